@@ -1,0 +1,78 @@
+"""One family of errors, each with its exit code and a remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A cause, its remedy and, where known, its place as `file:line`."""
+
+    cause: str
+    remedy: str
+    place: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.place}{': ' if self.place else ''}{self.cause}\n  {self.remedy}"
+
+
+class IncrsynError(Exception):
+    """Base of every error that incrsyn raises on purpose."""
+
+    exit_code = 1
+
+    def __init__(self, cause: str, remedy: str, place: str = "") -> None:
+        super().__init__(cause, remedy, place)
+        self.findings = [Finding(cause, remedy, place)]
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.findings))
+
+
+class InputError(IncrsynError):
+    """A bad spec, file or option."""
+
+    exit_code = 2
+
+    @classmethod
+    def of(cls, findings: Iterable[Finding]) -> InputError:
+        error = cls("", "")
+        error.findings = list(dict.fromkeys(findings))
+        return error
+
+
+class InfeasibleError(IncrsynError):
+    """The conditions have no solution."""
+
+    exit_code = 3
+
+
+class GuaranteeError(IncrsynError):
+    """A guarantee does not hold."""
+
+    exit_code = 4
+
+
+class SolverError(IncrsynError):
+    """The solvers failed or ran out of time; a solution may exist."""
+
+    exit_code = 5
+
+
+class TimeLimitError(SolverError):
+    """The time ran out, so no other solver is tried."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A question that offers the nearest known word, with a trailing space; empty if none is near."""
+    match = nearest(word, known)
+    return f"Did you mean '{match}'? " if match else ""
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    folded = {name.casefold(): name for name in known}
+    matches = get_close_matches(word.casefold()[:80], folded, n=1, cutoff=0.5 if len(word) < 3 else 0.6)
+    return folded[matches[0]] if matches else None

@@ -1,0 +1,105 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+
+from incrsyn.errors import InputError, did_you_mean
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff\x1a]")
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError("this is a folder, not a file", "Name a file inside it.", str(path))
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        neighbours = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
+        hint = did_you_mean(path.name, neighbours) if isinstance(error, FileNotFoundError) else ""
+        raise InputError(
+            f"cannot read the file: {reason}", f"{hint}Check its path and permissions.", str(path)
+        ) from None
+    if len(data) > limit:
+        raise InputError(f"the file is larger than the limit of {limit:,} bytes", "Use a smaller file.", str(path))
+    return data
+
+
+def decode(data: bytes, path: Path) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:200]:
+        encodings = ["utf-16-be" if data[0:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
+    for encoding in encodings or ["utf-8-sig", "cp1252"]:
+        try:
+            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        except UnicodeDecodeError:
+            continue
+    raise InputError("the file is not text in a known encoding", "Save it as UTF-8.", str(path))
+
+
+def read_text(path: Path, limit: int) -> str:
+    """Typed or pasted text, with the spaces and invisible marks of word processors made plain."""
+    return _INVISIBLE.sub("", _ODD_SPACES.sub(" ", decode(read_bytes(path, limit), path)))
+
+
+def file_stem(name: str) -> str:
+    """A name made safe as one part of a path."""
+    safe = re.sub(r"[^\w.+=@-]", "_", name).encode()[:120].decode(errors="ignore")
+    return re.sub(r"^[.-]", "_", safe) or "_"
+
+
+def make_folder(folder: Path) -> None:
+    """Also a cheap way to fail before long work whose result could not be saved."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe = folder / f".{secrets.token_hex(6)}.tmp"
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def write_files(contents: Mapping[Path, bytes | str]) -> None:
+    """Write every file under a temporary name first, so that a failure leaves older files as they were."""
+    staged: dict[Path, Path] = {}
+    try:
+        for path, content in contents.items():
+            try:
+                if path.is_dir():
+                    raise IsADirectoryError(0, "a folder has that name")
+                path.parent.mkdir(parents=True, exist_ok=True)
+                data = content.encode() if isinstance(content, str) else content
+                if path.is_char_device() or path.is_fifo():
+                    # Renaming would replace the device itself, as with -o /dev/null.
+                    path.write_bytes(data)
+                    continue
+                staged[path] = path.with_name(f".{secrets.token_hex(6)}.tmp")
+                staged[path].write_bytes(data)
+            except OSError as error:
+                raise _unwritable(path, error) from None
+        for path, temporary in staged.items():
+            temporary.replace(path)
+    finally:
+        for temporary in staged.values():
+            if os.path.lexists(temporary):
+                temporary.unlink()
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    reason = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+    return InputError(f"cannot write here: {reason}", "Choose a writable folder with -o.", str(path))

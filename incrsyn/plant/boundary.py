@@ -1,0 +1,76 @@
+"""The line between the plant and the deployed controller: everything outside the `plant` block is the controller's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import sympy
+from sympy import Expr, Symbol
+
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.wiring import wire
+from incrsyn.spec.model import names_of, upstream
+from incrsyn.spec.terms import nonlinear_terms, terms_of
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Expressions here are in the sensors, references, filter states and controls; disturbances are zero."""
+
+    sensors: list[str]
+    measurements: list[Expr]
+    actuators: dict[str, Expr]
+    # The next value of each state of the filters between the sensors and the actuators.
+    filters: dict[str, Expr]
+    # The generalized plant's states that follow exactly from the sensors and those filters.
+    known: dict[str, Expr]
+    # The names of all signals and filters on the controller's side.
+    blocks: set[str]
+
+
+def boundary_of(plant: GeneralizedPlant) -> Boundary:
+    diagram, channels = plant.diagram, plant.channels
+    graph, in_plant = diagram.sources_outside_plant(), [*diagram.outputs, *diagram.dynamics]
+    commanding = {*channels.controls, *channels.references, *in_plant}
+    actuators = [
+        name for name in diagram.inputs if name not in channels.references and upstream(graph, {name}) & commanding
+    ]
+    inside = upstream(graph, {*channels.measurements, *actuators})
+    sensors = [name for name in in_plant if name in inside]
+
+    def as_deployed(name: str, value: Expr) -> Expr:
+        return Symbol(name) if name in diagram.outputs else sympy.S.Zero if name in channels.disturbances else value
+
+    wiring = wire(plant.spec, diagram, as_deployed)
+    filters = {state: wiring.next[state] for state, owner in wiring.owners.items() if owner in inside}
+    undisturbed = [
+        state for state in filters if not upstream(graph, {wiring.owners[state]}) & set(channels.disturbances)
+    ]
+    return Boundary(
+        sensors=sensors,
+        measurements=[wiring.signals[name] for name in channels.measurements],
+        actuators={name: wiring.signals[name] for name in actuators},
+        filters=filters,
+        known=_read_off(plant, sensors) | {state: Symbol(state) for state in undisturbed},
+        blocks=inside & graph.keys(),
+    )
+
+
+def _read_off(plant: GeneralizedPlant, sensors: list[str]) -> dict[str, Expr]:
+    """The states that are linear combinations of the sensors."""
+    states, readings = list(plant.diagram.dynamics), {name: plant.wiring.signals[name] for name in sensors}
+    affine = {
+        name: terms_of(value)
+        for name, value in readings.items()
+        if names_of(value) <= set(states) and not nonlinear_terms(value)
+    }
+    if not affine:
+        return {}
+    table = sympy.Matrix([[terms.get(Symbol(state), 0) for state in states] for terms in affine.values()])
+    reduced, pivots = table.row_join(sympy.eye(len(affine))).rref()
+    offsets = sympy.Matrix([Symbol(name) - terms.get(sympy.S.One, 0) for name, terms in affine.items()])
+    return {
+        states[pivot]: (reduced[row, len(states) :] * offsets)[0]
+        for row, pivot in enumerate(pivots)
+        if sum(entry != 0 for entry in reduced[row, : len(states)]) == 1
+    }

@@ -1,0 +1,53 @@
+"""Filters as difference equations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import sympy
+from sympy import QQ, Expr, Poly, Rational, Symbol
+
+from incrsyn.spec.functions import ExpressionError
+from incrsyn.spec.model import Filter
+
+_DELTA = Symbol("delta")
+
+
+@dataclass(frozen=True)
+class Realization:
+    """x_i+ = x_i + x_{i+1} - poles_i x_1 + gains_i input, and output = x_1 + feedthrough * input.
+
+    This is the observer form in delta = q - 1. Unlike the form in q it stays well conditioned when
+    fast sampling crowds the poles toward 1, and the output of a strictly proper filter is a state.
+    """
+
+    poles: tuple[Rational, ...]
+    gains: tuple[Rational, ...]
+    feedthrough: Rational
+
+    def next_states(self, states: list[Expr], signal: Expr) -> list[Expr]:
+        following = [*states[1:], sympy.S.Zero]
+        return [
+            states[i] + following[i] - pole * states[0] + self.gains[i] * signal for i, pole in enumerate(self.poles)
+        ]
+
+
+def realize(block: Filter, sample_time: Rational) -> Realization:
+    order = len(block.denominator) - 1
+    if block.continuous:
+        # Tustin's rule: s = 2 delta / (T (delta + 2)).
+        top, bottom = Poly(2 * _DELTA / sample_time, _DELTA, domain=QQ), Poly(_DELTA + 2, _DELTA, domain=QQ)
+    else:
+        top, bottom = Poly(_DELTA + 1, _DELTA, domain=QQ), Poly(1, _DELTA, domain=QQ)
+
+    def in_delta(coefficients: tuple[Rational, ...]) -> list[Rational]:
+        parts = (top**degree * bottom ** (order - degree) * value for degree, value in enumerate(coefficients[::-1]))
+        found = sum(parts, Poly(0, _DELTA, domain=QQ)).all_coeffs()
+        return [Rational(0)] * (order + 1 - len(found)) + list(found)
+
+    numerator, (lead, *denominator) = in_delta(block.numerator), in_delta(block.denominator)
+    if lead == 0:
+        raise ExpressionError("Tustin's rule cannot sample its pole at s = 2/sample_time", "Move that pole.")
+    feedthrough, poles = numerator[0] / lead, tuple(value / lead for value in denominator)
+    gains = tuple(value / lead - feedthrough * pole for value, pole in zip(numerator[1:], poles, strict=True))
+    return Realization(poles, gains, feedthrough)

@@ -1,0 +1,114 @@
+"""The paper's generalized plant: Spec -> GeneralizedPlant."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sympy import Expr
+
+from incrsyn import limits
+from incrsyn.errors import Finding, InputError
+from incrsyn.plant.insertion import Insertion, needed_filters
+from incrsyn.plant.wiring import Wiring, wire
+from incrsyn.spec.document import Where
+from incrsyn.spec.model import Channels, Diagram, Spec, upstream
+
+
+@dataclass(frozen=True)
+class GeneralizedPlant:
+    """x+ = f(x, w, u), with z and y. `diagram` is the spec's, less its unused filters and with the inserted ones."""
+
+    spec: Spec
+    diagram: Diagram
+    wiring: Wiring
+    insertions: tuple[Insertion, ...]
+
+    @property
+    def channels(self) -> Channels:
+        return self.diagram.channels
+
+    @property
+    def states(self) -> list[str]:
+        return list(self.wiring.next)
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.wiring.next, *self.channels.outside, *self.channels.controls]
+
+    @property
+    def rows(self) -> list[tuple[str, Expr]]:
+        """x+, z and y, each with its name."""
+        outputs = self.channels.performance + self.channels.measurements
+        return [*self.wiring.next.items(), *((name, self.wiring.signals[name]) for name in outputs)]
+
+    def range_of(self, name: str) -> tuple[float, float]:
+        return self.spec.region.get(name, (-math.inf, math.inf))
+
+
+def without_unused_filters(diagram: Diagram) -> Diagram:
+    """An unused weight must not make the plant undetectable."""
+    idle, graph = diagram.filters.keys() - diagram.used(), diagram.sources_outside_plant()
+    gone = {name for name in graph if upstream(graph, {name}) & idle} if idle else set()
+    return replace(
+        diagram,
+        signals={name: value for name, value in diagram.signals.items() if name not in gone},
+        filters={name: block for name, block in diagram.filters.items() if name not in gone},
+    )
+
+
+def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion]) -> GeneralizedPlant:
+    for insertion in insertions:
+        diagram = insertion.apply(diagram)
+    plant = GeneralizedPlant(spec, diagram, wire(spec, diagram), tuple(insertions))
+    if len(plant.states) > limits.STATES:
+        cause = f"with the inserted filters there are {len(plant.states)} states, past the limit of {limits.STATES}"
+        raise InputError(cause, "Reduce the model, or use weights of lower order.", spec.source.place("plant"))
+    return plant
+
+
+def plant_for_synthesis(spec: Spec) -> GeneralizedPlant:
+    channels = spec.diagram.channels
+    if not (channels.controls and channels.measurements):
+        raise InputError(
+            "a controller needs channels.controls and channels.measurements",
+            "Add them, or use `incrsyn analyze` for a system without a controller.",
+            spec.source.place("channels"),
+        )
+    diagram = without_unused_filters(spec.diagram)
+    plant = assemble(spec, diagram, needed_filters(spec, diagram))
+    _check_state_names(plant, plant.states)
+    return plant
+
+
+def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
+    """x+ = f(x, w), z = h(x, w), with any controls held at zero."""
+    channels = spec.diagram.channels
+    diagram = replace(
+        spec.diagram,
+        signals=dict.fromkeys(channels.controls, 0 * spec.sample_time) | spec.diagram.signals,
+        channels=replace(channels, controls=(), measurements=(), tracking=()),
+    )
+    plant = assemble(spec, without_unused_filters(diagram), ())
+    _check_state_names(replace(plant, spec=replace(spec, scenarios={})), [*plant.variables, *channels.controls])
+    return plant
+
+
+def _check_state_names(plant: GeneralizedPlant, allowed: list[str]) -> None:
+    spec = plant.spec
+    named: list[tuple[Where, str, str]] = [
+        (("plant", "region"), name, "To saturate it in a run, use a scenario's `limits`.") for name in spec.region
+    ]
+    named += [(("scenarios", key, "initial"), name, "") for key, run in spec.scenarios.items() for name in run.initial]
+    findings = [
+        Finding(
+            f"{where[-1]} names '{name}', which is not a state here: no filter is inserted before it",
+            f"Remove it. {hint}".strip(),
+            spec.source.place(*where, name),
+        )
+        for where, name, hint in named
+        if name not in allowed
+    ]
+    if findings:
+        raise InputError.of(findings)

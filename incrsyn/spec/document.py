@@ -1,0 +1,168 @@
+"""YAML to plain data with line numbers. PyYAML only tokenizes: its guesses at types and its tags are not used."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from incrsyn import limits
+from incrsyn.errors import Finding, InputError
+
+Where = tuple[str | int, ...]
+
+_JSON_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file that a spec came from, and the line of each of its entries."""
+
+    file: str
+    lines: dict[Where, int] = field(default_factory=dict)
+
+    def place(self, *where: str | int) -> str:
+        known = (self.lines[where[:length]] for length in range(len(where), -1, -1) if where[:length] in self.lines)
+        line = next(known, None)
+        return self.file if line is None else f"{self.file}:{line}"
+
+
+def parse_yaml(text: str, file: str) -> tuple[Any, Source, list[Finding]]:
+    """The data, its lines, and the faults that do not stop the reading."""
+    reader = _Reader(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), Source(file, {(): 1}))
+    try:
+        return reader.document(), reader.source, reader.findings
+    except yaml.YAMLError as error:
+        raise InputError.of([*reader.findings, _syntax_finding(error, text, file)]) from None
+
+
+class _Reader:
+    def __init__(self, events: Iterator[Any], source: Source) -> None:
+        self.events, self.source = events, source
+        self.findings: list[Finding] = []
+        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        self.nodes = self.characters = 0
+
+    def document(self) -> Any:
+        found = []
+        for event in self.events:
+            if isinstance(event, yaml.NodeEvent):
+                found.append(self.node(event, ()))
+                if found[-1] is None:
+                    found.pop()
+                if len(found) > 1:
+                    raise self.error(event, "the file holds more than one YAML document", "Keep one spec in a file.")
+        return found[0] if found else None
+
+    def place(self, event: Any) -> str:
+        return f"{self.source.file}:{_line(event)}"
+
+    def error(self, event: Any, cause: str, remedy: str) -> InputError:
+        return InputError(cause, remedy, self.place(event))
+
+    def grow(self, event: Any, nodes: int, characters: int) -> None:
+        self.nodes, self.characters = self.nodes + nodes, self.characters + characters
+        if self.nodes > limits.YAML_NODES or self.characters > 2 * limits.SPEC_BYTES:
+            raise self.error(
+                event,
+                f"with its aliases expanded the spec is past the limit of {limits.YAML_NODES:,} entries"
+                f" or {2 * limits.SPEC_BYTES:,} characters",
+                "Use fewer or smaller aliases, and put long data in a CSV file.",
+            )
+
+    def node(self, event: Any, where: Where) -> Any:
+        if len(where) > limits.NESTING:
+            raise self.error(event, f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets.")
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise self.error(
+                    event, f"the alias *{event.anchor} has no complete anchor above it", "Define it first."
+                )
+            value, nodes, characters = self.anchors[event.anchor]
+            self.grow(event, nodes, characters)
+            return value
+        if event.tag not in (None, "!", "tag:yaml.org,2002:str", "tag:yaml.org,2002:float", "tag:yaml.org,2002:int"):
+            raise self.error(event, f"the YAML tag {event.tag} is not supported", "Remove it; a spec is plain data.")
+        nodes, characters = self.nodes, self.characters
+        self.grow(event, 1, len(getattr(event, "value", "")))
+        if isinstance(event, yaml.ScalarEvent):
+            value = _scalar(event)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = []
+            for item in self.until(yaml.SequenceEndEvent):
+                self.source.lines[(*where, len(value))] = _line(item)
+                value.append(self.node(item, (*where, len(value))))
+        else:
+            value = self.mapping(where, bool(event.flow_style))
+        if event.anchor:
+            self.anchors[event.anchor] = (value, self.nodes - nodes, self.characters - characters)
+        return value
+
+    def until(self, end: type) -> Iterator[Any]:
+        while not isinstance(event := next(self.events), end):
+            yield event
+
+    def mapping(self, where: Where, in_braces: bool) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for event in self.until(yaml.MappingEndEvent):
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self.error(event, "a key must be a plain name", "Write `name: value`.")
+            key = event.value.strip()
+            first = self.source.lines.setdefault((*where, key), _line(event))
+            value = self.node(next(self.events), (*where, key))
+            if key == "<<" and isinstance(value, dict):
+                merged |= value
+            elif key in entries:
+                cause = f"the key '{key}' is repeated; it is also on line {first}"
+                self.findings.append(Finding(cause, "Remove or rename one of the two.", self.place(event)))
+            elif value is None and in_braces and entries and (key[:1].isdigit() or key.count(")") > key.count("(")):
+                self.findings.append(Finding(*_split_at_comma(str(list(entries.values())[-1]), key), self.place(event)))
+            else:
+                entries[key] = value
+        return merged | entries
+
+
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
+def _split_at_comma(before: str, after: str) -> tuple[str, str]:
+    if before.count("(") > before.count(")"):
+        return f"YAML cuts '{before}, {after}' at the comma, because it stands in braces", "Put it in quotes."
+    return f"'{before},{after}' looks like a decimal comma", f"Write a decimal point: {before}.{after}"
+
+
+def _scalar(event: Any) -> str | float | None:
+    """Text, but a number where JSON holds it exactly, so that the stored spec reads naturally."""
+    text: str = event.value
+    if event.style:
+        return text
+    if text in ("", "~", "null"):
+        return None
+    if _JSON_NUMBER.fullmatch(text) and json.dumps(number := json.loads(text)) == text:
+        return number
+    return text
+
+
+def _syntax_finding(error: yaml.YAMLError, text: str, file: str) -> Finding:
+    lines = text.split("\n")
+    if isinstance(error, yaml.reader.ReaderError):
+        bad = next((i for i, line in enumerate(lines) if not line.replace("\t", "").isprintable()), 0)
+        return Finding("the line holds a control character", "Delete it, and save as UTF-8 text.", f"{file}:{bad + 1}")
+    assert isinstance(error, yaml.MarkedYAMLError) and error.problem_mark is not None
+    index = min(error.problem_mark.line, len(lines) - 1)
+    if re.match(r" *\t", lines[index]):
+        return Finding(
+            "the line is indented with a tab", "Indent with spaces; YAML forbids tabs.", f"{file}:{index + 1}"
+        )
+    context = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
+    return Finding(
+        f"this is not valid YAML: {error.problem}{context}",
+        "Check the indentation, the brackets and the space after each colon; quote text that holds ':' or ','.",
+        f"{file}:{index + 1}",
+    )

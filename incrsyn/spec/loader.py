@@ -1,0 +1,107 @@
+"""From a file, or from the data in a controller file, to a checked Spec."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import sympy
+
+from incrsyn import limits
+from incrsyn.errors import Finding, InputError, did_you_mean
+from incrsyn.files import read_text
+from incrsyn.spec import schema
+from incrsyn.spec.diagram import declare_names, read_diagram, unused
+from incrsyn.spec.document import Source, parse_yaml
+from incrsyn.spec.model import Diagram, Spec
+from incrsyn.spec.parser import normalized
+from incrsyn.spec.scenarios import may_be_states, read_scenarios, read_tables
+from incrsyn.spec.scope import Scope
+from incrsyn.spec.settings import read_observer, read_settings
+from incrsyn.spec.shape import validate
+
+Overrides = Mapping[str, str | float]
+
+
+def load_spec(path: str | Path, parameters: Overrides | None = None) -> Spec:
+    """Read and check a YAML spec. `parameters` replaces values under its `parameters` key."""
+    path = Path(path)
+    data, source, findings = parse_yaml(read_text(path, limits.SPEC_BYTES), str(path))
+    if data is None:
+        raise InputError("the spec is empty", "`incrsyn init` writes an example to start from.", source.place())
+    if isinstance(data, dict) and data.get("format") == "incrsyn-controller":
+        raise InputError(
+            "this is a controller file, not a spec", "Give the YAML spec that it was made from.", str(path)
+        )
+    if isinstance(data, dict) and data.get("name") is None:
+        data = {"name": path.stem} | {key: value for key, value in data.items() if key != "name"}
+    return resolve(with_parameters(data, parameters or {}, source), source, path.parent, findings)
+
+
+def with_parameters(data: Any, values: Overrides, source: Source) -> Any:
+    if not values or not isinstance(data, dict):
+        return data
+    given = data.get("parameters")
+    own = {normalized(key): key for key in given} if isinstance(given, dict) else {}
+    for name in values:
+        if normalized(name) not in own:
+            remedy = f"{did_you_mean(name, own)}The spec's parameters are: {', '.join(own) or 'none'}."
+            raise InputError(f"'{name}' is not a parameter", remedy, source.place("parameters"))
+    return data | {"parameters": data["parameters"] | {own[normalized(name)]: value for name, value in values.items()}}
+
+
+def resolve(data: Any, source: Source, folder: Path | None = None, earlier: list[Finding] | None = None) -> Spec:
+    """Check a spec given as plain data. CSV files are looked for in `folder`, and only if there is one."""
+    document, findings, dropped = validate(data, source)
+    scope = Scope(source, [*(earlier or []), *findings], dropped)
+    spec = _read(document, deepcopy(data), folder, scope) if document else None
+    if spec is None or scope.findings:
+        raise InputError.of(sorted(scope.findings, key=_line)[:50])
+    return spec
+
+
+def _line(finding: Finding) -> int:
+    match = re.search(r":(\d+)$", finding.place)
+    return int(match[1]) if match else 0
+
+
+def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, scope: Scope) -> Spec:
+    declare_names(document, scope)
+    scope.read_parameters(document.parameters)
+    diagram = read_diagram(document, scope)
+    sample_time = _sample_time(document, diagram, scope)
+    plant, states = document.plant, may_be_states(diagram)
+    for name in plant.region:
+        scope.knows(name, states, ("plant", "region", name), "Name a state.")
+    scheduling = [
+        scope.expression(text, ("plant", "scheduling", index), states, "Use the plant's states and parameters.")
+        for index, text in enumerate(plant.scheduling or [])
+    ]
+    tables = read_tables(document, folder, scope)
+    for name, table in tables.items() if not scope.findings else ():
+        data["scenarios"][name] = data["scenarios"][name] | {"table": table}
+    return Spec(
+        name=document.name or "controller",
+        sample_time=sample_time,
+        diagram=diagram,
+        region=scope.ranges(plant.region, ("plant", "region")),
+        scheduling=None if plant.scheduling is None else tuple(scheduling),
+        filter_bandwidth=scope.positive(plant.filter_bandwidth, ("plant", "filter_bandwidth")),
+        settings=read_settings(document.synthesis, diagram.channels, scope),
+        observer=read_observer(document.observer, diagram.channels, scope) if document.observer else None,
+        scenarios=read_scenarios(document, diagram, tables, float(sample_time), scope),
+        document=data,
+        source=scope.source,
+        warnings=tuple(unused(document, diagram, scope)),
+    )
+
+
+def _sample_time(document: schema.Document, diagram: Diagram, scope: Scope) -> sympy.Rational:
+    continuous = diagram.discretization or any(block.continuous for block in diagram.filters.values())
+    if document.sample_time is None and continuous and "sample_time" not in scope.excused:
+        where = ("plant", "derivative") if diagram.discretization else ("filters",)
+        scope.fault(where, "the spec uses continuous time but has no sample_time", "Add `sample_time:` in seconds.")
+    return scope.positive(document.sample_time, ("sample_time",)) or sympy.S.One

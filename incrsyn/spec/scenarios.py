@@ -1,0 +1,144 @@
+"""Reads the scenarios."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from incrsyn import limits
+from incrsyn.arrays import Array
+from incrsyn.errors import InputError
+from incrsyn.files import file_stem
+from incrsyn.spec import schema
+from incrsyn.spec.model import Diagram, Scenario
+from incrsyn.spec.scope import Scope
+from incrsyn.spec.table import read_table
+
+Table = dict[str, list[float]]
+
+
+def read_tables(document: schema.Document, folder: Path | None, scope: Scope) -> dict[str, Table]:
+    """Each scenario's samples. Without a folder no file is opened: a stored spec carries its samples."""
+    tables = {}
+    inputs = [*document.channels.references, *document.channels.disturbances]
+    for name, entry in document.scenarios.items():
+        if entry.table is not None:
+            tables[name] = entry.table
+        elif entry.file is not None and folder is None:
+            scope.fault(
+                ("scenarios", name), f"the samples of {entry.file} are missing", "Synthesize again from the spec."
+            )
+        elif entry.file is not None and folder is not None:
+            try:
+                tables[name] = read_table(folder / entry.file, inputs)
+            except InputError as error:
+                scope.findings += error.findings
+    return tables
+
+
+def read_scenarios(
+    document: schema.Document, diagram: Diagram, tables: dict[str, Table], sample_time: float, scope: Scope
+) -> dict[str, Scenario]:
+    stems: dict[str, str] = {}
+    for name in document.scenarios:
+        other = stems.setdefault(file_stem(name).casefold(), name)
+        if other != name:
+            cause = f"the scenarios '{other}' and '{name}' would write the same files"
+            scope.fault(("scenarios", name), cause, "Rename one of the two.")
+    return {
+        name: _scenario(name, entry, diagram, tables.get(name), sample_time, scope)
+        for name, entry in document.scenarios.items()
+    }
+
+
+def _scenario(
+    name: str, entry: schema.Scenario, diagram: Diagram, table: Table | None, sample_time: float, scope: Scope
+) -> Scenario:
+    where, channels = ("scenarios", name), diagram.channels
+    samples = _samples(name, table, channels.outside, sample_time, scope) if table is not None else {}
+    signals = {name for name, kind in scope.kinds.items() if kind not in ("a parameter", "a state")}
+    sections: list[tuple[str, Collection[str], Collection[str], str]] = [
+        ("inputs", entry.inputs, channels.outside, "Name a reference or a disturbance."),
+        ("initial", entry.initial, may_be_states(diagram), "Name a state."),
+        ("noise", entry.noise, signals, "Name a plant output or another signal."),
+        ("limits", entry.limits, signals, "Name a plant input or another signal."),
+    ]
+    for key, names, allowed, remedy in sections:
+        for used in names:
+            scope.knows(used, allowed, (*where, key, used), remedy)
+    for twice in sorted(entry.inputs.keys() & samples.keys()):
+        cause = f"'{twice}' is given both as an expression and as a column"
+        scope.fault((*where, "inputs", twice), cause, "Remove one of the two.")
+    remedy = "Use k, t, numbers and parameters."
+    inputs = {
+        key: scope.expression(text, (*where, "inputs", key), ("k", "t"), remedy) for key, text in entry.inputs.items()
+    }
+    noise = scope.numbers(entry.noise, (*where, "noise"))
+    if any(deviation < 0 for deviation in noise.values()):
+        scope.fault((*where, "noise"), "a standard deviation is negative", "Remove its sign.")
+    return Scenario(
+        name=name,
+        steps=_steps(name, entry, samples, sample_time, scope),
+        inputs={key: value for key, value in inputs.items() if value is not None},
+        samples=samples,
+        file=entry.file,
+        initial=scope.numbers(entry.initial, (*where, "initial")),
+        feedforward=entry.feedforward,
+        noise=noise,
+        seed=entry.seed,
+        limits=scope.ranges(entry.limits, (*where, "limits")),
+    )
+
+
+def may_be_states(diagram: Diagram) -> set[str]:
+    """The plant's states, and the signals that become states when a filter stands before them."""
+    return {*diagram.dynamics, *diagram.inputs, *diagram.filters, *diagram.channels.controls, *diagram.channels.outside}
+
+
+def _samples(
+    name: str, table: Table, inputs: tuple[str, ...], sample_time: float, scope: Scope
+) -> dict[str, tuple[Array, Array]]:
+    where = ("scenarios", name, "file")
+    columns = {key: np.array(values) for key, values in table.items()}
+    lengths = {len(values) for values in columns.values()}
+    if len(lengths) != 1 or 0 in lengths or not all(np.isfinite(values).all() for values in columns.values()):
+        scope.fault(where, "the table's columns are empty, not finite or differ in length", "Correct the table.")
+        return {}
+    clocks = {key: columns.pop(key) for key in ("t", "k") if key in columns and key not in inputs}
+    steps = clocks["t"] / sample_time if "t" in clocks else clocks.get("k", np.arange(lengths.pop()))
+    if (np.diff(steps) <= 0).any():
+        row = int(np.argmax(np.diff(steps) <= 0)) + 2
+        scope.fault(
+            where, f"the time does not increase at sample {row} of the table", "Sort the rows, and drop repeats."
+        )
+        return {}
+    remedy = "Name a reference or a disturbance."
+    return {key: (steps, values) for key, values in columns.items() if scope.knows(key, inputs, where, remedy)}
+
+
+def _steps(
+    name: str, entry: schema.Scenario, samples: dict[str, tuple[Array, Array]], sample_time: float, scope: Scope
+) -> int:
+    where = ("scenarios", name)
+    if entry.steps is not None and entry.duration is not None:
+        scope.fault(where, f"the scenario '{name}' has both steps and duration", "Keep one of the two.")
+    if entry.steps is not None:
+        given = scope.positive(entry.steps, (*where, "steps"))
+        if given is not None and not given.is_Integer:
+            scope.fault(
+                (*where, "steps"), f"steps is {float(given):g}, not a whole number", "Round it, or give a duration."
+            )
+        count = float(given or 1)
+    elif entry.duration is not None:
+        count = float(scope.positive(entry.duration, (*where, "duration")) or sample_time) / sample_time
+    else:
+        count = max((float(steps[-1]) + 1 for steps, _ in samples.values()), default=1)
+        if not samples and entry.file is None and not scope.excused & {"steps", "duration"}:
+            scope.fault(where, f"the scenario '{name}' has no length", "Give `steps` or `duration`.")
+    if count > limits.STEPS + 0.5:
+        cause = f"the scenario '{name}' has {count:.3g} steps, past the limit of {limits.STEPS:,}"
+        scope.fault(where, cause, "Shorten it, or sample more slowly.")
+        return 1
+    return max(round(count), 1)

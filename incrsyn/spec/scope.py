@@ -1,0 +1,143 @@
+"""Reads expressions against the names in force, and gathers every fault instead of stopping at the first."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection
+from graphlib import CycleError, TopologicalSorter
+
+import sympy
+from sympy import Expr, Rational
+
+from incrsyn.errors import Finding, did_you_mean
+from incrsyn.spec.document import Source, Where
+from incrsyn.spec.functions import ExpressionError
+from incrsyn.spec.parser import FUNCTIONS, names_in, normalized, parse
+
+_INFINITY = re.compile(r"([-+]?)\.?(?:inf|infinity|∞)", re.IGNORECASE)
+_NOT_FINITE = re.compile(r"inf|infinity|nan", re.IGNORECASE)
+
+
+class Scope:
+    """A faulty entry reads as None. `excused` holds names whose definition has already been reported."""
+
+    def __init__(self, source: Source, findings: list[Finding], excused: set[str]) -> None:
+        self.source, self.findings, self.excused = source, findings, excused
+        self.parameters: dict[str, Rational] = {}
+        self.kinds: dict[str, str] = {}
+
+    def fault(self, where: Where, cause: str, remedy: str) -> None:
+        self.findings.append(Finding(cause, remedy, self.source.place(*where)))
+
+    def read_parameters(self, texts: dict[str, str]) -> None:
+        graph = {name: sorted(set(names_in(text)) & texts.keys()) for name, text in texts.items()}
+        self.excused |= texts.keys()
+        while True:
+            try:
+                order = list(TopologicalSorter(graph).static_order())
+                break
+            except CycleError as error:
+                cycle = error.args[1][::-1]
+                self.fault(
+                    ("parameters", cycle[0]),
+                    f"the parameters are circular: {' needs '.join(cycle)}",
+                    "Give one of them a value of its own.",
+                )
+                graph |= {name: [] for name in cycle}
+        for name in order:
+            if (value := self.constant(texts[name], ("parameters", name))) is not None:
+                self.parameters[name] = value
+
+    def knows(self, name: str, allowed: Collection[str], where: Where, remedy: str) -> bool:
+        """Whether the name may stand here; reports it if not."""
+        if name in allowed:
+            return True
+        label = ".".join(part for part in where if isinstance(part, str))
+        if name in self.excused and name not in self.parameters:
+            return False
+        if name in self.kinds:
+            self.fault(where, f"{label} cannot use '{name}', which is {self.kinds[name]}", remedy)
+        elif _NOT_FINITE.fullmatch(name):
+            self.fault(where, f"{label} is not finite: {name}", "Give a finite number.")
+        elif name in FUNCTIONS:
+            self.fault(where, f"{label} uses the function '{name}' without an argument", f"Write {name}(...).")
+        else:
+            hint = did_you_mean(name, allowed) if len(self.findings) < 100 else ""
+            self.fault(where, f"{label} uses '{name}', which is not defined", f"{hint}{remedy}")
+        return False
+
+    def expression(self, text: str, where: Where, variables: Collection[str], remedy: str) -> Expr | None:
+        allowed = {*variables, *self.parameters}
+        text = re.sub(r"^([-+]?)\.(inf|nan)$", r"\1\2", text, flags=re.IGNORECASE)
+        unknown = []
+
+        def value_of(name: str) -> Expr:
+            if name not in allowed:
+                unknown.append(name)
+            return self.parameters[name] if name in self.parameters and name not in variables else sympy.Symbol(name)
+
+        try:
+            value = parse(text, value_of)
+        except ExpressionError as error:
+            shown = text if len(text) <= 60 else text[:57] + "..."
+            self.fault(where, f"{'.'.join(map(str, where))} = {shown}: {error.args[0]}", error.args[1])
+            return None
+        for name in dict.fromkeys(unknown):
+            self.knows(name, allowed, where, remedy)
+        return None if unknown else value
+
+    def constant(self, text: str, where: Where) -> Rational | None:
+        return self.expression(text, where, (), "Use numbers and the names under `parameters`.")
+
+    def positive(self, text: str | None, where: Where, at_most: float = math.inf, remedy: str = "") -> Rational | None:
+        value = None if text is None else self.constant(text, where)
+        if value is not None and not 0 < float(value) <= at_most:
+            allowed = "positive" if at_most == math.inf else f"above 0 and at most {at_most:,}"
+            label = ".".join(map(str, where))
+            self.fault(where, f"{label} is {float(value):g}, but must be {allowed}", remedy or "Correct the value.")
+            return None
+        return value
+
+    def numbers(self, texts: dict[str, str], where: Where) -> dict[str, float]:
+        values = {name: self.constant(text, (*where, name)) for name, text in texts.items()}
+        return {name: float(value) for name, value in values.items() if value is not None}
+
+    def matrix(self, rows: list[list[str]], where: Where, shape: tuple[int, int] | None = None) -> sympy.Matrix | None:
+        """A lone row stands for a column where one is wanted, and a lone zero for a zero matrix."""
+        values = [[self.constant(text, (*where, i)) for text in row] for i, row in enumerate(rows)]
+        if any(value is None for row in values for value in row):
+            return None
+        if len({len(row) for row in values}) != 1 or not values[0]:
+            remedy = "Write it as [[1, 2], [3, 4]], with decimal points and no decimal commas."
+            self.fault(where, f"the rows of {where[-1]} are empty or differ in length", remedy)
+            return None
+        matrix = sympy.Matrix(values)
+        if shape is None or matrix.shape == shape:
+            return matrix
+        if values == [[0]]:
+            return sympy.zeros(*shape)
+        if matrix.shape == shape[::-1] and matrix.rows == 1:
+            return matrix.T
+        cause = f"{where[-1]} is {matrix.rows} by {matrix.cols}, but must be {shape[0]} by {shape[1]}"
+        self.fault(where, cause, "Write it as a list of rows, with decimal points and no decimal commas.")
+        return None
+
+    def ranges(self, texts: dict[str, list[str]], where: Where) -> dict[str, tuple[float, float]]:
+        ranges = {}
+        for name, ends in texts.items():
+            low, high = (self._end(text, (*where, name)) for text in ends)
+            if low is None or high is None:
+                continue
+            if low < high:
+                ranges[name] = low, high
+            else:
+                cause = f"the range of '{name}' in {where[-1]} is empty: [{low:g}, {high:g}]"
+                self.fault((*where, name), cause, "Write [low, high] with low below high, and with decimal points.")
+        return ranges
+
+    def _end(self, text: str, where: Where) -> float | None:
+        if (match := _INFINITY.fullmatch(normalized(text))) and text not in self.parameters:
+            return float(f"{match[1]}inf")
+        value = self.constant(text, where)
+        return None if value is None else float(value)

@@ -1,0 +1,127 @@
+"""Validates a spec's shape, and mends a copy far enough that the faults in its content can be found too."""
+
+from __future__ import annotations
+
+import re
+from copy import deepcopy
+from typing import Any
+
+from pydantic import ValidationError
+
+from incrsyn.errors import Finding, did_you_mean, nearest
+from incrsyn.spec import schema
+from incrsyn.spec.document import Source, Where
+from incrsyn.spec.parser import normalized
+
+_SECTIONS: dict[Where, type[schema.Section]] = {
+    (): schema.Document,
+    ("plant",): schema.Plant,
+    ("plant", "state_space"): schema.StateSpace,
+    ("filters", "*"): schema.Filter,
+    ("channels",): schema.Channels,
+    ("synthesis",): schema.Synthesis,
+    ("synthesis", "objective"): schema.Supply,
+    ("observer",): schema.Observer,
+    ("scenarios", "*"): schema.Scenario,
+}
+_EXPECTED = {
+    "dict_type": ("`name: value` entries", "Put each on its own indented line, with a space after the colon."),
+    "model_type": ("`key: value` entries", "Put each on its own indented line, with a space after the colon."),
+    "list_type": ("a list", "Write it as [a, b]."),
+    "bool_parsing": ("true or false", "Write one of the two."),
+    "bool_type": ("true or false", "Write one of the two."),
+}
+
+
+def validate(data: Any, source: Source) -> tuple[schema.Document | None, list[Finding], set[str]]:
+    """The document less its faulty entries, the faults, and the keys that were dropped with them."""
+    findings: list[Finding] = []
+    dropped: set[str] = set()
+    data = _unaliased(data, (), source, findings)
+    if isinstance(data, dict) and "observer" in data and data["observer"] is None:
+        data["observer"] = {}
+    for _ in range(5):
+        try:
+            return schema.Document.model_validate(data), findings, dropped
+        except ValidationError as error:
+            faults = [(_where(fault["loc"]), fault) for fault in error.errors() if not _other_branch(fault)]
+        # A misspelt key is also a missing one, so those are mended first.
+        faults = [(where, fault) for where, fault in faults if fault["type"] == "extra_forbidden"] or faults
+        for where, fault in reversed(faults):
+            if fault["type"] != "missing" or where[-1] not in dropped:
+                findings.append(Finding(*_explained(where, fault), source.place(*where)))
+            dropped |= _mend(data, where, fault["type"], source)
+    return None, findings, dropped
+
+
+def _unaliased(data: Any, where: Where, source: Source, findings: list[Finding]) -> Any:
+    """A copy in which no two entries share a value. Keys that only look different are found here."""
+    if not isinstance(data, dict):
+        return deepcopy(data)
+    spellings: dict[str, str] = {}
+    for key in data:
+        if spellings.setdefault(normalized(key), key) != key:
+            cause = f"'{key}' and '{spellings[normalized(key)]}' are one name, defined twice"
+            findings.append(Finding(cause, "Rename one of the two.", source.place(*where, key)))
+    return {key: _unaliased(value, (*where, key), source, findings) for key, value in data.items()}
+
+
+def _where(location: Where) -> Where:
+    """Less pydantic's own labels for keys and for the branches of a union."""
+    return tuple(part for part in location if not re.match(r"\[key\]$|literal\[|function-|Supply$", str(part)))
+
+
+def _other_branch(fault: Any) -> bool:
+    """A word is no supply and a supply is no word; only the branch that was meant is worth reporting."""
+    if fault["loc"][:2] != ("synthesis", "objective"):
+        return False
+    return fault["type"] == "model_type" or (fault["type"] == "literal_error" and isinstance(fault["input"], dict))
+
+
+def _keys(where: Where) -> list[str]:
+    section = _SECTIONS.get(where) or _SECTIONS[(*where[:-1], "*")]
+    return list(section.model_fields)
+
+
+def _explained(where: Where, fault: Any) -> tuple[str, str]:
+    kind, label = fault["type"], ".".join(map(str, where)) or "the spec"
+    inside = ".".join(map(str, where[:-1])) or "the spec"
+    if kind == "extra_forbidden":
+        key, known = str(where[-1]), _keys(where[:-1])
+        homes = [".".join(map(str, path)) or "the top level" for path in _SECTIONS if key in _keys(path)]
+        hint = f"It belongs under {homes[0]}; check its indentation. " if homes else did_you_mean(key, known)
+        if ":" in key:
+            hint = "Put a space after the colon. "
+        return f"'{key}' is not a key of {inside}", f"{hint}Its keys are: {', '.join(known)}."
+    if kind == "missing":
+        return f"{inside} has no '{where[-1]}'", "Add it. `incrsyn init` writes a complete example."
+    if kind == "value_error":
+        cause, _, remedy = str(fault["ctx"]["error"]).rpartition("|")
+        return f"{label}: {cause}", remedy
+    if kind == "literal_error":
+        choices, given = re.findall(r"'(\w+)'", fault["ctx"]["expected"]), str(fault["input"])[:60]
+        return f"{label} cannot be '{given}'", f"{did_you_mean(given, choices)}Choose one of: {', '.join(choices)}."
+    if kind in _EXPECTED:
+        return f"{label} must hold {_EXPECTED[kind][0]}", _EXPECTED[kind][1]
+    return f"{label}: {fault['msg'].lower()}", "Correct the value; `incrsyn schema` gives its type."
+
+
+def _mend(data: Any, where: Where, kind: str, source: Source) -> set[str]:
+    """Rename a misspelt key, or drop the faulty entry. Returns the keys that are gone."""
+    if kind == "missing" and len(where) > 2:
+        where = where[:-1]
+    holder, key = None, None
+    for part in where:
+        if not isinstance(data, dict) or part not in data:
+            break
+        holder, key, data = data, part, data[part]
+    if holder is None or (kind == "missing" and len(where) <= 2 and key != where[-1]):
+        return set()
+    del holder[key]
+    if kind == "extra_forbidden" and (meant := nearest(str(key), _keys(where[:-1]))) and meant not in holder:
+        holder[meant] = data
+        for path, line in list(source.lines.items()):
+            if path[: len(where)] == where:
+                source.lines[(*where[:-1], meant, *path[len(where) :])] = line
+        return set()
+    return {str(key), *(map(str, data) if isinstance(data, dict | list) else [str(data)])}
