@@ -1,0 +1,62 @@
+"""Cuts corners off the scheduling set, toward the convex hull of the values that psi really takes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from incrsyn.arrays import Array
+from incrsyn.embedding.model import LpvModel, upper_bound
+from incrsyn.embedding.polytope import Polytope
+from incrsyn.spec.model import names_of
+
+# A corner nearer to the true hull than this share of the box is not worth a vertex.
+SMALLEST_CUT = 0.004
+
+
+def may_be_loose(model: LpvModel) -> bool:
+    """A box is the exact hull unless two variables share a state."""
+    counts = [len(names_of(variable)) for variable in model.form.psi]
+    return len(names_of(*model.form.psi)) < sum(counts)
+
+
+def extreme_samples(samples: Array, directions: int = 300) -> Array:
+    """The samples that lie farthest along seeded random directions: a polytope just inside their hull."""
+    if not samples.size:
+        return samples[:1]
+    low, span = samples.min(axis=0), np.ptp(samples, axis=0)
+    scaled = (samples - low) / np.where(span > 0, span, 1.0)
+    probes = np.random.default_rng(0).normal(size=(samples.shape[1], directions))
+    return np.asarray(samples[np.unique((scaled @ probes).argmax(axis=0))])
+
+
+def combination(psi: tuple[sympy.Expr, ...], normal: Array) -> sympy.Expr:
+    return sympy.Add(*(sympy.Rational(float(weight)) * variable for weight, variable in zip(normal, psi, strict=True)))
+
+
+def cut_off(model: LpvModel, corner: Array) -> LpvModel | None:
+    """The model less this corner, by a proven half-space that faces it; None if there is little to cut."""
+    from scipy.optimize import nnls
+
+    polytope, width = model.polytope, np.ptp(model.polytope.vertices, axis=0)
+    if not (polytope.vertices == corner).all(axis=1).any():
+        return None
+    # The point of the samples' hull nearest to the corner; the last row makes the weights sum to one.
+    offsets = (model.samples - corner) / width
+    weights, _ = nnls(np.vstack([offsets.T, np.ones(len(offsets))]), np.r_[np.zeros(len(width)), 1.0])
+    gap = -weights @ offsets / weights.sum()
+    if np.linalg.norm(gap) < SMALLEST_CUT:
+        return None
+    normal = np.round(gap / np.linalg.norm(gap), 3) / width
+    bound, peak = upper_bound(combination(model.form.psi, normal), model.form, model.samples @ normal)
+    if normal @ corner - bound < SMALLEST_CUT / 2:
+        return None
+    normals = np.vstack([polytope.normals, normal])
+    # The new vertices are rounded to floats, so every facet gives way by far more than that.
+    room = np.abs(normals) @ (1e-10 * width + 1e-13 * np.abs(polytope.vertices).max(axis=0))
+    smaller = Polytope.bounded_by(
+        normals, np.r_[polytope.offsets, bound] + room * np.linspace(1, 2, len(room)), polytope.vertices
+    )
+    return replace(model, polytope=smaller, samples=np.vstack([model.samples, peak])) if smaller else None

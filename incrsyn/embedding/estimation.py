@@ -1,0 +1,109 @@
+"""The observer's equations, and an LPV model of its error."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from sympy import Expr, Rational, Symbol
+
+from incrsyn.arrays import Array
+from incrsyn.embedding.form import AffineForm
+from incrsyn.embedding.polytope import Polytope
+from incrsyn.embedding.system import System
+from incrsyn.errors import InputError
+from incrsyn.plant.boundary import boundary_of
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.spec.algebra import substitute
+from incrsyn.spec.functions import Clip
+from incrsyn.spec.model import names_of, upstream
+
+MOST_VERTICES = 2048
+
+
+@dataclass(frozen=True)
+class ErrorDynamics:
+    """The observer predicts F(p) + A0 (estimate - p), where A0 is the Jacobian at the scheduling set's centre.
+
+    p is the estimate with its known states replaced by their values and the others clipped to the region.
+    Then error+ = (A0 + (A(rho) - A0) Lambda - L Cy) error for some rho in the set and a diagonal Lambda
+    in [0, 1], which is zero for a known state. So contraction needs only the true state to be in the region.
+    """
+
+    plant: GeneralizedPlant
+    # States of the generalized plant, then the estimated disturbances.
+    states: list[str]
+    # The states that follow from the sensors, and the scheduling states that do not.
+    known: list[str]
+    unknown: list[str]
+    system: System
+    vertices: Array
+
+
+def error_dynamics(form: AffineForm, polytope: Polytope) -> ErrorDynamics:
+    plant, boundary = form.plant, boundary_of(form.plant)
+    disturbances = plant.spec.observer.disturbances if plant.spec.observer else ()
+    graph = {name: names_of(value) for name, value in plant.wiring.next.items()}
+    needed = upstream(
+        graph, names_of(*(plant.wiring.signals[name] for name in plant.channels.measurements)) | {*form.arguments}
+    )
+    kept = [index for index, name in enumerate(plant.states) if name in needed]
+    loads = [plant.spec.diagram.channels.outside.index(name) for name in disturbances]
+    states = [plant.states[index] for index in kept] + [plant.channels.outside[index] for index in loads]
+    known = [name for name in states if name in boundary.known]
+    unknown = [name for name in form.arguments if name not in boundary.known]
+    n, centre, system = len(states), polytope.vertices.mean(axis=0), form.system
+
+    def extended(A: Array, Bw: Array, constant: float) -> Array:
+        return np.block([[A[np.ix_(kept, kept)], Bw[np.ix_(kept, loads)]], [constant * np.eye(n)[len(kept) :]]])
+
+    # Each group of columns gets a copy of rho of its own: one for all that are never clipped, one for each other.
+    clipped = [name for name in unknown if plant.range_of(name) != (-math.inf, math.inf)]
+    groups = [
+        group for group in ([name for name in unknown if name not in clipped], *([name] for name in clipped)) if group
+    ]
+    slopes = [extended(A, Bw, 0.0) for A, Bw in zip(system.A[1:], system.Bw[1:], strict=True)]
+    A0 = extended(system.at(centre).A, system.Bw[0], 1.0)
+    A = np.array([A0, *(slope * np.isin(states, group) for group in groups for slope in slopes)])
+    switches = [(1.0,) if group[0] not in clipped or len(groups) == 1 else (1.0, 0.0) for group in groups]
+    if math.prod(map(len, switches)) * len(polytope.vertices) > MOST_VERTICES:
+        cause = f"the observer for {', '.join(unknown)} needs more than the limit of {MOST_VERTICES:,} vertices"
+        raise InputError(cause, "Measure more of these states.", plant.spec.source.place("observer"))
+    vertices = [np.outer(on, rho - centre).ravel() for on in itertools.product(*switches) for rho in polytope.vertices]
+    matrix = np.zeros((len(A), n + system.Cy.shape[1], n))
+    matrix[:, :n], matrix[0, n:] = A, np.hstack([system.Cy[0][:, kept], system.Dyw[0][:, loads]])
+    distinct = np.array(list(dict.fromkeys(map(tuple, vertices))))
+    return ErrorDynamics(plant, states, known, unknown, System.split(matrix, n, 0, 0), distinct)
+
+
+def estimate_name(name: str) -> str:
+    """No name in a spec can look like this."""
+    return f"estimated {name}"
+
+
+def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Expr], list[Expr]]:
+    """p, the predicted next estimate and the predicted y, in terms of the estimates, the known states, r and u."""
+    plant = errors.plant
+    estimates = {name: Symbol(estimate_name(name)) for name in errors.states}
+    scheduling = {name: Symbol(name) for name in errors.known}
+    for name in errors.unknown:
+        low, high = (Rational(min(max(end, -1e300), 1e300)) for end in plant.range_of(name))
+        scheduling[name] = Clip(estimates[name], low, high)
+    absent = dict.fromkeys(plant.channels.disturbances, sympy.S.Zero)
+    at_estimate, at_p = (
+        {Symbol(name): value for name, value in (absent | estimates | own).items()} for own in ({}, scheduling)
+    )
+    gaps = [estimates[name] - at_p[Symbol(name)] for name in errors.states]
+    predicted = [
+        substitute(plant.wiring.next.get(name, Symbol(name)), at_p)
+        + sympy.Add(*(Rational(weight) * gap for weight, gap in zip(row, gaps, strict=True)))
+        for name, row in zip(errors.states, errors.system.A[0].tolist(), strict=True)
+    ]
+    return (
+        scheduling,
+        predicted,
+        [substitute(plant.wiring.signals[name], at_estimate) for name in plant.channels.measurements],
+    )

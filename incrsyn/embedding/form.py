@@ -1,0 +1,164 @@
+"""The differential (or primal) form, affine in the fewest scheduling variables. No range is computed here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from sympy import QQ, Expr, Rational, Symbol
+from sympy.polys.matrices import DomainMatrix
+
+from incrsyn import limits
+from incrsyn.embedding.primal import factorize
+from incrsyn.embedding.smoothness import NotSmooth, check_smooth, derivative, without_idle_switches
+from incrsyn.embedding.system import System
+from incrsyn.errors import InputError
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.wiring import section_of
+from incrsyn.spec.algebra import measure, text
+from incrsyn.spec.functions import FRACTION, ExpressionError
+from incrsyn.spec.model import names_of
+from incrsyn.spec.parser import parse
+from incrsyn.spec.terms import ONE, Span, Terms, terms_of, total
+
+
+@dataclass(frozen=True)
+class AffineForm:
+    """system.at(psi(x)) is the plant's Jacobian at x, or for the standard design its matrix in f(x) = A(x) x."""
+
+    plant: GeneralizedPlant
+    psi: tuple[Expr, ...]
+    system: System
+    # The fewest functions of which the plant's nonlinear parts are combinations.
+    nonlinearities: tuple[Expr, ...]
+
+    @property
+    def arguments(self) -> list[str]:
+        """The states (in an analysis also the inputs) that psi depends on."""
+        used = names_of(*self.psi)
+        return [name for name in self.plant.variables if name in used]
+
+
+def place_of(plant: GeneralizedPlant, part: Expr) -> str:
+    """The line of the equation that most likely gave rise to this part."""
+    diagram, symbols = plant.spec.diagram, names_of(part) - {FRACTION.name}
+
+    def likeness(name: str) -> tuple[bool, int]:
+        curved = [term for term in terms_of(equations[name]) if not term.is_Atom]
+        reached = names_of(*(plant.wiring.signals.get(used, Symbol(used)) for used in names_of(*curved)))
+        return equations[name].has(part), len(reached & symbols)
+
+    equations = diagram.dynamics | diagram.outputs | diagram.signals
+    return plant.spec.source.place(*section_of(diagram, max(equations, key=likeness)))
+
+
+@contextmanager
+def _reported(plant: GeneralizedPlant, function: Expr) -> Iterator[None]:
+    try:
+        yield
+    except NotSmooth as error:
+        raise InputError(error.args[1], error.args[2], place_of(plant, error.args[0])) from None
+    except ExpressionError as error:
+        raise InputError(
+            f"{text(function, 6)[:80]}: {error.args[0]}", error.args[1], place_of(plant, function)
+        ) from None
+
+
+def check_smoothness(form: AffineForm) -> None:
+    for function in form.nonlinearities:
+        with _reported(form.plant, function):
+            check_smooth(function, form.plant.spec.region)
+
+
+def affine_form(plant: GeneralizedPlant, design: str, named: Sequence[Expr | str] | None = None) -> AffineForm:
+    """`named` are scheduling variables, or their texts, to use in place of the automatic ones."""
+    variables = [Symbol(name) for name in plant.variables]
+    with _reported(plant, ONE):
+        rows = [terms_of(without_idle_switches(value, plant.spec.region)) for _, value in plant.rows]
+    functions, mixing = _nonlinearities(rows, with_constant=design == "standard")
+    _check_size(plant, functions)
+    gradients = []
+    for function in functions:
+        with _reported(plant, function):
+            if design == "standard":
+                check_smooth(function, plant.spec.region)
+                gradients.append(factorize(function, variables, plant.spec.region))
+            else:
+                gradients.append({v: derivative(function, v) for v in variables if function.has(v)})
+    entries = [entry for gradient in gradients for entry in gradient.values()]
+    span = _automatic(plant, entries) if named is None else _named(plant, named, entries)
+    exact = np.zeros((len(span.members) + 1, len(rows), len(variables)), dtype=object)
+    exact[0] = [[row.get(variable, 0) for variable in variables] for row in rows]
+    for gradient, weights in zip(gradients, mixing, strict=True):
+        for variable, entry in gradient.items():
+            exact[:, :, variables.index(variable)] += np.outer(np.array(span.coordinates(entry)), weights)
+    sizes = len(plant.states), len(plant.channels.outside), len(plant.channels.performance)
+    matrices = exact.astype(float)
+    if not np.abs(matrices).max() < 1e100:
+        raise InputError("the plant has a coefficient past 1e100", "Check its units.", plant.spec.source.place("plant"))
+    return AffineForm(plant, tuple(span.members), System.split(matrices, *sizes), tuple(functions))
+
+
+def _nonlinearities(rows: list[Terms], with_constant: bool) -> tuple[list[Expr], list[list[Rational]]]:
+    """Functions, and each one's weight in each row. Row reduction undoes the mixing that a zero-order hold does."""
+    terms = {term for row in rows for term in row if not term.is_Atom or (with_constant and term == ONE)}
+    ordered = sorted(terms, key=lambda term: (term == ONE, sympy.default_sort_key(term)))
+    if not ordered:
+        return [], []
+    table = [[QQ.convert(row.get(term, 0)) for term in ordered] for row in rows]
+    reduced, pivots = DomainMatrix(table, (len(rows), len(ordered)), QQ).rref()
+    functions = [total(dict(zip(ordered, row, strict=True))) for row in reduced.to_Matrix().tolist()[: len(pivots)]]
+    return functions, [[row.get(ordered[pivot], Rational(0)) for row in rows] for pivot in pivots]
+
+
+def _check_size(plant: GeneralizedPlant, functions: list[Expr]) -> None:
+    if sum(measure(function)[0] for function in functions) > limits.NONLINEAR_NODES:
+        cause = f"the nonlinear terms, written out, are past the limit of {limits.NONLINEAR_NODES:,} operations"
+        raise InputError(cause, "Simplify them.", plant.spec.source.place("plant"))
+
+
+def _bare(entry: Expr) -> Expr:
+    """Less its constant, and with a leading coefficient of one."""
+    terms = {term: coefficient for term, coefficient in terms_of(entry).items() if term != ONE}
+    return total(terms) / terms[min(terms, key=sympy.default_sort_key)] if terms else ONE
+
+
+def _automatic(plant: GeneralizedPlant, entries: list[Expr]) -> Span:
+    span, candidates = Span(), list(dict.fromkeys(map(_bare, entries)))
+    for candidate in sorted(candidates, key=lambda candidate: len(terms_of(candidate))):
+        span.add(candidate)
+        _check_count(plant, len(span.members))
+    return Span(sorted(span.members, key=candidates.index))
+
+
+def _named(plant: GeneralizedPlant, named: Sequence[Expr | str], entries: list[Expr]) -> Span:
+    span, place = Span(), plant.spec.source.place("plant", "scheduling")
+    _check_count(plant, len(named))
+    # A quotient is written as a division, and is known again by that text.
+    own = {text(entry): entry for entry in map(_bare, entries) if entry.has(FRACTION)}
+    for variable in named:
+        if isinstance(variable, str):
+            with _reported(plant, ONE):
+                variable = own[variable] if variable in own else parse(variable)
+        if strangers := names_of(variable) - {*plant.variables, FRACTION.name}:
+            raise InputError(
+                f"the scheduling variable uses '{min(strangers)}', which is not a state", "Remove it.", place
+            )
+        if not span.add(without_idle_switches(variable, plant.spec.region)):
+            cause = f"the scheduling variable {text(variable, 6)} is constant or a combination of those before it"
+            raise InputError(cause, "Remove it.", place)
+    for entry in entries:
+        if span.coordinates(entry) is None:
+            cause = f"the Jacobian holds {text(entry, 6)}, which is not affine in the named scheduling variables"
+            raise InputError(cause, f"Add {text(_bare(entry), 6)} to plant.scheduling, or remove that key.", place)
+    return span
+
+
+def _check_count(plant: GeneralizedPlant, count: int) -> None:
+    if count > limits.SCHEDULING_VARIABLES:
+        most = limits.SCHEDULING_VARIABLES
+        cause = f"the plant needs more scheduling variables than the limit of {most} ({2**most:,} vertices)"
+        raise InputError(cause, "Linearize the weakest nonlinear terms.", plant.spec.source.place("plant"))

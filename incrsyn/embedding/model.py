@@ -1,0 +1,141 @@
+"""The LPV embedding: an affine form, and a scheduling set that provably holds psi on the region."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, Decimal
+
+import numpy as np
+from sympy import Expr
+
+from incrsyn.arrays import Array
+from incrsyn.embedding.bounds import maximize
+from incrsyn.embedding.form import AffineForm, affine_form, check_smoothness, place_of
+from incrsyn.embedding.polytope import Polytope
+from incrsyn.embedding.smoothness import NotSmooth, check_smooth
+from incrsyn.errors import InputError
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.spec.algebra import text
+from incrsyn.spec.functions import FRACTION
+from incrsyn.spec.model import Bounds, names_of
+from incrsyn.spec.program import Program
+
+# A bound counts as tight within this share of the variable's range.
+TIGHTNESS = 2e-5
+
+
+@dataclass(frozen=True)
+class LpvModel:
+    form: AffineForm
+    polytope: Polytope
+    # Values that psi takes on the region. They guide choices and prove nothing.
+    samples: Array
+
+
+def embed(plant: GeneralizedPlant, design: str) -> LpvModel:
+    """The embedding on a box of proven ranges."""
+    form = affine_form(plant, design, plant.spec.scheduling if design == "incremental" else None)
+    check_smoothness(form)
+    samples, ranges = sample(form, plant.spec.region), []
+    for index, variable in enumerate(form.psi):
+        if plant.spec.scheduling is not None and design == "incremental":
+            check_named(plant, variable)
+        high, top = upper_bound(variable, form, samples[:, index])
+        low, bottom = upper_bound(-variable, form, -samples[:, index])
+        if math.inf in (low, high):
+            raise _unbounded(form, variable)
+        # A variable that is constant on the region still needs two vertices.
+        pad = 0.0 if high + low > 1e-9 * abs(high) else 1e-9 * (abs(high) or 1.0)
+        ranges.append((0.0 - low - pad, high + pad))
+        samples = np.vstack([samples, top, bottom])
+    return LpvModel(form, Polytope.box(ranges), samples)
+
+
+def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
+    """The bounds rest on the mean value theorem, so a variable from outside must be defined and continuous."""
+    try:
+        check_smooth(variable, plant.spec.region, kinks_allowed=True)
+    except NotSmooth as error:
+        raise InputError(error.args[1], error.args[2], plant.spec.source.place("plant", "scheduling")) from None
+
+
+def sample(form: AffineForm, region: Bounds, count: int = 4000) -> Array:
+    """psi at seeded random points of the region, many of them on its faces and corners."""
+    generator, columns = np.random.default_rng(0), [np.empty((count, 0))]
+    for name in form.arguments:
+        low, high = region.get(name, (-math.inf, math.inf))
+        share = np.clip(generator.uniform(-0.2, 1.2, count), 0, 1)
+        if math.isfinite(high - low):
+            columns.append(low + share * (high - low))
+        else:
+            spread = generator.standard_cauchy(count) * 2
+            columns.append(np.clip(np.clip(0, low, high) + spread, low, high))
+    values = Program(form.psi, form.arguments).rows(np.column_stack(columns))
+    return np.asarray(values[np.isfinite(values).all(axis=1)])
+
+
+def upper_bound(expression: Expr, form: AffineForm, seen: Array) -> tuple[float, Array]:
+    """A proven bound on a combination of the variables, of which `seen` are values; and psi where it is largest."""
+    lowest, highest = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, -math.inf)
+
+    def tolerance(attained: float) -> float:
+        return TIGHTNESS * (max(highest, attained) - lowest) + 1e-14 * abs(max(highest, attained))
+
+    found = maximize(
+        expression,
+        form.plant.spec.region,
+        lambda bound, attained: bound - max(highest, attained) <= tolerance(attained) < math.inf,
+    )
+    point = [np.clip(found.at.get(name, 0.0), *form.plant.range_of(name)) for name in form.arguments]
+    peak = Program(form.psi, form.arguments).rows(np.array([point], dtype=float))
+    return _rounded_up(found.bound, tolerance(found.attained)), peak[np.isfinite(peak).all(axis=1)]
+
+
+def _rounded_up(bound: float, tolerance: float) -> float:
+    """To a short decimal, which also leaves the proof in `verify` some room."""
+    if not (math.isfinite(bound) and 1e-15 * abs(bound) < tolerance < math.inf):
+        return bound
+    grid = Decimal(10) ** math.floor(math.log10(tolerance))
+    return max(float((Decimal(bound) / grid).to_integral_value(ROUND_CEILING) * grid), bound)
+
+
+def _unbounded(form: AffineForm, variable: Expr) -> InputError:
+    plant = form.plant
+    names = [name for name in plant.variables if name in names_of(variable) - {FRACTION.name}]
+    free = [name for name in names if not math.isfinite(plant.range_of(name)[1] - plant.range_of(name)[0])]
+    terms = [
+        term
+        for function in form.nonlinearities
+        for term in function.as_ordered_terms()
+        if names_of(term) & set(free or names)
+    ]
+    source = max(
+        terms,
+        key=lambda term: any(variable.has(term.diff(s).as_coeff_Mul()[1]) for s in term.free_symbols),
+        default=variable,
+    )
+    source = source.as_coeff_Mul()[1]
+    cause, place = f"the slope of {text(source, 6)} holds {text(variable, 6)}, which", place_of(plant, source)
+    if not free:
+        return InputError(
+            f"{cause} has no finite bound on the region", "Move the `region` away from where it is infinite.", place
+        )
+
+    def is_to_blame(name: str) -> bool:
+        pinned = {
+            other: (start := float(np.clip(1.0, *plant.range_of(other))), start) for other in free if other != name
+        }
+        bounds = (
+            maximize(side * variable, plant.spec.region | pinned, lambda bound, _: bound < math.inf, 5000)
+            for side in (1, -1)
+        )
+        return any(found.bound == math.inf for found in bounds)
+
+    blamed = [name for name in free if is_to_blame(name)] or free
+    return InputError(
+        f"{cause} has no bound while {' and '.join(repr(name) for name in blamed)}"
+        f" {'are' if blamed[1:] else 'is'} unbounded",
+        f"Add a range under plant.region: {{{', '.join(f'{name}: [low, high]' for name in blamed)}}}.",
+        place,
+    )

@@ -1,0 +1,115 @@
+"""The linear system that an LPV model becomes at one value of rho."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from incrsyn.arrays import Array
+
+
+@dataclass(frozen=True)
+class System:
+    """x+ = A x + Bw w + Bu u,  z = Cz x + Dzw w + Dzu u,  y = Cy x + Dyw w.
+
+    Every matrix may carry one leading axis, which then runs over vertices or coefficients.
+    """
+
+    A: Array
+    Bw: Array
+    Bu: Array
+    Cz: Array
+    Dzw: Array
+    Dzu: Array
+    Cy: Array
+    Dyw: Array
+
+    @classmethod
+    def split(cls, matrix: Array, states: int, disturbances: int, performance: int) -> System:
+        """From the matrix that maps (x, w, u) to (x+, z, y)."""
+        (A, Bw, Bu), (Cz, Dzw, Dzu), (Cy, Dyw, _) = (
+            np.split(rows, [states, states + disturbances], axis=-1)
+            for rows in np.split(matrix, [states, states + performance], axis=-2)
+        )
+        return cls(A, Bw, Bu, Cz, Dzw, Dzu, Cy, Dyw)
+
+    def __len__(self) -> int:
+        return len(self.A)
+
+    def __getitem__(self, index: int | list[int]) -> System:
+        return System(*(matrix[index] for matrix in vars(self).values()))
+
+    def mean(self) -> System:
+        return System(*(matrix.mean(axis=0) for matrix in vars(self).values()))
+
+    def at(self, points: Array) -> System:
+        """The affine model whose coefficients this holds, at one value of rho or at each row of several."""
+        weights = np.insert(points, 0, 1.0, axis=-1)
+        return System(*(np.tensordot(weights, matrix, 1) for matrix in vars(self).values()))
+
+    def in_coordinates(self, basis: Array, inverse: Array) -> System:
+        """With x = basis @ (new state). A - I is what is transformed, since fast sampling leaves A close to I."""
+        identity = np.eye(len(basis))
+        return replace(
+            self,
+            A=identity + inverse @ (self.A - identity) @ basis,
+            Bw=inverse @ self.Bw,
+            Bu=inverse @ self.Bu,
+            Cz=self.Cz @ basis,
+            Cy=self.Cy @ basis,
+        )
+
+    def with_unit_gain(self, gamma: float) -> System:
+        """With w and z scaled so that a gain of gamma becomes 1 and the storage stays the same."""
+        root = np.sqrt(gamma)
+        return replace(
+            self,
+            Bw=self.Bw / root,
+            Cz=self.Cz / root,
+            Dzw=self.Dzw / gamma,
+            Dzu=self.Dzu / root,
+            Dyw=self.Dyw / root,
+        )
+
+    def in_units(self, controls: Array, measurements: Array) -> System:
+        """With u = controls * (new u) and y = measurements * (new y)."""
+        rows = measurements[:, None]
+        return replace(self, Bu=self.Bu * controls, Dzu=self.Dzu * controls, Cy=self.Cy / rows, Dyw=self.Dyw / rows)
+
+    def without_performance(self) -> System:
+        return replace(
+            self,
+            Bw=self.Bw[..., :0],
+            Cz=self.Cz[..., :0, :],
+            Dzw=self.Dzw[..., :0, :0],
+            Dzu=self.Dzu[..., :0, :],
+            Dyw=self.Dyw[..., :0],
+        )
+
+    def augmented(self, order: int) -> tuple[Array, Array, Array]:
+        """(M, L, R) such that M + L K R is the closed loop [[A, B], [C, D]] under K = [[Ac, Bc], [Cc, Dc]]."""
+        n, (nz, nw), nu, ny = len(self.A), self.Dzw.shape, self.Bu.shape[1], len(self.Cy)
+        zeros = np.zeros
+        M = np.block(
+            [
+                [self.A, zeros((n, order)), self.Bw],
+                [zeros((order, n + order + nw))],
+                [self.Cz, zeros((nz, order)), self.Dzw],
+            ]
+        )
+        L = np.block(
+            [[zeros((n, order)), self.Bu], [np.eye(order), zeros((order, nu))], [zeros((nz, order)), self.Dzu]]
+        )
+        R = np.block([[zeros((order, n)), np.eye(order), zeros((order, nw))], [self.Cy, zeros((ny, order)), self.Dyw]])
+        return M, L, R
+
+    def closed_loop(self, controller: Array) -> tuple[Array, Array, Array, Array]:
+        order = len(controller) - self.Bu.shape[1]
+        M, L, R = self.augmented(order)
+        return quarters(M + L @ controller @ R, len(self.A) + order)
+
+
+def quarters(matrix: Array, states: int) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D of [[A, B], [C, D]]."""
+    return matrix[:states, :states], matrix[:states, states:], matrix[states:, :states], matrix[states:, states:]
