@@ -1,0 +1,112 @@
+"""Matrices that are affine in the unknowns, and block matrices of them.
+
+An LMI written with these functions serves three ends: on `Affine` unknowns it goes to a solver, on
+floats it measures a solution, and on arrays of balls it proves one. Building the conic data this way
+takes milliseconds; importing a modelling layer alone takes longer than a whole small synthesis.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from incrsyn.arrays import Array
+
+# An array of floats or balls, a scalar, or an Affine.
+Matrix = Any
+
+
+@dataclass(frozen=True)
+class Affine:
+    """constant + the sum of x[first + j] * terms[first][j], over the unknowns x."""
+
+    constant: Array
+    terms: dict[int, Array]
+
+    # Makes numpy hand `array @ affine` to the reflected operators below.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.constant.shape
+
+    @property
+    def T(self) -> Affine:
+        return self.map(lambda part: part.swapaxes(-1, -2))
+
+    def map(self, linear: Callable[[Array], Array]) -> Affine:
+        return Affine(linear(self.constant), {first: linear(part) for first, part in self.terms.items()})
+
+    def trace(self) -> Affine:
+        return self.map(lambda part: np.trace(part, axis1=-2, axis2=-1)[..., None, None])
+
+    def value(self, x: Array) -> Array:
+        parts = (np.tensordot(x[first : first + len(part)], part, 1) for first, part in self.terms.items())
+        return sum(parts, self.constant)
+
+    def __add__(self, other: Matrix) -> Affine:
+        if not isinstance(other, Affine):
+            return Affine(self.constant + other, self.terms)
+        shared = {first: part + other.terms[first] for first, part in self.terms.items() if first in other.terms}
+        return Affine(self.constant + other.constant, self.terms | other.terms | shared)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Matrix) -> Affine:
+        return self + other * -1.0
+
+    def __rsub__(self, other: Matrix) -> Affine:
+        return self * -1.0 + other
+
+    def __mul__(self, factor: Array | float) -> Affine:
+        return self.map(lambda part: part * factor)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, right: Array) -> Affine:
+        return self.map(lambda part: part @ right)
+
+    def __rmatmul__(self, left: Array) -> Affine:
+        return self.map(lambda part: left @ part)
+
+
+def block(rows: Sequence[Sequence[Matrix]]) -> Matrix:
+    """Like numpy.block, also for Affine entries."""
+    counts = {
+        first: len(part)
+        for row in rows
+        for entry in row
+        if isinstance(entry, Affine)
+        for first, part in entry.terms.items()
+    }
+    constant = np.block([[entry.constant if isinstance(entry, Affine) else entry for entry in row] for row in rows])
+    if not counts:
+        return constant
+    terms = {first: np.zeros((count, *constant.shape)) for first, count in counts.items()}
+    top = 0
+    for row in rows:
+        left = 0
+        for entry in row:
+            height, width = entry.shape
+            if isinstance(entry, Affine):
+                for first, part in entry.terms.items():
+                    terms[first][:, top : top + height, left : left + width] = part
+            left += width
+        top += height
+    return Affine(constant, terms)
+
+
+def symmetric(*upper: Sequence[Matrix | None]) -> Matrix:
+    """The symmetric matrix with this upper triangle; each row starts at its diagonal block, and None is zero."""
+    sizes = [row[0].shape[0] for row in upper if row[0] is not None]
+
+    def entry(i: int, j: int) -> Matrix:
+        if j < i:
+            return entry(j, i).T
+        given = upper[i][j - i]
+        return np.zeros((sizes[i], sizes[j])) if given is None else given
+
+    return block([[entry(i, j) for j in range(len(upper))] for i in range(len(upper))])

@@ -1,0 +1,43 @@
+"""The paper's analysis theorem as LMIs in the storage matrix alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from incrsyn.arrays import symmetric_power
+from incrsyn.lmi.affine import Matrix
+from incrsyn.lmi.certificate import certify
+from incrsyn.lmi.conditions import Certified, Conditions, Unknowns
+from incrsyn.lmi.objectives import Level
+from incrsyn.lmi.problem import Problem
+from incrsyn.lmi.scaling import Frame
+
+
+@dataclass(frozen=True)
+class Dissipativity(Conditions):
+    storage = ("P",)
+
+    def unknowns(self, problem: Problem) -> Unknowns:
+        return {"P": problem.symmetric(len(self.frame.sizes))}
+
+    def shared(self, unknowns: Unknowns) -> list[Matrix]:
+        return [unknowns["P"]]
+
+    def at_vertex(self, unknowns: Unknowns, level: Level, vertex: int, side: int) -> list[Matrix]:
+        return [inequality.storage_form(unknowns["P"], self.plants[vertex]) for inequality in self.inequalities(level)]
+
+    def frame_at(self, values: Unknowns) -> Frame:
+        root = symmetric_power(values["P"], 0.5, 1e-4, 1e6)
+        return replace(
+            self.frame,
+            basis=self.frame.basis @ np.linalg.inv(root),
+            inverse=root @ self.frame.inverse,
+            sizes=np.ones(len(root)),
+        )
+
+    def certified(self, values: Unknowns, scaled_level: Level, level: Level) -> Certified | None:
+        factor = symmetric_power(values["P"], 0.5, 0.0) @ self.frame.inverse
+        certificate = certify(self.objective, level, factor, self.model, self.vertices, None)
+        return Certified(certificate) if certificate else None

@@ -1,0 +1,149 @@
+"""The proof that a storage function certifies a loop, in ball arithmetic. No solver is involved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from flint import arb, arb_mat, ctx
+
+from incrsyn.arrays import Array
+from incrsyn.embedding.system import System, quarters
+from incrsyn.lmi.objectives import Level, Objective, output_factor
+
+PRECISION = 128
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The storage |factor @ state|^2 meets the objective at this level. `margin` is a proven lower bound."""
+
+    factor: Array
+    level: Level
+    margin: float
+
+
+def certify(
+    objective: Objective, level: Level, factor: Array, model: System, vertices: Array, controllers: Array | None
+) -> Certificate | None:
+    """Prove the objective's inequalities at each vertex of an affine model, under controllers if there are any.
+
+    The margin is the least eigenvalue of the LMIs with their diagonals scaled to one. For l2 that is
+    1 - ||[H A H^-1, H B / sqrt(gamma); C H^-1 / sqrt(gamma), D / gamma]||.
+    """
+    if controllers is None:
+        controllers = np.zeros((len(vertices), model.Bu.shape[-1], model.Cy.shape[-2]))
+    estimate = min(estimated_margins(objective, level, factor, model.at(vertices), controllers))
+    if not estimate > 0:
+        return None
+    with ctx.workprec(PRECISION):
+        if objective.qsr is not None and not _factor_covers(objective.qsr[2]):
+            return None
+        for margin in (round_down(0.99 * estimate, 2), round_down(estimate / 4, 2)):
+            loops = _ball_loops(factor, model, vertices, controllers)
+            exact = Level(arb(level.gamma), level.forgetting, arb(level.mu), arb(1))
+            if all(_is_positive(lmi, margin) for lmi in _lmis(objective, exact, loops)):
+                return Certificate(factor, level, margin)
+    return None
+
+
+def certify_contraction(model: System, vertices: Array, gain: Array, factor: Array, rate: float) -> Certificate | None:
+    """Prove that A(rho) - gain Cy shrinks |factor @ error| by `rate` at each step."""
+    injection = np.zeros_like(model.A)
+    injection[0] = np.eye(len(gain))
+    loop = replace(model, Bu=injection, Dzu=np.zeros_like(model.Cz)).without_performance()
+    return certify(Objective("l2", rate), Level(1.0), factor, loop, vertices, np.tile(-gain, (len(vertices), 1, 1)))
+
+
+def estimated_margins(
+    objective: Objective, level: Level, factor: Array, plants: System, controllers: Array
+) -> list[float]:
+    """The margin at each vertex in floating point, as anyone would recompute it from the file."""
+    margins = []
+    with np.errstate(all="ignore"):
+        try:
+            inverse = np.linalg.inv(factor)
+            for index, controller in enumerate(controllers):
+                A, B, C, D = plants[index].closed_loop(controller)
+                lmis = _lmis(objective, level, [(factor @ A @ inverse, factor @ B, C @ inverse, D)])
+                margins.append(min(_scaled_least_eigenvalue(lmi) for lmi in lmis))
+        except np.linalg.LinAlgError:
+            return [-np.inf] * len(controllers)
+    return margins
+
+
+def _scaled_least_eigenvalue(lmi: Array) -> float:
+    scale = np.diag(lmi) ** -0.5
+    scaled = lmi * scale * scale[:, None]
+    return float(np.linalg.eigvalsh(scaled)[0]) if np.isfinite(scaled).all() else -np.inf
+
+
+def _lmis(objective: Objective, level: Level, loops: Iterable[tuple[Array, Array, Array, Array]]) -> Iterator[Array]:
+    for A, B, C, D in loops:
+        identity = np.eye(len(A))
+        for inequality in objective.inequalities(level, D.shape[1], D.shape[0]):
+            yield inequality.matrix(identity, identity, A, B, C, D)
+
+
+def _ball_loops(
+    factor: Array, model: System, vertices: Array, controllers: Array
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """The closed loops in the coordinates where the storage is the squared norm."""
+    states, (nz, nw) = len(factor), model.Dzw.shape[1:]
+    parts = [model[index].augmented(states - model.A.shape[-1]) for index in range(len(model))]
+    left = balls(np.block([[factor, np.zeros((states, nz))], [np.zeros((nz, states)), np.eye(nz)]]))
+    right = balls(np.block([[factor, np.zeros((states, nw))], [np.zeros((nw, states)), np.eye(nw)]]))
+    right = right.inv(nonstop=True)
+    coefficients = [left * _rounded(M) * right for M, _, _ in parts]
+    L, R = left * _rounded(parts[0][1]), _rounded(parts[0][2]) * right
+    for rho, controller in zip(vertices, controllers, strict=True):
+        loop = coefficients[0] + L * balls(controller) * R if controller.size else coefficients[0]
+        for weight, coefficient in zip(rho, coefficients[1:], strict=True):
+            loop += coefficient * arb(float(weight))
+        yield quarters(entries(loop), states)
+
+
+def balls(matrix: Array) -> arb_mat:
+    return arb_mat(*matrix.shape, matrix.ravel().tolist())
+
+
+def entries(matrix: arb_mat) -> Array:
+    return np.array(matrix.entries(), dtype=object).reshape(matrix.nrows(), matrix.ncols())
+
+
+def _rounded(matrix: Array) -> arb_mat:
+    """Balls that hold both these numbers and the exact coefficients that they were rounded from."""
+    return arb_mat(*matrix.shape, [arb(value, abs(value) * 2.0**-53) for value in matrix.ravel().tolist()])
+
+
+def _is_positive(lmi: Array, margin: float) -> bool:
+    """Whether lmi - margin * diag(lmi) is positive definite for every symmetric matrix in the balls."""
+    shifted = lmi.astype(object)
+    np.fill_diagonal(shifted, [(1 - arb(margin)) * value for value in np.diag(lmi)])
+    try:
+        whitening = np.linalg.inv(np.linalg.cholesky(shifted.astype(float)))
+    except np.linalg.LinAlgError:
+        return False
+    # Whatever W is, W F W' = I + E with ||E|| < 1 proves F positive definite.
+    W = balls(whitening)
+    error = W * balls(shifted) * W.transpose() - balls(np.eye(len(lmi)))
+    column = arb_mat(lmi.size, 1, error.entries())
+    return bool((column.transpose() * column)[0, 0] < 1)
+
+
+def _factor_covers(R: Array) -> bool:
+    T = balls(output_factor(R))
+    return not R.any() or _is_positive(entries(T.transpose() * T + balls(R)), 0.0)
+
+
+def round_down(value: float, digits: int) -> float:
+    """A positive number cut to this many significant digits."""
+    exponent = math.floor(math.log10(value)) - digits + 1
+    return float(f"{math.floor(value / 10.0**exponent)}e{exponent}")
+
+
+def round_up(value: float, digits: int) -> float:
+    exponent = math.floor(math.log10(value)) - digits + 1
+    return float(f"{math.ceil(value / 10.0**exponent)}e{exponent}")

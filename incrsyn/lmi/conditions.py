@@ -1,0 +1,76 @@
+"""What the search needs to know about a family of LMIs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from incrsyn.arrays import Array
+from incrsyn.embedding.system import System
+from incrsyn.lmi.affine import Matrix
+from incrsyn.lmi.certificate import Certificate
+from incrsyn.lmi.objectives import Inequality, Level, Objective
+from incrsyn.lmi.problem import Problem
+from incrsyn.lmi.scaling import Frame
+
+Unknowns = dict[str, Matrix]
+
+
+@dataclass(frozen=True)
+class Certified:
+    """A proven result; `gains` holds what was designed, if anything."""
+
+    certificate: Certificate
+    gains: Array | None = None
+
+
+@dataclass(frozen=True)
+class Conditions(ABC):
+    """LMIs at the vertices of an affine model, written in a frame where their solution is near the identity."""
+
+    objective: Objective
+    model: System
+    vertices: Array
+    frame: Frame
+
+    # The unknowns that stand for the storage. Each is the identity at the frame's guess.
+    storage: ClassVar[tuple[str, ...]]
+    # LMIs of one vertex that are taken up or left out apart from each other.
+    sides: ClassVar[int] = 1
+
+    @cached_property
+    def scaled(self) -> tuple[System, Array, Array]:
+        return self.frame.apply(self.model.at(self.vertices))
+
+    @property
+    def plants(self) -> System:
+        return self.scaled[0]
+
+    @property
+    def needs_all_vertices(self) -> bool:
+        """True if a vertex cannot be checked without having been solved for."""
+        return False
+
+    def inequalities(self, level: Level) -> list[Inequality]:
+        nz, nw = self.model.Dzw.shape[1:]
+        return self.objective.inequalities(level, nw, nz)
+
+    @abstractmethod
+    def unknowns(self, problem: Problem) -> Unknowns: ...
+
+    @abstractmethod
+    def shared(self, unknowns: Unknowns) -> list[Matrix]:
+        """The LMIs that belong to no vertex."""
+
+    @abstractmethod
+    def at_vertex(self, unknowns: Unknowns, level: Level, vertex: int, side: int) -> list[Matrix]: ...
+
+    @abstractmethod
+    def frame_at(self, values: Unknowns) -> Frame:
+        """The frame whose guess is this solution."""
+
+    @abstractmethod
+    def certified(self, values: Unknowns, scaled_level: Level, level: Level) -> Certified | None:
+        """The result in the user's coordinates, if it can be proven there."""

@@ -1,0 +1,161 @@
+"""Calls to the SDP solvers. Their verdicts are dropped: callers check the numbers that come back."""
+
+from __future__ import annotations
+
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from incrsyn.arrays import Array
+from incrsyn.errors import InputError, TimeLimitError, did_you_mean
+
+DEFAULT_SOLVERS = ("clarabel", "scs")
+
+
+@dataclass(frozen=True)
+class Cone:
+    """constant + coefficients @ x is the scaled lower triangle, row by row, of a positive semidefinite matrix."""
+
+    size: int
+    constant: Array
+    coefficients: sparse.csr_matrix
+
+
+def pack(matrices: Array) -> Array:
+    """Scaled triangles: the dot product of two is the trace of the product of their matrices."""
+    rows, columns = np.tril_indices(matrices.shape[-1])
+    return np.asarray(matrices[..., rows, columns] * np.where(rows == columns, 1.0, np.sqrt(2)))
+
+
+def unpack(triangles: Array, size: int) -> Array:
+    rows, columns = np.tril_indices(size)
+    matrices = np.zeros((*triangles.shape[:-1], size, size))
+    matrices[..., rows, columns] = matrices[..., columns, rows] = triangles / np.where(rows == columns, 1.0, np.sqrt(2))
+    return matrices
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A solver by name, with the time that it has and someone to tell of its progress."""
+
+    name: str = DEFAULT_SOLVERS[0]
+    time_limit: float = np.inf
+    progress: Callable[[str], None] = lambda _: None
+    started: float = field(default_factory=time.monotonic)
+
+    def seconds_left(self) -> float:
+        left = self.started + self.time_limit - time.monotonic()
+        if left <= 0:
+            raise TimeLimitError(
+                f"no certified result within the time limit of {self.time_limit:g} s; a solution may exist",
+                "Raise --time-limit, or use fewer states or nonlinear terms.",
+            )
+        return left
+
+    def minimize(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
+        """The last primal point and the dual point of each cone; not finite if the solver has none."""
+        self.seconds_left()
+        result = self._clarabel(cost, cones) if self.name == "clarabel" else self._through_cvxpy(cost, cones)
+        self.seconds_left()
+        return result
+
+    def _clarabel(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
+        import clarabel
+
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_iter = 80
+        settings.max_threads = 1
+        # The cones are dense and come scaled; the supernodal factorization is many times faster on them.
+        settings.direct_solve_method = "faer"
+        settings.chordal_decomposition_enable = False
+        settings.tol_gap_abs = settings.tol_gap_rel = 1e-7
+        # A third of the time goes here, and a doubtful solution is refined by the caller anyway.
+        settings.iterative_refinement_enable = False
+        abandoned = threading.Event()
+        ends = np.cumsum([len(cone.constant) for cone in cones])
+        results = [(np.full(len(cost), np.nan), np.full(ends[-1], np.nan))]
+
+        def solve() -> None:
+            solver = clarabel.DefaultSolver(
+                sparse.csc_matrix((len(cost), len(cost))),
+                cost,
+                -sparse.vstack([cone.coefficients for cone in cones], format="csc"),
+                np.concatenate([cone.constant for cone in cones]),
+                [clarabel.PSDTriangleConeT(cone.size) for cone in cones],
+                settings,
+            )
+            solver.set_termination_callback(lambda _: abandoned.is_set())
+            # A panic in the solver's Rust code is a BaseException, and means only that it has no answer.
+            try:
+                solution = solver.solve()
+            except BaseException:
+                return
+            results.append((np.array(solution.x), np.array(solution.z)))
+
+        # In a thread, so that Ctrl-C and the time limit act at once and not after the solve.
+        thread = threading.Thread(target=solve, name="solver", daemon=True)
+        thread.start()
+        try:
+            while thread.is_alive():
+                thread.join(min(self.seconds_left(), 0.2))
+        finally:
+            abandoned.set()
+        x, duals = results[-1]
+        return x, np.split(duals, ends[:-1])
+
+    def _through_cvxpy(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
+        import cvxpy as cp
+
+        x = cp.Variable(len(cost))
+        constraints = []
+        for cone in cones:
+            spread = sparse.csr_matrix(unpack(np.eye(len(cone.constant)), cone.size).reshape(len(cone.constant), -1).T)
+            entries = (spread @ cone.coefficients) @ x + spread @ cone.constant
+            constraints.append(cp.reshape(entries, (cone.size, cone.size), order="C") >> 0)
+        options: dict[str, float] = {}
+        if self.name == "scs":
+            options = {"eps": 1e-7, "max_iters": 5_000, "time_limit_secs": min(self.seconds_left(), 1e6)}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                problem = cp.Problem(cp.Minimize(cost @ x), constraints)
+                data, chain, inverse = problem.get_problem_data(self.name.upper(), solver_opts=options)
+                raw = chain.solve_via_data(problem, data, solver_opts=options)
+                # SCS catches Ctrl-C itself.
+                if self.name == "scs" and raw["info"]["status"] == "interrupted":
+                    raise KeyboardInterrupt
+                problem.unpack_results(raw, chain, inverse)
+        except (cp.SolverError, ValueError):
+            pass
+        duals = [
+            np.full(len(cone.constant), np.nan) if dual is None else pack(np.reshape(dual, (cone.size, cone.size)))
+            for cone, dual in zip(cones, (constraint.dual_value for constraint in constraints), strict=True)
+        ]
+        return np.full(len(cost), np.nan) if x.value is None else x.value, duals
+
+
+def solver_names(chosen: str | None) -> tuple[str, ...]:
+    """The solvers to try, in order."""
+    if chosen is None:
+        return DEFAULT_SOLVERS
+    name = chosen.lower()
+    if name not in DEFAULT_SOLVERS:
+        from cvxpy.constraints import PSD, SvecPSD
+        from cvxpy.reductions.solvers.defines import INSTALLED_CONIC_SOLVERS, SOLVER_MAP_CONIC
+
+        usable = [
+            installed.lower()
+            for installed in INSTALLED_CONIC_SOLVERS
+            if {PSD, SvecPSD} & set(SOLVER_MAP_CONIC[installed].SUPPORTED_CONSTRAINTS)
+        ]
+        if name not in usable:
+            raise InputError(
+                f"'{chosen}' is not an installed SDP solver",
+                f"{did_you_mean(name, usable)}Choose one of {', '.join(usable)}, or install it for cvxpy.",
+            )
+    return (name,)

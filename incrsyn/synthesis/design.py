@@ -1,0 +1,62 @@
+"""LpvModel -> a proven controller or a proven bound, through one solver after another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from incrsyn.embedding.model import LpvModel
+from incrsyn.errors import InputError, SolverError
+from incrsyn.lmi import search
+from incrsyn.lmi.analysis import Dissipativity
+from incrsyn.lmi.conditions import Certified
+from incrsyn.lmi.objectives import Objective
+from incrsyn.lmi.scaling import first_frame
+from incrsyn.lmi.solvers import Solver
+from incrsyn.synthesis import diagnosis, tightening
+from incrsyn.synthesis.lemma import Lemma, is_too_large
+from incrsyn.synthesis.projection import Projection
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`model` has the final scheduling set. `optimum` is the solver's estimate of the least gamma."""
+
+    model: LpvModel
+    result: Certified
+    optimum: float
+    solver: str
+
+
+def solve(model: LpvModel, objective: Objective, method: str, backoff: float, solvers: Sequence[Solver]) -> Outcome:
+    """`method` is projection, affine, or analysis."""
+    system, vertices, file = model.form.system, model.polytope.vertices, model.form.plant.spec.source.file
+    if method == "affine" and is_too_large(len(vertices), system.A.shape[-1], sum(system.Dzw.shape[1:])):
+        cause = f"{system.A.shape[-1]} states on {len(vertices)} vertices are past the size limit of the affine method"
+        raise InputError(cause, "Use the projection method, which gives the same gamma or a lower one.", file)
+    # Badly posed steps on the way overflow harmlessly: only a proven result is ever returned.
+    with np.errstate(all="ignore"):
+        diagnosis.check_modes(model, objective.decay, diagnosis.EXACTLY)
+        frame, radius = first_frame(system.at(vertices), objective.decay, objective.has_gain)
+        conditions = (Dissipativity if method == "analysis" else Projection)(objective, system, vertices, frame)
+        first = search.start(conditions, forgetting=float(np.clip(1 - radius, 1e-6, 0.9)))
+        for solver in solvers:
+            try:
+                tight, optimum = tightening.minimize(model, first, solver)
+                if optimum and method == "affine":
+                    # The lemma has no scaling of its own, so it starts from the frame that the projection found.
+                    lemma = Lemma(objective, system, tight.polytope.vertices, optimum.conditions.frame)
+                    optimum = search.minimize(search.start(lemma, optimum.forgetting), solver)
+                if optimum and (proven := search.prove_near(optimum, backoff, solver)):
+                    return Outcome(tight, *proven, solver.name)
+                diagnosis.explain_failure(tight, replace(conditions, vertices=tight.polytope.vertices), solver)
+            except np.linalg.LinAlgError:
+                continue
+    raise SolverError(
+        f"{' and '.join(solver.name for solver in solvers)} found no result that could be certified; a"
+        " solution may exist",
+        "Try another --solver, a smaller region, or a little control penalty and sensor noise.",
+        file,
+    )

@@ -1,0 +1,86 @@
+"""The paper's synthesis lemma, with its slack variables and its reconstruction of the controller."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from incrsyn.arrays import positive_or_one
+from incrsyn.lmi.affine import Matrix, block, symmetric
+from incrsyn.lmi.conditions import Certified, Unknowns
+from incrsyn.lmi.objectives import Level
+from incrsyn.lmi.problem import Problem
+from incrsyn.synthesis.projection import OutputFeedback
+
+# Vertices times the squared length of a packed LMI: about what the solver can factorize in 2 GB.
+LARGEST = 2.5e7
+
+
+def is_too_large(vertices: int, states: int, channels: int) -> bool:
+    return vertices * ((4 * states + channels) ** 2 / 2) ** 2 > LARGEST
+
+
+@dataclass(frozen=True)
+class Lemma(OutputFeedback):
+    storage = ("Px", "Pz")
+
+    @property
+    def needs_all_vertices(self) -> bool:
+        # With vertices left out, U, V, W and X would be free along some directions of rho.
+        return True
+
+    def unknowns(self, problem: Problem) -> Unknowns:
+        n, nu, ny = len(self.root), self.model.Bu.shape[-1], self.model.Cy.shape[-2]
+        unknowns = {"Px": problem.symmetric(n), "Pz": problem.symmetric(n)}
+        unknowns |= {name: self.sized(problem.full(n, n)) for name in ("Py", "J", "N", "S")}
+        rows, columns = np.r_[self.root, np.ones(nu)], np.r_[self.root, np.ones(ny)]
+        for index in range(len(self.model)):
+            unknowns[f"Theta{index}"] = problem.full(n + nu, n + ny) * np.outer(rows, columns)
+        return unknowns
+
+    def shared(self, unknowns: Unknowns) -> list[Matrix]:
+        return []
+
+    def _variables_at(self, unknowns: Unknowns, vertex: int) -> Matrix:
+        """[U V; W X], affine in rho."""
+        rho = (self.vertices[vertex] - self.vertices.mean(axis=0)) / positive_or_one(np.ptp(self.vertices, axis=0))
+        return sum((unknowns[f"Theta{i + 1}"] * float(value) for i, value in enumerate(rho)), unknowns["Theta0"])
+
+    def _storage(self, unknowns: Unknowns) -> Matrix:
+        return symmetric([self.sized(unknowns["Px"]), unknowns["Py"]], [self.sized(unknowns["Pz"])])
+
+    def at_vertex(self, unknowns: Unknowns, level: Level, vertex: int, side: int) -> list[Matrix]:
+        plant, n, Theta = self.plants[vertex], len(self.root), self._variables_at(unknowns, vertex)
+        (U, V), (W, X) = (
+            [rows @ Theta @ columns.T for columns in np.split(np.eye(Theta.shape[1]), [n])]
+            for rows in np.split(np.eye(Theta.shape[0]), [n])
+        )
+        J, N, S, P = unknowns["J"], unknowns["N"], unknowns["S"], self._storage(unknowns)
+        G = symmetric([J + J.T, np.eye(n) + S.T], [N + N.T]) - P
+        # The paper prints A for A(rho) in the (1, 2) block.
+        A = block([[plant.A @ J + plant.Bu @ W, plant.A + plant.Bu @ X @ plant.Cy], [U, N @ plant.A + V @ plant.Cy]])
+        B = block([[plant.Bw + plant.Bu @ X @ plant.Dyw], [N @ plant.Bw + V @ plant.Dyw]])
+        C = block([[plant.Cz @ J + plant.Dzu @ W, plant.Cz + plant.Dzu @ X @ plant.Cy]])
+        D = plant.Dzw + plant.Dzu @ X @ plant.Dyw
+        return [inequality.matrix(P, G, A, B, C, D) for inequality in self.inequalities(level)]
+
+    def certified(self, values: Unknowns, scaled_level: Level, level: Level) -> Certified | None:
+        J, N, S = values["J"], values["N"], values["S"]
+        n, (nu, ny) = len(J), (self.model.Bu.shape[-1], self.model.Cy.shape[-2])
+        try:
+            # S = N J + R L
+            left, sizes, right = np.linalg.svd(S - N @ J)
+            R, L = left * np.sqrt(sizes), np.sqrt(sizes)[:, None] * right
+            controllers = []
+            for vertex in range(len(self.vertices)):
+                plant, Theta = self.plants[vertex], self._variables_at(values, vertex).copy()
+                Theta[:n, :n] -= N @ plant.A @ J
+                before = np.block([[R, N @ plant.Bu], [np.zeros((nu, n)), np.eye(nu)]])
+                after = np.block([[L, np.zeros((n, ny))], [plant.Cy @ J, np.eye(ny)]])
+                controllers.append(np.linalg.solve(before, Theta) @ np.linalg.inv(after))
+            # The lemma's P is T' (inverse of the storage matrix) T, with T' = [I 0; N R].
+            factor = np.linalg.solve(np.linalg.cholesky(self._storage(values)), np.block([[np.eye(n), 0 * R], [N, R]]))
+        except np.linalg.LinAlgError:
+            return None
+        return self.proven(level, factor, np.array(controllers))

@@ -1,0 +1,57 @@
+"""Finds modes that the controls cannot move or the measurements cannot see, and names them as the user would."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from incrsyn.arrays import Array, positive_or_one
+from incrsyn.embedding.system import System
+from incrsyn.lmi.scaling import diagonal_units
+from incrsyn.plant.generalized import GeneralizedPlant
+
+
+@dataclass(frozen=True)
+class Mode:
+    pole: complex
+    unseen: bool
+    # How much each state takes part in it; the largest is 1.
+    shares: Array
+
+    def described(self, states: list[str], plant: GeneralizedPlant) -> str:
+        owners = plant.wiring.owners
+        names = [states[i] for i in np.argsort(-self.shares)[:4] if self.shares[i] > 0.2]
+        places = [f"the filter '{owners[name]}'" if name in owners else f"'{name}'" for name in names]
+        pole = (
+            f"{self.pole.real:.6g}"
+            if abs(self.pole.imag) < 1e-9
+            else f"{self.pole.real:.6g} ± {abs(self.pole.imag):.6g}j"
+        )
+        kind = "integrator" if abs(self.pole - 1) < 1e-7 else "mode"
+        return f"the {kind} (pole at {pole}) in {' and '.join(dict.fromkeys(places))}"
+
+
+def hidden_modes(plants: System, decay: float, tolerance: float) -> list[Mode | None]:
+    """For each plant, a mode no faster than `decay` that fails the Popov-Belevitch-Hautus test."""
+    states, _, _ = diagonal_units(plants)
+    scaled = plants.in_coordinates(np.diag(states), np.diag(1 / states))
+    return [_hidden(scaled[index], decay, tolerance) for index in range(len(plants))]
+
+
+def _hidden(plant: System, decay: float, tolerance: float) -> Mode | None:
+    identity, poles = np.eye(len(plant.A)), np.linalg.eigvals(plant.A)
+    # Rounding scatters a repeated pole, and the usual one is the integrator's.
+    candidates = [1.0] * bool((np.abs(poles - 1) < 1e-4).any()) + [pole for pole in poles if abs(pole) >= decay - 1e-13]
+    for pole in candidates:
+        shifted = plant.A - pole * identity
+        size = np.linalg.norm(shifted, 2) or 1.0
+        for unseen, matrix, reach in ((False, shifted.conj().T, plant.Bu.T), (True, shifted, plant.Cy)):
+            rows = reach / positive_or_one(np.linalg.norm(reach, axis=1))[:, None]
+            _, values, vectors = np.linalg.svd(np.vstack([matrix / size, rows]))
+            if values[-1] <= tolerance:
+                shares = np.abs(vectors[-1])
+                participation = shares * np.abs(np.linalg.svd(matrix)[0][:, -1])
+                shares = participation if participation.max() > 1e-6 else shares
+                return Mode(complex(pole), unseen, shares / shares.max())
+    return None

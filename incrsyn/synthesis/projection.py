@@ -1,0 +1,158 @@
+"""Synthesis with the controller eliminated (Gahinet and Apkarian 1994; Apkarian, Gahinet and Becker 1995).
+
+The storage and Bu, Cy, Dzu, Dyw are the same at all vertices, so two symmetric unknowns R and S remain.
+Each vertex controller then follows in closed form.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from incrsyn.arrays import Array, positive_or_one, symmetric_power
+from incrsyn.embedding.system import System, quarters
+from incrsyn.lmi.affine import Matrix, block, symmetric
+from incrsyn.lmi.certificate import certify
+from incrsyn.lmi.conditions import Certified, Conditions, Unknowns
+from incrsyn.lmi.objectives import Inequality, Level
+from incrsyn.lmi.problem import Problem
+from incrsyn.lmi.scaling import Frame
+
+CONTROL_SIDE, MEASUREMENT_SIDE = 0, 1
+
+
+@dataclass(frozen=True)
+class OutputFeedback(Conditions):
+    """What both synthesis methods share: a storage whose plant block is S, and whose inverse has R there."""
+
+    @cached_property
+    def root(self) -> Array:
+        return np.sqrt(self.frame.sizes)
+
+    def sized(self, unknown: Matrix) -> Matrix:
+        return unknown * np.outer(self.root, self.root)
+
+    def frame_at(self, values: Unknowns) -> Frame:
+        R, S = (self.root[:, None] * symmetric_power(values[name], 0.5, 1e-4, 1e6) for name in self.storage)
+        return self.frame.balanced(R, S)
+
+    def proven(self, level: Level, factor: Array, controllers: Array) -> Certified | None:
+        """Take a storage factor and controllers out of the frame, and prove them in the user's units."""
+        _, controls, measurements = self.scaled
+        ones = np.ones(len(self.root))
+        controllers = np.r_[ones, controls][:, None] * controllers / np.r_[ones, measurements]
+        factor = factor @ block_diag(self.frame.inverse, np.diag(ones))
+        certificate = certify(self.objective, level, factor, self.model, self.vertices, controllers)
+        return Certified(certificate, controllers) if certificate else None
+
+
+@dataclass(frozen=True)
+class Projection(OutputFeedback):
+    storage = ("R", "S")
+    sides = 2
+
+    @property
+    def needs_all_vertices(self) -> bool:
+        # Two inequalities share the controller's output equation, which therefore cannot be eliminated.
+        return len(self.inequalities(Level(1.0))) > 1
+
+    def unknowns(self, problem: Problem) -> Unknowns:
+        n, nu, ny = len(self.root), self.model.Bu.shape[-1], self.model.Cy.shape[-2]
+        unknowns = {"R": problem.symmetric(n), "S": problem.symmetric(n)}
+        for vertex in range(len(self.vertices) if self.needs_all_vertices else 0):
+            unknowns |= {f"W{vertex}": problem.full(nu, n) * self.root, f"X{vertex}": problem.full(nu, ny)}
+        return unknowns
+
+    def shared(self, unknowns: Unknowns) -> list[Matrix]:
+        return [symmetric([unknowns["R"], np.diag(1 / self.frame.sizes)], [unknowns["S"]])]
+
+    def at_vertex(self, unknowns: Unknowns, level: Level, vertex: int, side: int) -> list[Matrix]:
+        plant, inequalities = self.plants[vertex], self.inequalities(level)
+        step, R, S = inequalities[0], self.sized(unknowns["R"]), self.sized(unknowns["S"])
+        if side == MEASUREMENT_SIDE:
+            unseen = self._complement(np.hstack([plant.Cy, step.input_columns(plant.Dyw)]).T)
+            return [unseen.T @ step.storage_form(S, plant) @ unseen]
+        if self.needs_all_vertices:
+            W, X = unknowns[f"W{vertex}"], unknowns[f"X{vertex}"]
+            # The paper's lemma without slack, less the block row that holds U and V.
+            G = symmetric([R, np.eye(len(plant.A))], [S])
+            A = block([[plant.A @ R + plant.Bu @ W, plant.A + plant.Bu @ X @ plant.Cy]])
+            C = block([[plant.Cz @ R + plant.Dzu @ W, plant.Cz + plant.Dzu @ X @ plant.Cy]])
+            B, D = plant.Bw + plant.Bu @ X @ plant.Dyw, plant.Dzw + plant.Dzu @ X @ plant.Dyw
+            return [inequality.matrix(R, G, A, B, C, D) for inequality in inequalities]
+        unmoved = self._complement(np.vstack([plant.Bu, step.output_rows(plant.Dzu)]))
+        reach = unmoved.T @ np.vstack([plant.A, step.output_rows(plant.Cz)])
+        now = symmetric([R, step.input_columns(plant.Bw)], [step.supply(plant.Dzw)])
+        return [unmoved.T @ now @ unmoved - (reach / step.keep) @ R @ reach.T]
+
+    def _complement(self, columns: Array) -> Array:
+        """A basis of the vectors orthogonal to the columns, orthonormal where the storage is the identity."""
+        scale = np.r_[self.root, np.ones(len(columns) - len(self.root))][:, None]
+        return _range_and_complement(columns / scale)[1] / scale
+
+    def certified(self, values: Unknowns, scaled_level: Level, level: Level) -> Certified | None:
+        n = len(self.root)
+        R = self.sized(values["R"])
+        try:
+            roots = [self.root[:, None] * np.linalg.cholesky(values[name]) for name in self.storage]
+            balanced = Frame(np.eye(n), np.eye(n), np.ones(n), 1.0).balanced(*roots)
+            # With R = S = cosh(t) the storage [cosh t, sinh t; sinh t, cosh t] has this square root.
+            half = np.arccosh(balanced.sizes) / 2
+            cosh, sinh = np.diag(np.cosh(half)), np.diag(np.sinh(half))
+            factor = np.block([[cosh @ balanced.inverse, sinh], [sinh @ balanced.inverse, cosh]])
+            inverse = np.block([[balanced.basis @ cosh, -balanced.basis @ sinh], [-sinh, cosh]])
+            step = self.inequalities(scaled_level)[0]
+            controllers = []
+            for vertex in range(len(self.vertices)):
+                plant, output = self.plants[vertex], None
+                if self.needs_all_vertices:
+                    W, X = values[f"W{vertex}"], values[f"X{vertex}"]
+                    coupling = (inverse @ inverse.T)[n:, :n]
+                    output = np.hstack([np.linalg.solve(coupling.T, (W - X @ plant.Cy @ R).T).T, X])
+                controllers.append(_vertex_controller(plant, step, factor, inverse, output))
+        except np.linalg.LinAlgError:
+            return None
+        return self.proven(level, factor, np.array(controllers))
+
+
+def _range_and_complement(columns: Array) -> tuple[Array, Array]:
+    vectors, values, _ = np.linalg.svd(columns / positive_or_one(np.linalg.norm(columns, axis=0)))
+    rank = int(np.sum(values > 1e-11))
+    return vectors[:, :rank], vectors[:, rank:]
+
+
+def _vertex_controller(plant: System, step: Inequality, factor: Array, inverse: Array, output: Array | None) -> Array:
+    """K = [[Ac, Bc], [Cc, Dc]] that meets the inequality with this storage; `output` fixes its last rows."""
+    n, states = len(plant.A), len(factor)
+    M, L, R = plant.augmented(n)
+    if output is not None:
+        M, L = M + L[:, n:] @ output @ R, L[:, :n]
+    left, right = block_diag(factor, np.eye(len(plant.Cz))), block_diag(inverse, np.eye(plant.Bw.shape[1]))
+    L, R = left @ L, R @ right
+    F = step.matrix(np.eye(states), np.eye(states), *quarters(left @ M @ right, states))
+    rows = np.vstack([L[:states], np.zeros_like(L[:states]), step.output_rows(L[states:])])
+    columns = np.hstack([np.zeros((len(R), states)), R[:, :states], step.input_columns(R[:, states:])])
+    K = _completion(F, rows, columns.T)
+    return K if output is None else np.vstack([K, output])
+
+
+def _completion(F: Array, L: Array, R: Array) -> Array:
+    """K with F + L K R' + R K' L' > 0, given that F is positive on the complements of L and of R.
+
+    This is the central solution of the elimination lemma; for a norm bound it is Parrott's.
+    """
+    (left, not_left), (right, not_right) = _range_and_complement(L), _range_and_complement(R)
+    slack = min(np.linalg.eigvalsh(basis.T @ F @ basis)[0] for basis in (not_left, not_right))
+    F = F - slack / 2 * np.eye(len(F))
+    Z = not_left @ np.linalg.solve(not_left.T @ F @ not_left, not_left.T @ right)
+    K = np.linalg.lstsq(Z.T @ right, (left.T @ (right - F @ Z)).T, rcond=1e-15)[0].T
+    return np.asarray(_undo(left.T @ L) @ K @ _undo(right.T @ R).T)
+
+
+def _undo(matrix: Array) -> Array:
+    """A right inverse that does not depend on the lengths of the columns."""
+    lengths = positive_or_one(np.linalg.norm(matrix, axis=0))
+    return np.asarray(np.linalg.pinv(matrix / lengths, rcond=1e-13) / lengths[:, None])
