@@ -1,0 +1,47 @@
+"""What all figures share."""
+
+from __future__ import annotations
+
+import io
+import textwrap
+import warnings
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+COLOURS = {"incremental": "#d95319", "standard": "#0072bd"}
+GUIDE, ALARM = "#222222", "#b00020"
+
+
+def literal(text: str, width: int = 70) -> str:
+    """A label that matplotlib shows as it is: no mathematics, no control characters, and never left out of a legend."""
+    plain = "".join(character if character.isprintable() else "?" for character in text)
+    plain = plain if len(plain) <= width else plain[: width - 3] + "..."
+    return (" " if plain.startswith("_") else "") + plain.replace("$", r"\$")
+
+
+def panels(title: str, rows: int, columns: int = 1, share_x: bool = True) -> tuple[Figure, list[list[Axes]]]:
+    figure = Figure(figsize=(4.5 + 4 * columns, 0.7 + 1.9 * rows + (rows == 1)), layout="constrained")
+    figure.suptitle(literal(title))
+    grid = figure.subplots(rows, columns, sharex=share_x, squeeze=False)
+    for axes in grid.flat:
+        axes.grid(alpha=0.25)
+    return figure, grid.tolist()
+
+
+def label(axes: Axes, text: str) -> None:
+    axes.set_ylabel("\n".join(literal(line) for line in textwrap.wrap(text, 22, max_lines=3, placeholder="...")))
+
+
+def legend(axes: Axes) -> None:
+    """Beside the axes, where it hides no data."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small", frameon=False)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    # A glyph missing from the font is no reason to trouble the user.
+    with warnings.catch_warnings(action="ignore"):
+        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()

@@ -1,0 +1,125 @@
+"""Plots of simulated runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from incrsyn.arrays import Array
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, label, legend, literal, panels, png
+from incrsyn.realization.design import Design
+from incrsyn.simulation.metrics import column_names, errors_of
+from incrsyn.simulation.run import Run
+from incrsyn.spec.algebra import text
+from incrsyn.spec.model import upstream
+
+# The runs of one scenario, the leading design first.
+Runs = Sequence[tuple[Design, Run]]
+MOST_PANELS = 4
+
+
+def _outputs(plant: GeneralizedPlant) -> list[str]:
+    """The plant outputs that are tracked, or else the performance signals."""
+    diagram = plant.diagram
+    tracked = upstream(diagram.sources_outside_plant(), set(diagram.channels.tracking))
+    return [name for name in [*diagram.outputs, *diagram.dynamics] if name in tracked] or list(
+        diagram.channels.performance
+    )
+
+
+def _time(runs: Runs, run: Run) -> Array:
+    return run.columns["t" if "sample_time" in runs[0][0].plant.spec.document else "k"]
+
+
+def _finish(axes: Sequence[Axes], runs: Runs) -> None:
+    axes[-1].set_xlabel("time (s)" if "sample_time" in runs[0][0].plant.spec.document else "step k")
+    for _, run in runs:
+        time = _time(runs, run)
+        for step, what, style in ((run.left_region, "left the region", ":"), (run.diverged, "diverged", "-")):
+            for panel in axes if step is not None else ():
+                caption = f"{run.design} {what}\nat step {step}" if panel is axes[0] else None
+                colour = ALARM if run.design == "incremental" else COLOURS[run.design]
+                panel.axvline(
+                    time[min(step or 0, len(time) - 1)], color=colour, linestyle=style, linewidth=2, label=caption
+                )
+    for panel in axes:
+        legend(panel)
+
+
+def _against_star(axes: Axes, runs: Runs, name: str, star_label: str, held: bool) -> None:
+    own, star = column_names(name, runs[0][0].plant)
+    style = "steps-post" if held else "default"
+    for _, run in reversed(runs):
+        if own in run.columns:
+            axes.plot(_time(runs, run), run.columns[own], color=COLOURS[run.design], label=run.design, drawstyle=style)
+    lead = runs[0][1]
+    if star in lead.columns:
+        axes.plot(
+            _time(runs, lead),
+            lead.columns[star],
+            "--",
+            color=GUIDE,
+            linewidth=1,
+            label=literal(star_label),
+            drawstyle=style,
+        )
+    if len(runs) > 1 and runs[1][1].diverged and not lead.diverged and own in lead.columns:
+        low, high = np.min(lead.columns[own]), np.max(lead.columns[own])
+        axes.set_ylim(low - 2 * (high - low) - 1e-9, high + 2 * (high - low) + 1e-9)
+    label(axes, name)
+
+
+def _errors(axes: Axes, runs: Runs) -> None:
+    for design, run in reversed(runs):
+        errors = errors_of(run.columns, design.plant)
+        size = np.abs(list(errors.values())).max(axis=0)
+        floor = 1e-17 * (np.nanmax(size) or 1.0)
+        axes.semilogy(_time(runs, run), np.maximum(size, floor), color=COLOURS[run.design], label=run.design)
+    label(axes, f"error: {'largest of ' * (len(errors) > 1)}{', '.join(f'|{name}|' for name in errors)}")
+
+
+def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
+    design, run = runs[0]
+    axes.axhspan(*design.polytope.ranges[index], color="#2e7d32", alpha=0.12, label="proven range")
+    axes.plot(
+        _time(runs, run),
+        run.rho[:, index],
+        color=COLOURS[run.design],
+        label="path mean" if design.is_incremental else run.design,
+    )
+    label(axes, f"ρ{index + 1} = {text(design.form.psi[index], 3)}")
+
+
+def scenario_figure(runs: Runs) -> bytes:
+    """Output against reference, error, control against u*, and rho within its range."""
+    design, lead = runs[0]
+    plant = design.plant
+    outputs, controls = _outputs(plant)[:MOST_PANELS], plant.spec.diagram.channels.controls[:MOST_PANELS]
+    variables = range(min(len(design.form.psi), MOST_PANELS))
+    figure, grid = panels(f"{plant.spec.name}: {lead.scenario}", len(outputs) + 1 + len(controls) + len(variables))
+    axes = iter(row[0] for row in grid)
+    for name in outputs:
+        _against_star(next(axes), runs, name, "reference" if plant.channels.tracking else "steady state", held=False)
+    _errors(next(axes), runs)
+    for name in controls:
+        _against_star(next(axes), runs, name, f"{name}*", held=True)
+    for index in variables:
+        _scheduling(next(axes), runs, index)
+    _finish([row[0] for row in grid], runs)
+    return png(figure)
+
+
+def comparison_figure(scenarios: Sequence[Runs]) -> bytes:
+    """The first output in each scenario, as in the paper's figure."""
+    plant, shown = scenarios[0][0][0].plant, scenarios[:12]
+    figure, grid = panels(f"{plant.spec.name}: incremental and standard design", len(shown), share_x=False)
+    for (axes,), runs in zip(grid, shown, strict=True):
+        _against_star(axes, runs, _outputs(plant)[0], "reference", held=False)
+        axes.set_title(literal(runs[0][1].scenario), fontsize="medium", loc="left")
+        _finish([axes], runs)
+        if axes is not grid[-1][0]:
+            axes.set_xlabel("")
+    return png(figure)

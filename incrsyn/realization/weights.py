@@ -1,0 +1,28 @@
+"""Convex weights on the vertices that reproduce rho."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from incrsyn.arrays import Array
+from incrsyn.embedding.polytope import Polytope
+
+
+class VertexWeights:
+    """Wachspress coordinates: smooth, in closed form, and multilinear interpolation on a box.
+
+    A vertex's weight is proportional to the product of rho's distances to the facets that the vertex is not on.
+    """
+
+    def __init__(self, polytope: Polytope) -> None:
+        p = polytope.vertices.shape[1]
+        slack = polytope.offsets - polytope.vertices @ polytope.normals.T
+        depth = slack.max(axis=0)
+        self.normals, self.offsets = polytope.normals / depth[:, None], polytope.offsets / depth
+        nearest_first = np.argsort(slack / depth, axis=1, kind="stable")
+        self.far_facets = nearest_first[:, p:]
+        self.volumes = np.abs(np.linalg.det(self.normals[nearest_first[:, :p]] * np.ptp(polytope.vertices, axis=0)))
+
+    def __call__(self, rho: Array) -> Array:
+        weights = self.volumes * np.maximum(self.offsets - self.normals @ rho, 0.0)[self.far_facets].prod(axis=1)
+        return np.asarray(weights / weights.sum())
