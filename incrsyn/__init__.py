@@ -1,0 +1,71 @@
+"""Certified incremental LPV controllers for nonlinear plants.
+
+The names in `__all__` are the public API. Each is imported on first use, so that `incrsyn --help` loads no
+numerical library and running a stored controller loads no solver.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from incrsyn.errors import GuaranteeError, IncrsynError, InfeasibleError, InputError, SolverError
+
+if TYPE_CHECKING:
+    from incrsyn.export.c import export_c
+    from incrsyn.export.python_control import to_control
+    from incrsyn.pipeline import Analysis, analyze, synthesize
+    from incrsyn.realization.controller import Controller
+    from incrsyn.realization.feedback import Status
+    from incrsyn.simulation.run import Run, simulate, steady_state
+    from incrsyn.spec.loader import load_spec
+    from incrsyn.spec.model import Spec
+    from incrsyn.storage import save_controller
+    from incrsyn.verification import Verification, load_controller, verify
+
+__version__ = "0.1.0"
+__all__ = [
+    "Analysis",
+    "Controller",
+    "GuaranteeError",
+    "IncrsynError",
+    "InfeasibleError",
+    "InputError",
+    "Run",
+    "SolverError",
+    "Spec",
+    "Status",
+    "Verification",
+    "analyze",
+    "export_c",
+    "load_controller",
+    "load_spec",
+    "save_controller",
+    "simulate",
+    "steady_state",
+    "synthesize",
+    "to_control",
+    "verify",
+]
+
+_HOMES = {
+    "export.c": ["export_c"],
+    "export.python_control": ["to_control"],
+    "pipeline": ["Analysis", "analyze", "synthesize"],
+    "realization.controller": ["Controller"],
+    "realization.feedback": ["Status"],
+    "simulation.run": ["Run", "simulate", "steady_state"],
+    "spec.loader": ["load_spec"],
+    "spec.model": ["Spec"],
+    "storage": ["save_controller"],
+    "verification": ["Verification", "load_controller", "verify"],
+}
+
+# Hidden from type checkers, for which a misspelt name should stay an error.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"incrsyn.{module}"), name)
+        raise AttributeError(f"module 'incrsyn' has no attribute '{name}'")

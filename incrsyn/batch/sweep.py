@@ -1,0 +1,166 @@
+"""A design at each point of a grid of parameters. A journal of finished points lets it go on after an interruption."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import io
+import itertools
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from incrsyn import __version__, limits
+from incrsyn.batch.workers import completed
+from incrsyn.errors import IncrsynError, InputError
+from incrsyn.files import file_stem, make_folder, write_files
+from incrsyn.simulation.metrics import METRICS
+from incrsyn.spec.document import Source
+from incrsyn.spec.functions import ExpressionError
+from incrsyn.spec.loader import resolve, with_parameters
+from incrsyn.spec.model import Spec
+from incrsyn.spec.parser import parse
+from incrsyn.storage import file_name, serialized
+
+Row = dict[str, Any]
+_OWN_COLUMNS = ("gamma", "exit_code", "controller", "notes")
+
+
+@dataclass(frozen=True)
+class Point:
+    document: dict[str, Any]
+    source: Source
+    values: dict[str, str]
+    # Keyword arguments of `synthesize`.
+    options: dict[str, Any]
+
+    @property
+    def file(self) -> str:
+        name = file_stem(str(self.document["name"]))[:40]
+        label = ".".join([name, *(f"{key}={value}" for key, value in self.values.items())])
+        # A label that had to be changed to be a file name could be another point's too.
+        unique = label if file_stem(label) == label else f"{label[:25]}.{_digest(label)[:8]}"
+        return file_name(unique, self.options["design"])
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def design_point(point: Point) -> tuple[Row, str | None]:
+    """The point's row of the table, and its controller file if it has one."""
+    from incrsyn.pipeline import synthesize
+    from incrsyn.simulation.run import simulate
+
+    try:
+        spec = resolve(with_parameters(point.document, point.values, point.source), point.source)
+        controller = synthesize(spec, **point.options)
+    except IncrsynError as error:
+        return {"exit_code": error.exit_code, "notes": error.findings[0].cause}, None
+    row: Row = {"gamma": controller.gamma, "exit_code": 0, "controller": point.file}
+    notes = []
+    for name in spec.scenarios:
+        try:
+            run = simulate(controller, name)
+        except InputError as error:
+            notes.append(error.findings[0].cause)
+            continue
+        row |= {f"{name}.{key}": value for key, value in run.metrics.items()}
+        if run.left_region is not None or run.diverged is not None:
+            notes.append(f"{name} {'left the region' if run.diverged is None else 'diverged'}")
+    return row | {"notes": "; ".join(notes)}, serialized(controller)
+
+
+def sweep(
+    spec: Spec,
+    grid: Mapping[str, Sequence[str]],
+    folder: Path,
+    options: dict[str, Any],
+    jobs: int,
+    scheduler: str | None,
+    report: Callable[[int, int], None],
+) -> tuple[list[Row], list[Path]]:
+    """The table, and the paths of its CSV file and plot. `report` gets the finished and the total count."""
+    if (count := math.prod(map(len, grid.values()))) > limits.SWEEP_POINTS:
+        raise InputError(
+            f"the grid has {count:,} points, past the limit of {limits.SWEEP_POINTS:,}", "Vary fewer values."
+        )
+    with_parameters(spec.document, dict.fromkeys(grid, 0), spec.source)
+    numbers = {name: _numbers(name, texts) for name, texts in grid.items()}
+    points = [
+        Point(spec.document, spec.source, dict(zip(grid, values, strict=True)), options)
+        for values in itertools.product(*grid.values())
+    ]
+    stem = file_stem(spec.name) + ".standard" * (options["design"] == "standard")
+    make_folder(journal := folder / f".{stem}.sweep")
+    context = _digest(json.dumps([__version__, spec.document, options]))
+    entries = [journal / f"{_digest(context + json.dumps(point.values))[:24]}.json" for point in points]
+    rows = [_finished(entry, folder / point.file) for entry, point in zip(entries, points, strict=True)]
+    pending = [index for index, row in enumerate(rows) if row is None]
+    report(count - len(pending), count)
+    for done, (position, (row, controller)) in enumerate(
+        completed(design_point, [points[i] for i in pending], jobs, scheduler), 1
+    ):
+        index = pending[position]
+        # The entry comes first, so a controller file that exists is never designed again.
+        entry = {entries[index]: json.dumps({"row": row, "controller": controller and _digest(controller)})}
+        write_files(entry | ({folder / points[index].file: controller} if controller else {}))
+        rows[index] = row
+        report(count - len(pending) + done, count)
+    labels = {name: f"{name}_" if name in _OWN_COLUMNS else name for name in grid}
+    table = [
+        {labels[name]: numbers[name][text] for name, text in point.values.items()} | (row or {})
+        for point, row in zip(points, rows, strict=True)
+    ]
+    return table, _write_results(spec, table, list(labels.values()), folder / stem)
+
+
+def _numbers(name: str, texts: Sequence[str]) -> dict[str, float]:
+    numbers = {}
+    for text in texts:
+        try:
+            value = parse(text)
+        except ExpressionError as error:
+            raise InputError(f"--vary {name}={text}: {error.args[0]}", error.args[1]) from None
+        if not value.is_Rational or text in numbers:
+            raise InputError(f"--vary {name}: '{text}' is repeated or is not a number", "List numbers, each once.")
+        numbers[text] = float(value)
+    return numbers
+
+
+def _finished(entry: Path, controller: Path) -> Row | None:
+    """The recorded row, if its controller file is still the one that was written. A solver's failure is tried again."""
+    try:
+        record = json.loads(entry.read_text())
+        intact = record["controller"] is None or record["controller"] == _digest(controller.read_text())
+        return dict(record["row"]) if intact and record["row"]["exit_code"] != 5 else None
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet must not take text for a formula."""
+    if not isinstance(cell, str):
+        return cell
+    plain = "".join(character if character.isprintable() else " " for character in cell)
+    return f"'{plain}" if plain.lstrip().startswith(("=", "+", "-", "@")) else plain
+
+
+def _write_results(spec: Spec, table: list[Row], parameters: list[str], stem: Path) -> list[Path]:
+    from incrsyn.plots.tradeoff import tradeoff_figure
+
+    metrics = [f"{name}.{key}" for name in spec.scenarios for key in METRICS]
+    columns = [*parameters, _OWN_COLUMNS[0], *metrics, *_OWN_COLUMNS[1:]]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_as_text, columns))
+    writer.writerows([_as_text(row.get(column)) for column in columns] for row in table)
+    files: dict[Path, bytes | str] = {
+        Path(f"{stem}.sweep.csv"): text.getvalue(),
+        Path(f"{stem}.sweep.png"): tradeoff_figure(spec.name, table, parameters, list(spec.scenarios)),
+    }
+    write_files(files)
+    return list(files)

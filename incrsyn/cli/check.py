@@ -1,0 +1,51 @@
+from incrsyn.cli import describe, options, sources, terminal
+
+
+def command(
+    path: options.SpecArgument,
+    design: options.DesignOption = options.Design.incremental,
+    settings: options.SetOption = None,
+) -> None:
+    """Validate a spec, and show its wiring and embedding without solving.
+
+    \b
+    Example:
+      incrsyn check paper.yaml
+    """
+    from incrsyn.embedding.model import embed
+    from incrsyn.plant.boundary import boundary_of
+    from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
+    from incrsyn.realization.inputs import Inputs
+    from incrsyn.spec.algebra import text
+
+    spec = sources.spec_from(path, settings)
+    channels = spec.diagram.channels
+    controlled = bool(channels.controls or channels.measurements)
+    plant = plant_for_synthesis(spec) if controlled else plant_for_analysis(spec)
+    model = embed(plant, design.value)
+    for scenario in spec.scenarios.values():
+        Inputs(spec, scenario, channels.outside)
+    lists = {
+        "states": plant.states,
+        "w": channels.outside,
+        "u": channels.controls,
+        "y": channels.measurements,
+        "z": channels.performance,
+    }
+    if controlled:
+        boundary = boundary_of(plant)
+        lists |= {"sensors": boundary.sensors, "actuators": list(boundary.actuators)}
+    equations = [
+        f"{name}{'+' * (index < len(plant.states))} = {text(value, 5)}"
+        for index, (name, value) in enumerate(plant.rows)
+    ]
+    rows = [
+        *((label, ", ".join(names)) for label, names in lists.items() if names),
+        *describe.insertions(plant),
+        *describe.labelled("wiring", equations),
+        *describe.scheduling(model.form, model.polytope),
+        ("vertices", str(len(model.polytope.vertices))),
+        *(describe.must_know(describe.state_sources(model.form, spec.observer is not None)) if controlled else ()),
+        ("scenarios", ", ".join(f"{name} ({run.steps} steps)" for name, run in spec.scenarios.items()) or "none"),
+    ]
+    terminal.show_table(f"{spec.name}: the spec is valid", rows)

@@ -1,0 +1,118 @@
+"""Summaries of a plant, an embedding and a design, as rows of a label and a text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from incrsyn.embedding.form import AffineForm
+    from incrsyn.embedding.polytope import Polytope
+    from incrsyn.plant.generalized import GeneralizedPlant
+    from incrsyn.realization.design import Design
+
+Rows = Iterator[tuple[str, str]]
+GAINS = {"l2": "l2 gain", "h2": "energy-to-peak gain", "linf": "peak-to-peak gain"}
+
+
+def labelled(label: str, lines: Iterable[str]) -> Rows:
+    return ((label * (index == 0), line) for index, line in enumerate(lines))
+
+
+def interval(low: float, high: float) -> str:
+    """Rounded outward, so that what is printed is proven too."""
+    ends = (
+        Context(6, way).create_decimal(Decimal(repr(end))) for end, way in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    )
+    return f"[{', '.join(f'{float(end):.6g}' for end in ends)}]"
+
+
+def scheduling(form: AffineForm, polytope: Polytope) -> Rows:
+    from incrsyn.spec.algebra import text
+
+    lines = [
+        f"rho{index} = {text(variable, 6)} in {interval(*span)}"
+        for index, (variable, span) in enumerate(zip(form.psi, polytope.ranges, strict=True), 1)
+    ]
+    return labelled("scheduling", lines or ["none: the plant is linear"])
+
+
+def insertions(plant: GeneralizedPlant) -> Rows:
+    return labelled(
+        "inserted",
+        (
+            f"a low-pass filter of {added.bandwidth:.4g} rad/s {'after' if added.on_measurement else 'before'}"
+            f" '{added.signal}', since {added.reason}"
+            for added in plant.insertions
+        ),
+    )
+
+
+def state_sources(form: AffineForm, observed: bool) -> dict[str, str]:
+    """For each state that the controller must know, where it comes from."""
+    from incrsyn.plant.boundary import boundary_of
+
+    known, own = boundary_of(form.plant).known, form.plant.wiring.owners
+    missing = "estimated by the observer" if observed else "not measured"
+    return {
+        name: missing if name not in known else "its own filter" if name in own else "from the sensors"
+        for name in form.arguments
+    }
+
+
+def must_know(sources: dict[str, str]) -> Rows:
+    yield "must know", ", ".join(f"{name} ({source})" for name, source in sources.items()) or "no state"
+    if "not measured" in sources.values():
+        yield "", "supply the unmeasured ones, or add `observer: {}` to the spec"
+
+
+def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1.0) -> Rows:
+    kind = "incremental" if design == "incremental" else "standard (from the origin only)"
+    if gamma is None:
+        yield "objective", f"{kind} {'passivity' if objective == 'passivity' else '(Q, S, R) dissipativity'} holds"
+    else:
+        yield "gamma", f"{gamma!r}, a bound on the {kind} {GAINS[objective]}"
+    if decay < 1:
+        yield "decay", f"the error shrinks by a factor of {decay:g} or better at each step"
+
+
+def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
+    """The rows to print, and the same as a record."""
+    from incrsyn.spec.algebra import text
+
+    spec, origin, margin = design.plant.spec, design.origin, design.certificate.margin
+    sources = state_sources(design.form, design.observer is not None)
+    backoff = gamma / optimum - 1 if gamma and isinstance(optimum := origin["optimum"], float) else None
+    rows = [
+        *insertions(design.plant),
+        *scheduling(design.form, design.polytope),
+        *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
+        (
+            "certificate",
+            f"proven at {len(design.gains)} {'vertex' if len(design.gains) == 1 else 'vertices'}, margin {margin:g}",
+        ),
+    ]
+    if backoff is not None:
+        forced = "; nothing lower could be certified" * (backoff > 1.01 * spec.settings.backoff + 2e-4)
+        size = f"{backoff:.1%}" if backoff < 10 else f"a factor of {backoff:.2g}"
+        rows.append(("backoff", f"about {size} above the optimum that {origin['solver']} estimates{forced}"))
+    rows += must_know(sources)
+    if design.observer:
+        rows.append(("observer", f"its error shrinks by a factor of {design.observer.decay:g} at each step"))
+        rows.append(("", "the guarantee holds for exact estimates; with the observer's, the loop still converges"))
+    record = {
+        "name": spec.name,
+        "design": design.kind,
+        "objective": design.objective.kind,
+        "gamma": gamma,
+        "margin": margin,
+        "backoff": backoff,
+        "method": origin["method"],
+        "solver": origin["solver"],
+        "scheduling": dict(zip(map(text, design.form.psi), design.polytope.ranges, strict=True)),
+        "vertices": len(design.gains),
+        "must_know": sources,
+        "inserted_filters": [added.signal for added in design.plant.insertions],
+    }
+    return rows, record

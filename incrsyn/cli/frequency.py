@@ -1,0 +1,30 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from incrsyn.cli import options, sources, terminal
+from incrsyn.files import file_stem, write_files
+
+
+def command(
+    path: Annotated[
+        Path, typer.Argument(metavar="CONTROLLER|SPEC", help="A spec is synthesized first.", show_default=False)
+    ],
+    settings: options.SetOption = None,
+    output: options.FolderOption = Path(),
+) -> None:
+    """Plot the closed loop's gains against their bounds, to tune the weights.
+
+    \b
+    Examples:
+      incrsyn frequency paper.controller.json
+      incrsyn frequency pendulum.yaml --set bandwidth=8
+    """
+    from incrsyn.plots.frequency import frequency_figure
+    from incrsyn.realization.controller import design_of
+
+    controller = sources.controller_from(path, settings)
+    plot = output / f"{file_stem(controller.spec.name)}{'.standard' * (controller.design == 'standard')}.frequency.png"
+    write_files({plot: frequency_figure(design_of(controller))})
+    terminal.show(f"wrote {plot}")

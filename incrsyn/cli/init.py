@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from incrsyn.cli import terminal
+from incrsyn.errors import InputError, did_you_mean
+from incrsyn.files import write_files
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the examples inside the package; a checkout has them beside it.
+_EXAMPLES = _PACKAGE / "specs" if (_PACKAGE / "specs").is_dir() else _PACKAGE.parent / "specs"
+
+
+def examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_EXAMPLES.rglob("*.yaml"))}
+
+
+def command(
+    example: Annotated[str, typer.Argument(metavar="[EXAMPLE]", help=f"One of: {', '.join(examples())}.")] = "pendulum",
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE|DIR", help="[default: EXAMPLE.yaml]")
+    ] = None,
+) -> None:
+    """Write a commented spec to start from.
+
+    \b
+    Examples:
+      incrsyn init
+      incrsyn init paper -o mine.yaml
+    """
+    known, name = examples(), example.removesuffix(".yaml")
+    if name not in known:
+        raise InputError(f"there is no example '{name}'", f"{did_you_mean(name, known)}They are: {', '.join(known)}.")
+    path = output if output and output.suffix and not output.is_dir() else (output or Path()) / f"{name}.yaml"
+    if os.path.lexists(path):
+        raise InputError("the file exists already", "Remove it, or name another with -o.", str(path))
+    write_files({path: known[name].read_bytes()})
+    terminal.show(f"wrote {path}")

@@ -1,0 +1,75 @@
+"""The `incrsyn` command."""
+
+import os
+import sys
+import threading
+from typing import Annotated
+
+import typer
+
+from incrsyn import __version__
+from incrsyn.cli import analyze, check, export, frequency, init, schema, simulate, sweep, synthesize, terminal, verify
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for module in (init, check, synthesize, simulate, frequency, analyze, verify, export, sweep, schema):
+    app.command(module.__name__.rpartition(".")[2])(module.command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"incrsyn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")] = False,
+) -> None:
+    """Certified controllers for nonlinear plants, from a YAML spec.
+
+    \b
+    Example:
+      incrsyn init paper
+      incrsyn synthesize paper.yaml
+      incrsyn simulate --compare -o results
+
+    \b
+    Exit codes: 0 done, 2 bad input, 3 no solution, 4 a guarantee does not hold,
+    5 the solvers failed or ran out of time.
+    """
+
+
+def run(arguments: list[str]) -> int:
+    # Taken out here, so that it may stand anywhere on the line.
+    terminal.show_tracebacks = "--debug" in arguments
+    try:
+        app([argument for argument in arguments if argument != "--debug"], prog_name="incrsyn")
+    except SystemExit as stop:
+        if stop.code == 130:
+            terminal.message("interrupted")
+        return int(stop.code or 0)
+    except Exception as error:
+        return terminal.report(error).exit_code
+    return 0
+
+
+def main() -> None:
+    # The matrices are small, so threads only contend; parallel work is done in processes.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    code = run(sys.argv[1:])
+    if any(thread.name == "solver" for thread in threading.enumerate()):
+        # A solve that was abandoned would otherwise call back into an interpreter that is shutting down.
+        sys.stdout.flush()
+        os._exit(code)
+    sys.exit(code)

@@ -1,0 +1,49 @@
+"""Options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from incrsyn.errors import InputError
+
+
+class Design(StrEnum):
+    incremental = "incremental"
+    standard = "standard"
+
+
+class Method(StrEnum):
+    projection = "projection"
+    affine = "affine"
+
+
+SpecArgument = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.", show_default=False)]
+DesignOption = Annotated[Design, typer.Option("--design", help="Embed the differential form, or the plant itself.")]
+MethodOption = Annotated[
+    Method | None, typer.Option("--method", help="affine is the paper's lemma. [default: projection]")
+]
+SolverOption = Annotated[
+    str | None, typer.Option("--solver", metavar="NAME", help="Use only this one. [default: clarabel, then scs]")
+]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="PARAMETER=VALUE", help="Replace a parameter's value.")
+]
+TimeLimitOption = Annotated[
+    float | None, typer.Option("--time-limit", metavar="SECONDS", help="Give up on a design after this long.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object a line, and nothing else.")]
+FolderOption = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write to.")]
+
+
+def assignments(texts: list[str] | None, option: str = "--set") -> dict[str, str]:
+    values: dict[str, str] = {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise InputError(f"{option} {text} is not an assignment", f"Write {option} PARAMETER=VALUE.")
+        if name in values:
+            raise InputError(f"{option} names '{name}' twice", "Give it once.")
+        values[name] = value
+    return values

@@ -1,0 +1,166 @@
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import incrsyn
+from incrsyn.cli import options, sources, terminal
+from incrsyn.errors import GuaranteeError, IncrsynError, InputError
+from incrsyn.files import file_stem, make_folder, write_files
+
+if TYPE_CHECKING:
+    from incrsyn import Controller, Run, Spec
+
+# The designs of one spec, which share their plots.
+Group = dict[str, "Controller"]
+
+
+def command(
+    given: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[CONTROLLER|SPEC]...", help="Default: the controller files in this folder.", show_default=False
+        ),
+    ] = None,
+    scenarios: Annotated[
+        list[str] | None, typer.Option("--scenario", metavar="NAME", help="Run only this one.")
+    ] = None,
+    compare: Annotated[bool, typer.Option("--compare", help="Add the standard design to the plots.")] = False,
+    other: Annotated[
+        Path | None, typer.Option("--spec", metavar="OTHER", help="Use this spec's plant and scenarios.")
+    ] = None,
+    continuous: Annotated[bool, typer.Option("--continuous", help="Integrate the differential equation.")] = False,
+    settings: options.SetOption = None,
+    output: options.FolderOption = Path(),
+    as_json: options.JsonOption = False,
+) -> None:
+    """Run the nonlinear loop, and write SCENARIO.csv and SCENARIO.png.
+
+    \b
+    Examples:
+      incrsyn simulate paper.controller.json --compare -o results
+      incrsyn simulate disk.yaml --scenario swing --continuous
+      incrsyn simulate disk.controller.json --spec heavier_disk.yaml
+    """
+    paths = given or sorted(Path().glob("*.controller.json"))
+    if not paths:
+        raise InputError(
+            "there is no *.controller.json in this folder", "Run `incrsyn synthesize SPEC` first, or name a file."
+        )
+    make_folder(output)
+    changed = sources.spec_from(other, settings) if other else None
+    groups, code = _grouped(paths, None if other else settings), 0
+    for name, group in groups.items():
+        spec = changed or next(iter(group.values())).spec
+        try:
+            if compare and "standard" not in group:
+                group["standard"] = sources.designed(group["incremental"].spec, "standard")
+        except IncrsynError as error:
+            terminal.tell("warning: no standard design to compare with", error.findings)
+        if not spec.scenarios:
+            empty = InputError(
+                f"'{spec.name}' has no scenarios", "Add one under `scenarios`, or use --spec.", spec.source.file
+            )
+            code = max(code, terminal.report(empty).exit_code)
+            continue
+        folder = output / name if len(groups) > 1 else output
+        names = list(dict.fromkeys(scenarios or spec.scenarios))
+        code = max(code, _run_group(group, names, changed, continuous, folder, as_json))
+    raise typer.Exit(code)
+
+
+def _grouped(paths: list[Path], settings: list[str] | None) -> dict[str, Group]:
+    groups: dict[str, Group] = {}
+    for path in dict.fromkeys(paths):
+        controller = sources.controller_from(path, settings)
+        partners = (
+            g
+            for g in groups.values()
+            if controller.design not in g and next(iter(g.values())).spec.document == controller.spec.document
+        )
+        if (group := next(partners, None)) is None:
+            name = file_stem(path.stem.removesuffix(".controller").removesuffix(".standard"))
+            while name in groups:
+                name += "_"
+            group = groups[name] = {}
+        group[controller.design] = controller
+    return groups
+
+
+def _run_group(
+    group: Group, names: list[str], changed: Spec | None, continuous: bool, folder: Path, as_json: bool
+) -> int:
+    from incrsyn.plots.runs import comparison_figure, scenario_figure
+    from incrsyn.realization.controller import design_of
+    from incrsyn.simulation.metrics import as_csv
+
+    controllers, code, drawn = [group[kind] for kind in sorted(group)], 0, []
+    spec = changed or controllers[0].spec
+    for name in names:
+        stem = file_stem(name)
+        tables = [folder / f"{stem}{'.standard' * (each.design == 'standard')}.csv" for each in controllers]
+        try:
+            _protect_samples(spec, tables)
+            with terminal.progress(f"simulating {name}"):
+                runs = [incrsyn.simulate(each, name, spec=changed, continuous=continuous) for each in controllers]
+                drawn.append([(design_of(each), run) for each, run in zip(controllers, runs, strict=True)])
+                files: dict[Path, bytes | str] = {
+                    path: as_csv(run.columns) for path, run in zip(tables, runs, strict=True)
+                }
+                write_files(files | {(plot := folder / f"{stem}.png"): scenario_figure(drawn[-1])})
+        except InputError as error:
+            code = max(code, terminal.report(error).exit_code)
+            continue
+        for controller, run, table in zip(controllers, runs, tables, strict=True):
+            code = max(code, _tell(controller, run, table, plot, as_json))
+    if len(controllers) > 1 and len(drawn) > 1:
+        write_files(
+            {(path := folder / f"{file_stem(controllers[0].spec.name)}.comparison.png"): comparison_figure(drawn)}
+        )
+        terminal.message(f"wrote {path}")
+    return code
+
+
+def _protect_samples(spec: Spec, tables: list[Path]) -> None:
+    """A scenario's input file must not be replaced by results."""
+    inputs = {
+        (Path(spec.source.file).parent / run.file).resolve()
+        for run in spec.scenarios.values()
+        if run.file and run.file.isprintable()
+    }
+    for table in tables:
+        if table.resolve() in inputs and table.exists():
+            raise InputError(
+                "the results would overwrite a scenario's input file", "Choose another folder with -o.", str(table)
+            )
+
+
+def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bool) -> int:
+    if as_json:
+        record = {
+            "name": controller.spec.name,
+            "scenario": run.scenario,
+            "design": run.design,
+            "gamma": controller.gamma,
+        }
+        verdict = {"left_region": run.left_region, "diverged": run.diverged, "notes": run.notes}
+        terminal.show_json(record | run.metrics | verdict | {"csv": str(table), "plot": str(plot)})
+    else:
+        figures = (
+            f"{key.replace('_', ' ')} {'-' if value is None else f'{value:.3g}'}" for key, value in run.metrics.items()
+        )
+        terminal.show(f"{run.scenario} ({run.design}): {', '.join(figures)}", f"  wrote {table}, {plot}")
+    for note in run.notes:
+        terminal.message(f"note: {run.scenario} ({run.design}): {note}")
+    if run.design == "standard" or (run.left_region is None and run.diverged is None):
+        return 0
+    remedy = (
+        "Start nearer to the steady state (`incrsyn verify` says how near), use a gentler reference, or widen"
+        " the region."
+    )
+    what = "left the region" if run.diverged is None else "diverged"
+    return terminal.report(
+        GuaranteeError(f"the guarantee does not hold for '{run.scenario}': the run {what}", remedy)
+    ).exit_code

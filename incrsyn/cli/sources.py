@@ -1,0 +1,46 @@
+"""Opens what a command is given."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import incrsyn
+from incrsyn import limits
+from incrsyn.cli import terminal
+from incrsyn.cli.options import assignments
+from incrsyn.errors import InputError
+from incrsyn.files import decode, read_bytes
+
+if TYPE_CHECKING:
+    from incrsyn import Controller, Spec
+    from incrsyn.pipeline import Kind
+
+
+def spec_from(path: Path, settings: list[str] | None = None) -> Spec:
+    spec = incrsyn.load_spec(path, assignments(settings))
+    terminal.tell("warning", spec.warnings)
+    return spec
+
+
+def designed(spec: Spec, design: Kind = "incremental") -> Controller:
+    with terminal.progress(spec.name) as progress:
+        return incrsyn.synthesize(spec, design=design, progress=progress)
+
+
+def controller_from(path: Path, settings: list[str] | None = None) -> Controller:
+    """A controller file is read; a spec is synthesized first."""
+    if not _is_controller_file(path):
+        return designed(spec_from(path, settings))
+    if settings:
+        raise InputError("--set changes a spec, and this is a controller file", "Give its spec instead.", str(path))
+    return incrsyn.load_controller(path)
+
+
+def _is_controller_file(path: Path) -> bool:
+    """By its content, since a spec may be written as JSON too."""
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return False
+    return path.name.endswith(".controller.json") or '"incrsyn-controller"' in decode(
+        read_bytes(path, limits.CONTROLLER_BYTES), path
+    )

@@ -1,0 +1,72 @@
+"""All printing. Results go to stdout and messages to stderr, and text from a file never acts on the terminal."""
+
+from __future__ import annotations
+
+import json
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from incrsyn.errors import Finding, IncrsynError
+
+# Set by --debug.
+show_tracebacks = False
+
+
+def plain(text: str) -> str:
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def show(*lines: str) -> None:
+    print("\n".join(map(plain, lines)), flush=True)
+
+
+def show_table(title: str, rows: Iterable[tuple[str, str]]) -> None:
+    show(title, *(f"  {label:<13}{value}" for label, value in rows))
+
+
+def show_json(record: dict[str, Any]) -> None:
+    print(json.dumps(record, allow_nan=False), flush=True)
+
+
+def message(*lines: str) -> None:
+    print("\n".join(map(plain, lines)), file=sys.stderr, flush=True)
+
+
+def tell(kind: str, findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        message(f"{kind}: {finding.place}{': ' * bool(finding.place)}{finding.cause}", f"  {finding.remedy}")
+
+
+def report(error: Exception) -> IncrsynError:
+    """Print any error as a cause and a remedy, and return it in that form."""
+    if show_tracebacks:
+        traceback.print_exception(error)
+    if not isinstance(error, IncrsynError):
+        remedy = "This is a fault in incrsyn. Run again with --debug, and report the traceback."
+        error = IncrsynError(f"internal error: {type(error).__name__}: {error}", remedy)
+    tell("error", error.findings)
+    return error
+
+
+def failure_record(error: IncrsynError) -> dict[str, Any]:
+    return {"gamma": None, "exit_code": error.exit_code, "error": str(error)}
+
+
+@contextmanager
+def progress(title: str) -> Iterator[Callable[[str], None]]:
+    """A line that tells what is going on, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
+    ) as display:
+        task = display.add_task(plain(title))
+        yield lambda status: display.update(task, description=plain(f"{title}: {status}"))

@@ -1,0 +1,66 @@
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import incrsyn
+from incrsyn.cli import describe, options, terminal
+
+if TYPE_CHECKING:
+    from incrsyn.verification import SafeStart
+
+
+def command(
+    paths: Annotated[list[Path], typer.Argument(metavar="CONTROLLER...", help="Controller files.", show_default=False)],
+    as_json: options.JsonOption = False,
+) -> None:
+    """Prove a controller file again, trusting neither the solver nor rounding.
+
+    \b
+    Example:
+      incrsyn verify paper.controller.json
+    """
+    code = 0
+    for path in paths:
+        try:
+            with terminal.progress(f"verifying {path}"):
+                proof = incrsyn.verify(path)
+        except Exception as error:
+            failure = terminal.report(error)
+            code = max(code, failure.exit_code)
+            if as_json:
+                terminal.show_json({"file": str(path), "verified": False} | terminal.failure_record(failure))
+            continue
+        if as_json:
+            starts = {name: start and _record(start) for name, start in proof.starts.items()}
+            record = {"file": str(path), "verified": True, "exit_code": 0, "gamma": proof.gamma, "margin": proof.margin}
+            terminal.show_json(record | {"starts": starts})
+            continue
+        claim = "" if proof.gamma is None else f"gamma {proof.gamma!r} "
+        rows = [
+            ("plant", "derived again from the spec; the file agrees"),
+            ("embedding", "the scheduling set covers the region"),
+            ("certificate", f"{claim}holds at every vertex ({proof.vertices}), margin {proof.margin:g}"),
+            *describe.labelled("safe start", (f"{name}: {_words(start)}" for name, start in proof.starts.items())),
+        ]
+        terminal.show_table(f"{path}: verified", rows)
+    raise typer.Exit(code)
+
+
+def _record(start: SafeStart) -> dict[str, Any]:
+    offsets = {name: offset if math.isfinite(offset) else None for name, offset in start.offsets.items()}
+    return {"offsets": offsets, "covers_initial": start.covers_initial}
+
+
+def _words(start: SafeStart | None) -> str:
+    if start is None:
+        return "none; its reference cannot be followed inside the region"
+    if math.inf in start.offsets.values():
+        return "anywhere, since the region is unbounded"
+    if not any(start.offsets.values()):
+        return "none is proven; its steady state jumps too far or touches the region's edge"
+    offsets = " or ".join(f"{name} within {offset:g}" for name, offset in start.offsets.items())
+    return f"{offsets} of x*; its own start is {'covered' if start.covers_initial else 'farther out'}"

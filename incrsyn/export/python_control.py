@@ -1,0 +1,44 @@
+"""A controller as a python-control system."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from incrsyn.arrays import Array
+from incrsyn.errors import InputError
+from incrsyn.realization.controller import Controller, State, deployment_of
+
+
+def to_control(controller: Controller, targets: ArrayLike | None = None, name: str = "controller") -> Any:
+    """A discrete-time `control.NonlinearIOSystem` with the controller's signal names. Its zero state is the reset.
+
+    `targets` comes from `steady_state`, and its row k is used at time k * sample_time. Without it the
+    references are a set-point.
+    """
+    try:
+        import control
+    except ImportError:
+        raise InputError("python-control is not installed", "Install incrsyn with its `control` extra.") from None
+    deployment, dt = deployment_of(controller), controller.sample_time
+    rest, table = deployment.at_rest(), None if targets is None else np.asarray(targets, dtype=float)
+    if table is not None and table.shape[1:] != (deployment.feedback.target_size,):
+        raise InputError(
+            f"the targets have the shape {table.shape}", "Pass the result of steady_state(controller, scenario)."
+        )
+
+    def stepped(t: float, x: Array, u: Array) -> State:
+        target = None if table is None else table[np.clip(round(t / dt), 0, len(table) - 1)]
+        return deployment.step(rest.like(np.asarray(x, dtype=float)), np.asarray(u, dtype=float), target)[0]
+
+    return control.NonlinearIOSystem(
+        lambda t, x, u, params: stepped(t, x, u).flat(),
+        lambda t, x, u, params: stepped(t, x, u).outputs,
+        inputs=deployment.inputs,
+        outputs=deployment.outputs,
+        states=[*deployment.filters, *(f"memory[{i}]" for i in range(len(rest.flat()) - len(rest.filters)))],
+        dt=dt,
+        name=name,
+    )
