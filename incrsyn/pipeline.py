@@ -54,12 +54,12 @@ def synthesize(
 
 
 def _observer(found: Outcome, solvers: list[Solver]) -> ObserverGain:
-    """By default a few times faster than the loop, and slower by steps if that cannot be proven."""
+    """By default twice as fast as the loop, or slower by steps. A faster one amplifies every error in the model."""
     form, polytope, result = found.model.form, found.model.polytope, found.result
     request, errors = form.plant.spec.observer, error_dynamics(form, polytope)
     assert request is not None and result.gains is not None
     loop = form.system.at(polytope.vertices).mean().closed_loop(result.gains.mean(axis=0))[0]
-    speed = 1 - max(spectral_radius(loop) ** 4, 0.6)
+    speed = 1 - max(spectral_radius(loop) ** 2, 0.8)
     rates = [request.decay] if request.decay else [1 - float(f"{speed / 2**step:.2g}") for step in range(8)]
     # How far unit inputs can push each state in closed loop.
     reach = np.linalg.norm(np.linalg.inv(result.certificate.factor), axis=1) * math.sqrt(result.certificate.level.gamma)

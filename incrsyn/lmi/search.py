@@ -6,6 +6,7 @@ only the vertices that have been found to matter; the others are checked afterwa
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,7 +95,7 @@ def minimize(state: Optimum, solver: Solver) -> Optimum | None:
 
 def _settle(state: Optimum, solver: Solver) -> Optimum | None:
     has_gain = state.conditions.objective.has_gain
-    best, passes, failures, floor = None, 0, 0, 1e-6 * state.conditions.frame.gamma
+    best, passes, failures, guess = None, 0, 0, state.conditions.frame.gamma
     while passes < PASSES and failures < 4:
         solver.progress(_status("minimizing", state))
         attempt = _Pass(state, None, with_margin=False)
@@ -107,6 +108,9 @@ def _settle(state: Optimum, solver: Solver) -> Optimum | None:
             state, failures = _nudged(state, solver), failures + 1
             continue
         gamma = level.gamma * state.conditions.frame.gamma
+        # LMIs with no solution are met ever more nearly as gamma runs away.
+        if gamma > 1e12 * guess or (passes == PASSES - 1 and has_gain and level.gamma > 1.5):
+            return None
         added = _violated(state, values, replace(level, gamma=level.gamma * (1 + SETTLED)))
         size = solution[attempt.size].item()
         # A small storage shows that the price on its size did not hold gamma up.
@@ -122,7 +126,7 @@ def _settle(state: Optimum, solver: Solver) -> Optimum | None:
         if best is not None and gamma < best.gamma / 3:
             state = replace(state, earlier=best)
         best, passes = state, passes + 1
-        if settled or gamma < floor:
+        if settled or gamma < 1e-6 * guess:
             break
     return best
 
@@ -196,11 +200,11 @@ def _search_forgetting(state: Optimum, solver: Solver) -> Optimum | None:
     def gamma_at(logit: float) -> float:
         if logit not in tried:
             warm = min(filter(None, tried.values()), key=lambda found: found.gamma, default=state)
-            tried[logit] = _settle(replace(warm, forgetting=1 / (1 + np.exp(-logit)), gamma=np.inf), solver)
+            tried[logit] = _settle(replace(warm, forgetting=1 / (1 + math.exp(-logit)), gamma=np.inf), solver)
         found = tried[logit]
         return found.gamma if found else np.inf
 
-    centre, step = round(float(np.log(state.forgetting / (1 - state.forgetting)))), 1.0
+    centre, step = math.floor(math.log(state.forgetting / (1 - state.forgetting))), 1.0
     for _ in range(6):
         if gamma_at(centre) < np.inf:
             break

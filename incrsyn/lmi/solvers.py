@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import threading
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -122,7 +124,8 @@ class Solver:
         if self.name == "scs":
             options = {"eps": 1e-7, "max_iters": 5_000, "time_limit_secs": min(self.seconds_left(), 1e6)}
         try:
-            with warnings.catch_warnings(action="ignore"):
+            # SCS prints some warnings to stdout, which --json keeps for results.
+            with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
                 problem = cp.Problem(cp.Minimize(cost @ x), constraints)
                 data, chain, inverse = problem.get_problem_data(self.name.upper(), solver_opts=options)
                 raw = chain.solve_via_data(problem, data, solver_opts=options)

@@ -45,7 +45,7 @@ def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
         return
     subject, channels = mode.described(plant.states, plant), plant.spec.diagram.channels
     if not plant.channels.controls:
-        cause, remedy = f"{subject} is not stable", "Stabilize it, or shrink the region."
+        cause, remedy = f"{subject} is not stable", "Only a stable system has a finite gain."
     elif mode.unseen:
         cause = f"{subject} is not detectable: no measurement ({', '.join(channels.measurements)}) sees it"
         remedy = "Measure a signal that it drives (for a weight, the filter's own output), or make it stable."
@@ -59,7 +59,7 @@ def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
     if not all(modes):
         where = "centre of the scheduling set" if index == len(points) - 1 else "vertex"
         cause = f"the {where} {_at(model, points[index])} is infeasible on its own: there {cause}"
-        remedy = f"Choose a plant.region that leaves this point out. Or: {remedy[0].lower()}{remedy[1:]}"
+        remedy = f"Choose a plant.region that leaves this point out. {remedy}"
     raise _error(model, cause, remedy)
 
 
