@@ -42,7 +42,7 @@ def synthesize(
     chosen = method or spec.settings.method
     _check_choice("design", design, ("incremental", "standard"))
     _check_choice("method", chosen, ("projection", "affine"))
-    solvers = _solvers(spec, solver, time_limit, progress)
+    solvers = solvers_for(spec, solver, time_limit, progress)
     model = embed(plant_for_synthesis(spec), design)
     objective = objective_of(spec)
     found = solve(model, objective, chosen, spec.settings.backoff, solvers)
@@ -91,7 +91,7 @@ def analyze(
 ) -> Analysis:
     """The paper's analysis theorem for x+ = f(x, w), z = h(x, w). Any controls are held at zero."""
     _check_choice("design", design, ("incremental", "standard"))
-    solvers, objective = _solvers(spec, solver, time_limit, progress), objective_of(spec)
+    solvers, objective = solvers_for(spec, solver, time_limit, progress), objective_of(spec)
     # With no controller to build, far less room is needed than synthesis takes.
     found = solve(embed(plant_for_analysis(spec), design), objective, "analysis", spec.settings.backoff / 10, solvers)
     model, certificate = found.model, found.result.certificate
@@ -107,7 +107,9 @@ def analyze(
     return Analysis(objective.kind, certificate.level.gamma, frozen, certificate.margin, ranges)
 
 
-def _solvers(spec: Spec, name: str | None, time_limit: float | None, progress: Progress | None) -> list[Solver]:
+def solvers_for(
+    spec: Spec, name: str | None = None, time_limit: float | None = None, progress: Progress | None = None
+) -> list[Solver]:
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit is {time_limit:g}", "Give a positive number of seconds.")
     try:
@@ -115,7 +117,10 @@ def _solvers(spec: Spec, name: str | None, time_limit: float | None, progress: P
     except InputError as error:
         place = "" if name else spec.source.place("synthesis", "solver")
         raise InputError(error.findings[0].cause, error.findings[0].remedy, place) from None
-    return [Solver(each, time_limit or math.inf, progress or (lambda _: None), time.monotonic()) for each in names]
+    return [
+        Solver(each, time_limit or math.inf, progress or (lambda _: None), time.monotonic(), spec.source.file)
+        for each in names
+    ]
 
 
 def _check_choice(what: str, value: str, choices: tuple[str, ...]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -202,6 +203,8 @@ class _File:
             raise InputError(cause, "Upgrade incrsyn.", self.place)
         if _depth(self.data.get("spec"), limits.NESTING) > limits.NESTING:
             raise self.damaged("spec", f"is nested deeper than the limit of {limits.NESTING}")
+        if re.search("[\ud800-\udfff]", json.dumps(self.data.get("spec"), ensure_ascii=False)):
+            raise self.damaged("spec", "holds text that is not valid Unicode")
 
     def damaged(self, label: str, fault: str) -> InputError:
         return InputError(f"the file is damaged: {label} {fault}", _AGAIN, self.place)

@@ -17,7 +17,9 @@ from incrsyn import __version__, limits
 from incrsyn.batch.workers import completed
 from incrsyn.errors import IncrsynError, InputError
 from incrsyn.files import file_stem, make_folder, write_files
+from incrsyn.pipeline import solvers_for, synthesize
 from incrsyn.simulation.metrics import METRICS
+from incrsyn.simulation.run import simulate
 from incrsyn.spec.document import Source
 from incrsyn.spec.functions import ExpressionError
 from incrsyn.spec.loader import resolve, with_parameters
@@ -52,9 +54,6 @@ def _digest(text: str) -> str:
 
 def design_point(point: Point) -> tuple[Row, str | None]:
     """The point's row of the table, and its controller file if it has one."""
-    from incrsyn.pipeline import synthesize
-    from incrsyn.simulation.run import simulate
-
     try:
         spec = resolve(with_parameters(point.document, point.values, point.source), point.source)
         controller = synthesize(spec, **point.options)
@@ -89,6 +88,7 @@ def sweep(
             f"the grid has {count:,} points, past the limit of {limits.SWEEP_POINTS:,}", "Vary fewer values."
         )
     with_parameters(spec.document, dict.fromkeys(grid, 0), spec.source)
+    solvers_for(spec, time_limit=options["time_limit"])
     numbers = {name: _numbers(name, texts) for name, texts in grid.items()}
     points = [
         Point(spec.document, spec.source, dict(zip(grid, values, strict=True)), options)
@@ -96,7 +96,7 @@ def sweep(
     ]
     stem = file_stem(spec.name) + ".standard" * (options["design"] == "standard")
     make_folder(journal := folder / f".{stem}.sweep")
-    context = _digest(json.dumps([__version__, spec.document, options]))
+    context = _digest(json.dumps([__version__, spec.document, options["design"]]))
     entries = [journal / f"{_digest(context + json.dumps(point.values))[:24]}.json" for point in points]
     rows = [_finished(entry, folder / point.file) for entry, point in zip(entries, points, strict=True)]
     pending = [index for index, row in enumerate(rows) if row is None]
@@ -124,7 +124,9 @@ def _numbers(name: str, texts: Sequence[str]) -> dict[str, float]:
         try:
             value = parse(text)
         except ExpressionError as error:
-            raise InputError(f"--vary {name}={text}: {error.args[0]}", error.args[1]) from None
+            raise InputError(
+                f"--vary {name}={text}: {error.args[0]}", "List the values as V1,V2,... with decimal points."
+            ) from None
         if not value.is_Rational or text in numbers:
             raise InputError(f"--vary {name}: '{text}' is repeated or is not a number", "List numbers, each once.")
         numbers[text] = float(value)

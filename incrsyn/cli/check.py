@@ -13,12 +13,14 @@ def command(
       incrsyn check paper.yaml
     """
     from incrsyn.embedding.model import embed
+    from incrsyn.pipeline import solvers_for
     from incrsyn.plant.boundary import boundary_of
     from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
     from incrsyn.realization.inputs import Inputs
     from incrsyn.spec.algebra import text
 
     spec = sources.spec_from(path, settings)
+    solvers_for(spec)
     channels = spec.diagram.channels
     controlled = bool(channels.controls or channels.measurements)
     plant = plant_for_synthesis(spec) if controlled else plant_for_analysis(spec)

@@ -58,7 +58,7 @@ def run(arguments: list[str]) -> int:
             terminal.message("interrupted")
         return int(stop.code or 0)
     except Exception as error:
-        return terminal.report(error).exit_code
+        return terminal.report(error, {} if "--json" in arguments else None)
     return 0
 
 

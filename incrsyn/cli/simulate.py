@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -63,7 +63,7 @@ def command(
             empty = InputError(
                 f"'{spec.name}' has no scenarios", "Add one under `scenarios`, or use --spec.", spec.source.file
             )
-            code = max(code, terminal.report(empty).exit_code)
+            code = max(code, terminal.report(empty, {"name": spec.name} if as_json else None))
             continue
         folder = output / name if len(groups) > 1 else output
         names = list(dict.fromkeys(scenarios or spec.scenarios))
@@ -111,7 +111,7 @@ def _run_group(
                 }
                 write_files(files | {(plot := folder / f"{stem}.png"): scenario_figure(drawn[-1])})
         except InputError as error:
-            code = max(code, terminal.report(error).exit_code)
+            code = max(code, terminal.report(error, {"name": spec.name, "scenario": name} if as_json else None))
             continue
         for controller, run, table in zip(controllers, runs, tables, strict=True):
             code = max(code, _tell(controller, run, table, plot, as_json))
@@ -124,17 +124,15 @@ def _run_group(
 
 
 def _protect_samples(spec: Spec, tables: list[Path]) -> None:
-    """A scenario's input file must not be replaced by results."""
-    inputs = {
-        (Path(spec.source.file).parent / run.file).resolve()
-        for run in spec.scenarios.values()
-        if run.file and run.file.isprintable()
-    }
+    """A scenario's input file must not be replaced by results. A controller file knows only its name."""
+    inputs = {PurePath(run.file).name for run in spec.scenarios.values() if run.file}
     for table in tables:
-        if table.resolve() in inputs and table.exists():
-            raise InputError(
-                "the results would overwrite a scenario's input file", "Choose another folder with -o.", str(table)
-            )
+        if table.name in inputs and table.is_file():
+            with table.open("rb") as file:
+                header = file.readline(1 << 20)
+            if not (header.startswith(b"k,t,") and b"_star" in header):
+                remedy = "Choose another folder with -o."
+                raise InputError("the results would overwrite a scenario's input file", remedy, str(table))
 
 
 def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bool) -> int:
@@ -161,6 +159,4 @@ def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bo
         " the region."
     )
     what = "left the region" if run.diverged is None else "diverged"
-    return terminal.report(
-        GuaranteeError(f"the guarantee does not hold for '{run.scenario}': the run {what}", remedy)
-    ).exit_code
+    return terminal.report(GuaranteeError(f"the guarantee does not hold for '{run.scenario}': the run {what}", remedy))

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from incrsyn.cli import options, sources, terminal
+from incrsyn.errors import InputError
 
 
 def command(
@@ -37,6 +38,8 @@ def command(
         name: [value.strip() for value in values.split(",")]
         for name, values in options.assignments(vary, "--vary").items()
     }
+    for name in grid.keys() & options.assignments(settings):
+        raise InputError(f"'{name}' is given both to --vary and to --set", "Remove one of the two.")
     spec, keywords = sources.spec_from(path, settings), {"design": design.value, "time_limit": time_limit}
     with terminal.progress(spec.name) as progress:
         tell = progress if sys.stderr.isatty() else terminal.message

@@ -23,6 +23,7 @@ class _Job:
 class _Result:
     warnings: tuple[Finding, ...] = ()
     error: Exception | None = None
+    file_name: str = ""
     content: str = ""
     rows: list[tuple[str, str]] = field(default_factory=list)
     record: dict[str, Any] = field(default_factory=dict)
@@ -30,14 +31,14 @@ class _Result:
 
 def _design(job: _Job) -> _Result:
     from incrsyn.realization.controller import design_of
-    from incrsyn.storage import serialized
+    from incrsyn.storage import file_name, serialized
 
     result = _Result()
     try:
         spec = incrsyn.load_spec(job.path, job.parameters)
         result.warnings = spec.warnings
         controller = incrsyn.synthesize(spec, progress=job.progress, **job.keywords)
-        result.content = serialized(controller)
+        result.file_name, result.content = file_name(spec.name, controller.design), serialized(controller)
         result.rows, result.record = describe.design_summary(design_of(controller), controller.gamma)
     # Whatever goes wrong with one spec must not stop the others.
     except Exception as error:
@@ -67,50 +68,56 @@ def command(
       incrsyn synthesize specs/*.yaml --jobs 2 -o controllers
     """
     from incrsyn.batch.workers import completed
-    from incrsyn.storage import file_name
 
-    target = Path(output)
-    is_file = not target.is_dir() and not output.endswith("/") and (target.exists() or bool(target.suffix))
-    if is_file and len(specs) > 1:
-        raise InputError(f"-o {output} names one file, but there are {len(specs)} specs", "Name a folder.")
-    if is_file and any(target.resolve() == spec.resolve() for spec in specs):
-        raise InputError(f"-o {output} would overwrite the spec", "Name another file.")
-    if not target.is_char_device():
-        make_folder(target.parent if is_file else target)
+    file = _file_named(output, specs)
+    if not (file and file.is_char_device()):
+        make_folder(file.parent if file else Path(output))
     keywords = {"design": design.value, "method": method and method.value, "solver": solver, "time_limit": time_limit}
-    parameters, code = options.assignments(settings), 0
-    written: dict[Path, Path] = {}
+    parameters, code, shown = options.assignments(settings), 0, 0
+    finished: dict[int, _Result] = {}
     with terminal.progress("synthesizing") as progress:
         work = [_Job(path, parameters, keywords, progress if min(jobs, len(specs)) == 1 else None) for path in specs]
-        finished: dict[int, _Result] = {}
-        results = completed(_design, work, jobs)
-        for index, spec in enumerate(specs):
-            # In the order given, so that neither the output nor a clash of names depends on timing.
-            while index not in finished:
-                finished.update([next(results)])
-            result = finished.pop(index)
-            progress(f"{index + 1} of {len(specs)} done")
-            terminal.tell("warning", result.warnings)
-            try:
-                if result.error:
-                    raise result.error
-                path = target if is_file else target / file_name(result.record["name"], design.value)
-                if written.setdefault(path, spec) != spec:
-                    raise InputError(
-                        f"{written[path]} has already written {path}", "Give each spec its own `name`.", str(spec)
-                    )
-                write_files({path: result.content})
-            except Exception as error:
-                failure = terminal.report(error)
-                code = max(code, failure.exit_code)
-                if as_json:
-                    terminal.show_json({"spec": str(spec)} | terminal.failure_record(failure))
-                continue
-            if as_json:
-                terminal.show_json({"spec": str(spec), "file": str(path), "exit_code": 0} | result.record)
-            else:
-                terminal.show_table(
-                    f"{result.record['name']}: {design.value} design", [*result.rows, ("wrote", str(path))]
-                )
-        results.close()
+        for index, result in completed(_design, work, jobs):
+            # Files are written as they come, so that an interruption loses none; the reports keep the order given.
+            _save(result, file or Path(output, result.file_name), specs[index], finished)
+            finished[index] = result
+            progress(f"{len(finished)} of {len(specs)} done")
+            while shown in finished:
+                code, shown = max(code, _tell(finished[shown], specs[shown], as_json)), shown + 1
     raise typer.Exit(code)
+
+
+def _file_named(output: str, specs: list[Path]) -> Path | None:
+    """None if -o names a folder."""
+    path = Path(output)
+    if path.is_dir() or output.endswith("/") or not (path.exists() or path.suffix[1:].isalpha()):
+        return None
+    if len(specs) > 1:
+        raise InputError(f"-o {output} names one file, but there are {len(specs)} specs", "Name a folder.")
+    if path.suffix.lower() in (".yaml", ".yml") or path.resolve() == specs[0].resolve():
+        raise InputError(f"-o {output} names a spec, which must not be overwritten", "Name a *.json file or a folder.")
+    return path
+
+
+def _save(result: _Result, path: Path, spec: Path, earlier: dict[int, _Result]) -> None:
+    if result.error:
+        return
+    try:
+        if any(other.record.get("file") == str(path) for other in earlier.values()):
+            raise InputError(f"another spec has already written {path}", "Give each spec its own `name`.", str(spec))
+        write_files({path: result.content})
+        result.record["file"], result.content = str(path), ""
+    except InputError as error:
+        result.error = error
+
+
+def _tell(result: _Result, spec: Path, as_json: bool) -> int:
+    terminal.tell("warning", result.warnings)
+    record = result.record
+    if result.error:
+        return terminal.report(result.error, {"spec": str(spec)} if as_json else None)
+    if as_json:
+        terminal.show_json({"spec": str(spec), "exit_code": 0} | record)
+    else:
+        terminal.show_table(f"{record['name']}: {record['design']} design", [*result.rows, ("wrote", record["file"])])
+    return 0

@@ -6,10 +6,10 @@ import json
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from incrsyn.errors import Finding, IncrsynError
+from incrsyn.errors import Finding, IncrsynError, InputError
 
 # Set by --debug.
 show_tracebacks = False
@@ -40,19 +40,22 @@ def tell(kind: str, findings: Iterable[Finding]) -> None:
         message(f"{kind}: {finding.place}{': ' * bool(finding.place)}{finding.cause}", f"  {finding.remedy}")
 
 
-def report(error: Exception) -> IncrsynError:
-    """Print any error as a cause and a remedy, and return it in that form."""
+def report(error: Exception, record: dict[str, Any] | None = None) -> int:
+    """Print any error as a cause and a remedy, also as JSON if a record is given. Returns its exit code."""
     if show_tracebacks:
         traceback.print_exception(error)
+    if isinstance(error, OSError):
+        error = InputError(
+            error.strerror or str(error), "Check the path and the free space.", str(error.filename or "")
+        )
     if not isinstance(error, IncrsynError):
         remedy = "This is a fault in incrsyn. Run again with --debug, and report the traceback."
         error = IncrsynError(f"internal error: {type(error).__name__}: {error}", remedy)
     tell("error", error.findings)
-    return error
-
-
-def failure_record(error: IncrsynError) -> dict[str, Any]:
-    return {"gamma": None, "exit_code": error.exit_code, "error": str(error)}
+    if record is not None:
+        with suppress(OSError):
+            show_json(record | {"gamma": None, "exit_code": error.exit_code, "error": str(error)})
+    return error.exit_code
 
 
 @contextmanager

@@ -29,10 +29,7 @@ def command(
             with terminal.progress(f"verifying {path}"):
                 proof = incrsyn.verify(path)
         except Exception as error:
-            failure = terminal.report(error)
-            code = max(code, failure.exit_code)
-            if as_json:
-                terminal.show_json({"file": str(path), "verified": False} | terminal.failure_record(failure))
+            code = max(code, terminal.report(error, {"file": str(path), "verified": False} if as_json else None))
             continue
         if as_json:
             starts = {name: start and _record(start) for name, start in proof.starts.items()}

@@ -12,9 +12,10 @@ from sympy import Expr, Symbol
 
 from incrsyn.embedding.intervals import Interval, extension, point
 from incrsyn.embedding.rewriting import one_period, sharpened
-from incrsyn.spec.algebra import measure
 from incrsyn.spec.functions import FRACTION, Quotient
 from incrsyn.spec.model import Bounds, names_of
+from incrsyn.spec.program import operations
+from incrsyn.spec.terms import slope
 
 # The effort of one bound, in interval operations; the bound holds wherever the search stops.
 EFFORT = 120_000
@@ -71,28 +72,30 @@ def _middle(side: Interval) -> float:
 class _Search:
     def __init__(self, expression: Expr, names: list[str]) -> None:
         # A Quotient has no derivative here, and so gets the plain interval bound only.
-        gradient = [] if expression.has(Quotient) else [expression.diff(Symbol(name)) for name in names]
+        gradient = [] if expression.has(Quotient) else [slope(expression, Symbol(name)) for name in names]
         self.value = extension([sharpened(expression)], names)
         self.gradient = extension(gradient, names)
-        self.cost = 10 + sum(measure(part)[0] for part in (expression, *gradient)) // 3
+        self.cost = 10 + operations([expression, *gradient]) // 2
         self.attained, self.at = -math.inf, [0.0] * len(names)
         self.widths: list[float] = []
 
     def examine(self, box: Box) -> tuple[float, Box, int | None]:
         """A bound on the box, the part of it that can hold the maximum, and the side to split next."""
         self.widths = self.widths or [side.high - side.low for side in box]
-        slopes = self.gradient(*box)
-        for i, slope in enumerate(slopes):
-            end = box[i].high if slope.low >= 0 else box[i].low if slope.high <= 0 else math.inf
-            if math.isfinite(end) and math.isfinite(slope.high - slope.low):
+        slopes, whole = self.gradient(*box), self.value(*box)[0]
+        # Slopes say nothing across a point where the expression may be infinite.
+        smooth = bool(slopes) and math.isfinite(whole.high - whole.low)
+        for i, rate in enumerate(slopes if smooth else []):
+            end = box[i].high if rate.low >= 0 else box[i].low if rate.high <= 0 else math.inf
+            if math.isfinite(end) and math.isfinite(rate.high - rate.low):
                 box[i] = point(end)
         centre = [_middle(side) for side in box]
         at_centre = self.value(*map(point, centre))[0]
         if at_centre.low > self.attained:
             self.attained, self.at = at_centre.low, centre
         bound = self.value(*box)[0].high
-        if slopes:
-            steps = (slope * (side + point(-middle)) for slope, side, middle in zip(slopes, box, centre, strict=True))
+        if smooth:
+            steps = (rate * (side + point(-middle)) for rate, side, middle in zip(slopes, box, centre, strict=True))
             bound = min(bound, sum(steps, at_centre).high)
         return (math.inf if math.isnan(bound) else bound), box, self._side_to_split(box, centre, slopes)
 

@@ -18,7 +18,7 @@ from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import section_of
-from incrsyn.spec.algebra import measure, text
+from incrsyn.spec.algebra import measure, text, within_limits
 from incrsyn.spec.functions import FRACTION, ExpressionError
 from incrsyn.spec.model import names_of
 from incrsyn.spec.parser import parse
@@ -87,7 +87,7 @@ def affine_form(plant: GeneralizedPlant, design: str, named: Sequence[Expr | str
                 check_smooth(function, plant.spec.region)
                 gradients.append(factorize(function, variables, plant.spec.region))
             else:
-                gradients.append({v: derivative(function, v) for v in variables if function.has(v)})
+                gradients.append({v: within_limits(derivative(function, v)) for v in variables if function.has(v)})
     entries = [entry for gradient in gradients for entry in gradient.values()]
     span = _automatic(plant, entries) if named is None else _named(plant, named, entries)
     exact = np.zeros((len(span.members) + 1, len(rows), len(variables)), dtype=object)

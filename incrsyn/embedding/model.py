@@ -20,6 +20,7 @@ from incrsyn.spec.algebra import text
 from incrsyn.spec.functions import FRACTION
 from incrsyn.spec.model import Bounds, names_of
 from incrsyn.spec.program import Program
+from incrsyn.spec.terms import slope
 
 # A bound counts as tight within this share of the variable's range.
 TIGHTNESS = 2e-5
@@ -112,7 +113,7 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
     ]
     source = max(
         terms,
-        key=lambda term: any(variable.has(term.diff(s).as_coeff_Mul()[1]) for s in term.free_symbols),
+        key=lambda term: any(variable.has(slope(term, s).as_coeff_Mul()[1]) for s in term.free_symbols),
         default=variable,
     )
     source = source.as_coeff_Mul()[1]

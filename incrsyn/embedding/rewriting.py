@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import lru_cache
 
 import sympy
 from sympy import Expr, Rational, Symbol
@@ -11,7 +12,7 @@ from sympy import Expr, Rational, Symbol
 from incrsyn.spec.algebra import measure
 from incrsyn.spec.functions import call, is_call
 from incrsyn.spec.model import Bounds, names_of
-from incrsyn.spec.terms import terms_of
+from incrsyn.spec.terms import slope, terms_of
 
 
 class Meet(sympy.Function):
@@ -26,6 +27,7 @@ class Signed(sympy.Function):
     is_commutative = True
 
 
+@lru_cache(maxsize=1 << 12)
 def sharpened(expression: Expr) -> Expr:
     """Each u^a / D^b also as 1 / (D / u^(a/b))^b, which stays bounded where u and D grow together."""
     if not expression.args:
@@ -59,7 +61,7 @@ def one_period(expression: Expr, box: Bounds) -> Bounds:
     waves = [part for part in expression.atoms(sympy.Function) if is_call(part, "sin") or is_call(part, "cos")]
     shorter = {}
     for name, (low, high) in box.items():
-        rates = {wave: wave.args[0].diff(Symbol(name)) for wave in waves if name in names_of(wave)}
+        rates = {wave: slope(wave.args[0], Symbol(name)) for wave in waves if name in names_of(wave)}
         if rates and all(rate.is_Rational and rate != 0 for rate in rates.values()):
             hidden = expression.xreplace({wave: sympy.Dummy() for wave in rates})
             common = float(abs(sympy.gcd_list(list(rates.values()))))

@@ -63,8 +63,9 @@ def check_smooth(function: Expr, region: Bounds, kinks_allowed: bool = False) ->
                 f"Give {states} a `region` in which {text(condition, 6)} stays"
                 f" {'away from' if either_sign else 'above'} zero.",
             )
-    slopes = [derivative(function, variable) for variable in sorted(function.free_symbols, key=str)]
-    for fault, expressions in (("jump", [function]), ("kink", [] if kinks_allowed else slopes)):
+    variables = [] if kinks_allowed else sorted(function.free_symbols, key=str)
+    slopes = [derivative(function, variable) for variable in variables]
+    for fault, expressions in (("jump", [function]), ("kink", slopes)):
         for expression in expressions:
             for sign in sorted((part for part in expression.atoms(Call) if part.name == "sign"), key=str):
                 argument = sign.args[0]

@@ -65,6 +65,8 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
     design, equations, mean = feedback.design, feedback.equations, feedback.path_mean
     channels, system = design.plant.channels, design.form.system
     programs: dict[str, Program] = {"sensing": deployment.sensing, "acting": deployment.acting}
+    if deployment.early_outputs:
+        programs["early"] = deployment.early
     if design.form.psi:
         programs |= {"psi": feedback.psi} | ({"potentials": mean.potentials} if mean else {})
     if design.is_incremental:
@@ -111,6 +113,7 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
         "status": {flag.name.lower(): flag.value for flag in Status if flag.name},
         "inputs": list(zip(inputs, roles, strict=True)),
         "outputs": identifiers(deployment.outputs),
+        "early": [deployment.outputs.index(name) for name in deployment.early_outputs],
         "filters": identifiers(deployment.filters),
         "unknowns": identifiers(equations.unknowns),
         "functions": [dialect.function(name, program.expressions, program.names) for name, program in programs.items()],
@@ -155,6 +158,7 @@ def _example_context(
             if name in initial
         },
         "steps": len(values),
+        "uses_targets": controller.design == "incremental" or (chosen is not None and chosen.feedforward),
         "references": values,
         "targets": None if scenario is None else steady_state(controller, scenario),
     }

@@ -51,24 +51,25 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
         measurements=[wiring.signals[name] for name in channels.measurements],
         actuators={name: wiring.signals[name] for name in actuators},
         filters=filters,
-        known=_read_off(plant, sensors) | {state: Symbol(state) for state in undisturbed},
+        known=_read_off(plant, sensors, undisturbed) | {state: Symbol(state) for state in undisturbed},
         blocks=inside & graph.keys(),
     )
 
 
-def _read_off(plant: GeneralizedPlant, sensors: list[str]) -> dict[str, Expr]:
-    """The states that are linear combinations of the sensors."""
+def _read_off(plant: GeneralizedPlant, sensors: list[str], filters: list[str]) -> dict[str, Expr]:
+    """The plant's states that are linear combinations of the sensors and of these filter states."""
     states, readings = list(plant.diagram.dynamics), {name: plant.wiring.signals[name] for name in sensors}
     affine = {
-        name: terms_of(value)
+        name: value
         for name, value in readings.items()
-        if names_of(value) <= set(states) and not nonlinear_terms(value)
+        if names_of(value) <= {*states, *filters} and not nonlinear_terms(value)
     }
     if not affine:
         return {}
-    table = sympy.Matrix([[terms.get(Symbol(state), 0) for state in states] for terms in affine.values()])
+    table = sympy.Matrix([[terms_of(value).get(Symbol(state), 0) for state in states] for value in affine.values()])
     reduced, pivots = table.row_join(sympy.eye(len(affine))).rref()
-    offsets = sympy.Matrix([Symbol(name) - terms.get(sympy.S.One, 0) for name, terms in affine.items()])
+    without_states = {Symbol(state): sympy.S.Zero for state in states}
+    offsets = sympy.Matrix([Symbol(name) - value.xreplace(without_states) for name, value in affine.items()])
     return {
         states[pivot]: (reduced[row, len(states) :] * offsets)[0]
         for row, pivot in enumerate(pivots)

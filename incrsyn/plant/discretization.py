@@ -11,7 +11,7 @@ from sympy import Expr, Rational, Symbol
 from incrsyn.spec.algebra import substitute, tamed
 from incrsyn.spec.functions import ExpressionError, ball
 from incrsyn.spec.model import Bounds, Diagram, names_of
-from incrsyn.spec.terms import terms_of
+from incrsyn.spec.terms import slope, terms_of
 
 
 def next_states(diagram: Diagram, sample_time: Rational, region: Bounds) -> dict[str, Expr]:
@@ -38,7 +38,7 @@ def _linear_part(rate: Expr, state: str, region: Bounds) -> Rational:
             total += coefficient
         elif not term.is_Atom and state in names_of(term) and names_of(term) <= centre.keys():
             try:
-                total += coefficient * substitute(term.diff(Symbol(state)), point).as_coeff_Add()[0]
+                total += coefficient * substitute(slope(term, Symbol(state)), point).as_coeff_Add()[0]
             except ExpressionError:
                 # The embedding reports the pole, by name.
                 continue

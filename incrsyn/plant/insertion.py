@@ -82,17 +82,18 @@ def needed_filters(spec: Spec, diagram: Diagram) -> list[Insertion]:
             f"Pass '{name}' through a strictly proper filter first, and give that filter's output a region.",
             spec.source.place("signals"),
         )
-    reasons = {}
-    for name in diagram.channels.measurements:
-        sensors = upstream(diagram.sources_outside_plant(), {name}) & diagram.outputs.keys()
-        read = names_of(
-            *(wiring.signals[signal] for signal in sensors & upstream(diagram.sources(True), {name}) | {name})
-        )
-        if nonlinear_terms(wiring.signals[name]):
-            reasons[name] = "it is nonlinear in the states"
-        elif read & set(diagram.channels.controls):
-            reasons[name] = "the controls feed through to it"
-    insert(reasons, on_measurement=True)
+    measurements, direct_sources = diagram.channels.measurements, diagram.sources(direct_only=True)
+    fed = upstream(
+        direct_sources, upstream(diagram.sources_outside_plant(), set(measurements)) & diagram.outputs.keys()
+    )
+    fed |= upstream(direct_sources, set(measurements))
+    # Filtering the control, and not the sensor, lets the actuator be set before the sensor is read.
+    insert(
+        {name: "it feeds through to a measurement" for name in diagram.channels.controls if name in fed},
+        on_measurement=False,
+    )
+    curved_sensors = [name for name in measurements if nonlinear_terms(wiring.signals[name])]
+    insert(dict.fromkeys(curved_sensors, "it is nonlinear in the states"), on_measurement=True)
     return insertions
 
 

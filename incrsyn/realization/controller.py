@@ -14,7 +14,7 @@ from incrsyn.arrays import Array
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.realization.design import Design
 from incrsyn.realization.feedback import Feedback, Memory, Status
-from incrsyn.spec.model import Spec
+from incrsyn.spec.model import Spec, names_of
 from incrsyn.spec.program import Program
 
 
@@ -48,6 +48,9 @@ class Deployment:
         given = [(boundary.known | supplied)[name] for name in feedback.given]
         self.sensing = Program([*boundary.measurements, *map(Symbol, channels.references), *given], names)
         self.acting = Program([*boundary.filters.values(), *boundary.actuators.values()], [*names, *channels.controls])
+        early = {name: value for name, value in boundary.actuators.items() if names_of(value) <= set(self.filters)}
+        # The outputs that the filters' states fix before any input is read.
+        self.early_outputs, self.early = list(early), Program(list(early.values()), self.filters)
         self._ends = np.cumsum([len(channels.measurements), len(channels.references)])
 
     def at_rest(self) -> State:
@@ -116,6 +119,12 @@ class Controller:
                 raise InputError(f"'{name}' is not a state of the controller's filters", remedy)
             state.filters[filters.index(name)] = value
         self._state, self.status = state, Status.OK
+
+    def early_outputs(self) -> dict[str, float]:
+        """The next step's outputs that are already fixed. Apply them first if they feed through to a sensor."""
+        deployment = self._deployment
+        values = deployment.early((self._state or deployment.at_rest()).filters)
+        return dict(zip(deployment.early_outputs, values.tolist(), strict=True))
 
     def step(self, inputs: Mapping[str, float], target: ArrayLike | None = None) -> dict[str, float]:
         """This sample's outputs. `target` is a row of `steady_state`; without it the references are a set-point."""

@@ -11,7 +11,7 @@ from incrsyn.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.realization.inputs import Inputs
 from incrsyn.realization.set_point import SteadyEquations
-from incrsyn.realization.trajectory import band_entries, follow
+from incrsyn.realization.trajectory import band_entries, follow, is_solution
 from incrsyn.spec.model import Scenario, Spec
 
 # The change of a disturbance over which the trajectory's slope is taken.
@@ -47,6 +47,13 @@ class SteadyState:
                 ]
                 at_zero = values - sum(slope * size for slope, size in zip(slopes, estimate, strict=True))
                 self.targets[piece.start : piece.stop] = np.hstack([at_zero, *slopes])
+
+    def fits(self, start: int, stop: int, estimate: Array) -> bool:
+        """Whether the targets and their slopes are a trajectory at this estimate, as for a load on the control."""
+        stop = min(stop, next(piece.stop for piece in self.pieces if start in piece))
+        rows = self.targets[start:stop].reshape(stop - start, 1 + len(estimate), -1)
+        w = self.with_disturbances(self.references.values[start:stop], estimate)
+        return is_solution(self.equations, rows[:, 0] + estimate @ rows[:, 1:], w)
 
     def with_disturbances(self, references: Array, estimate: Array) -> Array:
         w = np.zeros((len(references), len(self.equations.plant.channels.outside)))

@@ -38,6 +38,14 @@ def follow(equations: SteadyEquations, w: Array) -> tuple[Array, int | None]:
             stride /= 4
 
 
+def is_solution(equations: SteadyEquations, v: Array, w: Array) -> bool:
+    """To within what a slope taken by differences can give."""
+    scales = np.abs(equations.jacobian(np.r_[v[0], w[0]]).reshape(equations.shape) * equations.units).max(axis=1)
+    return bool(
+        np.abs(_residuals(equations, v, w) / positive_or_one(scales)).max() <= 1e-9 * np.abs(v / equations.units).max()
+    )
+
+
 def _residuals(equations: SteadyEquations, v: Array, w: Array) -> Array:
     n = len(equations.plant.states)
     residuals = equations.residual.rows(np.hstack([v, w]))

@@ -102,12 +102,11 @@ class _Loop:
             feedback.design.is_incremental,
         )
         bound = DIVERGED * (1 + np.abs(values).max() + np.abs(self.steady).max())
-        about, interval = np.zeros(len(feedback.loads)), max(steps // REFRESHES, 10)
+        interval = max(steps // REFRESHES, 10)
         for k in range(steps):
             self.estimates[k] = estimate = feedback.load_estimate(memory)
             finds_its_own = bool(feedback.loads) and plan.at_set_point[k]
-            if k % interval == 0 and not finds_its_own and np.abs(estimate - about).max(initial=0) > 1e-9:
-                about = estimate
+            if k % interval == 0 and estimate.any() and not finds_its_own and not plan.fits(k, k + interval, estimate):
                 # An early estimate may lie where no trajectory exists; the one before then serves on.
                 with suppress(InputError):
                     plan.refresh(k, estimate)

@@ -148,7 +148,7 @@ def _check_loop_and_size(diagram: Diagram, scope: Scope) -> None:
     if states > limits.STATES:
         cause = f"the plant and its filters have {states} states, past the limit of {limits.STATES}"
         scope.fault(("plant",), cause, "Reduce the model, or use weights of lower order.")
-    if not diagram.channels.performance:
+    if not diagram.channels.performance and "performance" not in scope.excused:
         scope.fault(("channels", "performance"), "channels.performance is empty", "Name the signals to keep small.")
     if not diagram.channels.outside and not scope.excused & {"references", "disturbances"}:
         cause = "there is no reference and no disturbance, so there is no gain to bound"

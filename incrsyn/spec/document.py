@@ -16,6 +16,17 @@ from incrsyn.errors import Finding, InputError
 Where = tuple[str | int, ...]
 
 _JSON_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?", re.ASCII)
+_TOO_DEEP = f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets."
+_HABITS = (
+    (r" *%", "YAML has no comments with '%'", "Start a comment with '#'."),
+    (r" *\w+'? *=", "an entry is written with '='", "Write `name: value`."),
+    (r" *\w+:\S", "a space is missing after the colon", "Write `name: value`."),
+    (
+        r" *\w+: +- ",
+        "YAML takes a leading '- ' for a list",
+        "Remove the space after the minus, or quote the expression.",
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,7 @@ class Source:
 
 def parse_yaml(text: str, file: str) -> tuple[Any, Source, list[Finding]]:
     """The data, its lines, and the faults that do not stop the reading."""
+    text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
     reader = _Reader(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), Source(file, {(): 1}))
     try:
         return reader.document(), reader.source, reader.findings
@@ -76,7 +88,7 @@ class _Reader:
 
     def node(self, event: Any, where: Where) -> Any:
         if len(where) > limits.NESTING:
-            raise self.error(event, f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets.")
+            raise self.error(event, *_TOO_DEEP)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise self.error(
@@ -120,8 +132,16 @@ class _Reader:
             elif key in entries:
                 cause = f"the key '{key}' is repeated; it is also on line {first}"
                 self.findings.append(Finding(cause, "Remove or rename one of the two.", self.place(event)))
+            elif value is None and in_braces and ":" in key:
+                self.findings.append(
+                    Finding(f"a space is missing after the colon in '{key}'", "Write `name: value`.", self.place(event))
+                )
+                entries[key.partition(":")[0]] = key.partition(":")[2]
             elif value is None and in_braces and entries and (key[:1].isdigit() or key.count(")") > key.count("(")):
-                self.findings.append(Finding(*_split_at_comma(str(list(entries.values())[-1]), key), self.place(event)))
+                last = next(reversed(entries))
+                self.findings.append(Finding(*_split_at_comma(str(entries[last]), key), self.place(event)))
+                # Whatever the entry was meant to be, its first half is no second fault.
+                entries[last] = "1"
             else:
                 entries[key] = value
         return merged | entries
@@ -156,10 +176,18 @@ def _syntax_finding(error: yaml.YAMLError, text: str, file: str) -> Finding:
         return Finding("the line holds a control character", "Delete it, and save as UTF-8 text.", f"{file}:{bad + 1}")
     assert isinstance(error, yaml.MarkedYAMLError) and error.problem_mark is not None
     index = min(error.problem_mark.line, len(lines) - 1)
+    if "nesting depth" in str(error.problem):
+        return Finding(*_TOO_DEEP, f"{file}:{index + 1}")
     if re.match(r" *\t", lines[index]):
         return Finding(
             "the line is indented with a tab", "Indent with spaces; YAML forbids tabs.", f"{file}:{index + 1}"
         )
+    # A line without its colon is noticed only on the line after it.
+    for row in (index - 1, index):
+        place, line = f"{file}:{row + 1}", lines[max(row, 0)].partition(" #")[0]
+        for pattern, cause, remedy in _HABITS:
+            if re.match(pattern, line):
+                return Finding(cause, remedy, place)
     context = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
     return Finding(
         f"this is not valid YAML: {error.problem}{context}",

@@ -95,7 +95,7 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         scenarios=read_scenarios(document, diagram, tables, float(sample_time), scope),
         document=data,
         source=scope.source,
-        warnings=tuple(unused(document, diagram, scope)),
+        warnings=(*unused(document, diagram, scope), *dict.fromkeys(scope.warnings)),
     )
 
 

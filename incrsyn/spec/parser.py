@@ -112,8 +112,12 @@ class _Parser:
 
     def applied(self, name: str, depth: int) -> Expr:
         if name not in FUNCTIONS:
-            hint = did_you_mean(name, FUNCTIONS) if len(name) > 1 else ""
-            raise ExpressionError(f"'{name}' is not a function", f"{hint}To multiply, write {name}*(...).")
+            hint = f"{did_you_mean(name, FUNCTIONS) if len(name) > 1 else ''}To multiply, write {name}*(...)."
+            if name.endswith("d") and name[:-1] in FUNCTIONS:
+                hint = f"Use {name[:-1]}, with angles in radians: multiply degrees by pi/180."
+            elif self.tokens[self.position] in ("k", "t") and self.tokens[self.position + 1] in ")+-":
+                hint = f"Write {name} alone: a name stands for its value at the present step."
+            raise ExpressionError(f"'{name}' is not a function", hint)
         arguments = [self.sum(depth + 1)]
         while self.take(","):
             arguments.append(self.sum(depth + 1))
@@ -139,9 +143,11 @@ class _Parser:
                 f"Write a decimal point ({before}.{after}), and no thousands separator.",
             )
         if wanted in (_END, ")") and (_is_number(token) or NAME.fullmatch(token) or token == "("):
-            return ExpressionError(
-                f"an operator is missing between '{before}' and '{token}'", f"To multiply, write {before}*{token}."
-            )
+            units = " Numbers carry no units, and an exponent is written 1e-3." * (_is_number(before) and token != "(")
+            cause = f"an operator is missing between '{before}' and '{token}'"
+            return ExpressionError(cause, f"To multiply, write {before}*{token}.{units}")
+        if token in "%#":
+            return ExpressionError(f"'{token}' cannot stand here", "A comment starts with a space and '#'.")
         if token == ")" and wanted == _END:
             return ExpressionError("a ')' has no '(' to match", "Remove it, or add the missing '('.")
         return ExpressionError(f"'{token}' cannot stand here", "Use numbers, names, + - * / ^, brackets and functions.")

@@ -54,6 +54,16 @@ def statements(
     return lines, results
 
 
+def operations(expressions: Sequence[Expr]) -> int:
+    """The operands of all operations, each shared part counted once."""
+    seen, pending = set(expressions), list(expressions)
+    while pending:
+        fresh = set(pending.pop().args) - seen
+        seen |= fresh
+        pending += fresh
+    return sum(len(part.args) for part in seen)
+
+
 def build(
     expressions: Sequence[Expr], names: Sequence[str], library: Mapping[str, Any], number: Callable[[Rational], Any]
 ) -> Callable[..., list[Any]]:

@@ -32,7 +32,7 @@ def read_tables(document: schema.Document, folder: Path | None, scope: Scope) ->
             )
         elif entry.file is not None and folder is not None:
             try:
-                tables[name] = read_table(folder / entry.file, inputs)
+                tables[name] = read_table(folder / entry.file, inputs, scope.warnings)
             except InputError as error:
                 scope.findings += error.findings
     return tables
@@ -41,12 +41,13 @@ def read_tables(document: schema.Document, folder: Path | None, scope: Scope) ->
 def read_scenarios(
     document: schema.Document, diagram: Diagram, tables: dict[str, Table], sample_time: float, scope: Scope
 ) -> dict[str, Scenario]:
-    stems: dict[str, str] = {}
+    stems = {f"{file_stem(name)}.standard".casefold(): name for name in document.scenarios}
+    stems[f"{file_stem(document.name or '')}.comparison".casefold()] = "the comparison"
     for name in document.scenarios:
         other = stems.setdefault(file_stem(name).casefold(), name)
         if other != name:
-            cause = f"the scenarios '{other}' and '{name}' would write the same files"
-            scope.fault(("scenarios", name), cause, "Rename one of the two.")
+            cause = f"the scenario '{name}' would write the same files as '{other}'"
+            scope.fault(("scenarios", name), cause, "Rename it.")
     return {
         name: _scenario(name, entry, diagram, tables.get(name), sample_time, scope)
         for name, entry in document.scenarios.items()
@@ -135,7 +136,7 @@ def _steps(
         count = float(scope.positive(entry.duration, (*where, "duration")) or sample_time) / sample_time
     else:
         count = max((float(steps[-1]) + 1 for steps, _ in samples.values()), default=1)
-        if not samples and entry.file is None and not scope.excused & {"steps", "duration"}:
+        if not samples and entry.file is None and not scope.excused & {"steps", "duration", name}:
             scope.fault(where, f"the scenario '{name}' has no length", "Give `steps` or `duration`.")
     if count > limits.STEPS + 0.5:
         cause = f"the scenario '{name}' has {count:.3g} steps, past the limit of {limits.STEPS:,}"

@@ -19,7 +19,7 @@ def _text(value: Any) -> str:
 def _name(value: Any) -> str:
     if not isinstance(value, str) or not NAME.fullmatch(name := normalized(value)) or len(name) > 100:
         raise ValueError(
-            f"'{str(value)[:100]}' is not a name|Use up to 100 letters, digits and '_', and start with a letter."
+            f"'{str(value)[:100]}' is not a name|Use letters, digits and '_', a letter first, and commas between names."
             " An expression needs a name of its own under `signals`."
         )
     return name
@@ -29,12 +29,20 @@ def _names(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
 def _row(value: Any) -> Any:
-    """A list; a lone number; or numbers between spaces, as MATLAB has them."""
-    row = value if isinstance(value, list) else [value]
-    if len(row) == 1 and isinstance(row[0], str) and re.fullmatch(r"(\s*[-+]?\.?\d[\d.eE+-]*(?=\s|$))+", row[0][:5000]):
-        return row[0].split()
-    return row
+    """A list, or a lone number. In a list without commas, spaces separate entries by MATLAB's rule: [1 -a] has two."""
+    if not (isinstance(value, list) and len(value) == 1 and isinstance(value[0], str)):
+        return _listed(value)
+    entries: list[str] = []
+    depth = 0
+    for piece in re.split(r"(?<=[\w.)])\s+(?=[\w(]|\.\d|[-+]\S)", normalized(value[0])):
+        entries += [entries.pop() + " " + piece] if depth else [piece]
+        depth += piece.count("(") - piece.count(")")
+    return entries
 
 
 def _matrix(value: Any) -> Any:
@@ -111,7 +119,7 @@ class Plant(Section):
     """[low, high] for a state; the guarantee holds inside."""
     scheduling: Annotated[
         list[Expression] | None,
-        BeforeValidator(lambda value: list(value.values()) if isinstance(value, dict) else _row(value)),
+        BeforeValidator(lambda value: list(value.values()) if isinstance(value, dict) else _listed(value)),
     ] = None
     """Scheduling variables of your own choice, as expressions of the states."""
     filter_bandwidth: Expression | None = None

@@ -26,6 +26,7 @@ class Scope:
         self.source, self.findings, self.excused = source, findings, excused
         self.parameters: dict[str, Rational] = {}
         self.kinds: dict[str, str] = {}
+        self.warnings: list[Finding] = []
 
     def fault(self, where: Where, cause: str, remedy: str) -> None:
         self.findings.append(Finding(cause, remedy, self.source.place(*where)))
@@ -60,6 +61,10 @@ class Scope:
             self.fault(where, f"{label} cannot use '{name}', which is {self.kinds[name]}", remedy)
         elif _NOT_FINITE.fullmatch(name):
             self.fault(where, f"{label} is not finite: {name}", "Give a finite number.")
+        elif name == "e" and where[0] in ("parameters", "plant"):
+            self.fault(
+                where, f"{label} uses 'e', which is not defined", f"For the exponential write exp(...). {remedy}"
+            )
         elif name in FUNCTIONS:
             self.fault(where, f"{label} uses the function '{name}' without an argument", f"Write {name}(...).")
         else:
@@ -70,11 +75,20 @@ class Scope:
     def expression(self, text: str, where: Where, variables: Collection[str], remedy: str) -> Expr | None:
         allowed = {*variables, *self.parameters}
         text = re.sub(r"^([-+]?)\.(inf|nan)$", r"\1\2", text, flags=re.IGNORECASE)
-        unknown = []
+        unknown = [name for name in dict.fromkeys(names_in(text)) if name not in allowed]
+
+        read = set()
 
         def value_of(name: str) -> Expr:
-            if name not in allowed:
-                unknown.append(name)
+            read.add(name)
+            if name in self.parameters and name in variables and where[0] in ("filters", "scenarios"):
+                cause = (
+                    f"'{name}' here is the variable of {'a scenario' if name in 'kt' else 'a transfer function'},"
+                    " not the parameter"
+                )
+                self.warnings.append(
+                    Finding(cause, "If you meant the parameter, rename it.", self.source.place(*where))
+                )
             return self.parameters[name] if name in self.parameters and name not in variables else sympy.Symbol(name)
 
         try:
@@ -82,8 +96,9 @@ class Scope:
         except ExpressionError as error:
             shown = text if len(text) <= 60 else text[:57] + "..."
             self.fault(where, f"{'.'.join(map(str, where))} = {shown}: {error.args[0]}", error.args[1])
-            return None
-        for name in dict.fromkeys(unknown):
+            # Only the names read before the fault are sure to be names.
+            value, unknown = None, [name for name in unknown if name in read]
+        for name in unknown:
             self.knows(name, allowed, where, remedy)
         return None if unknown else value
 

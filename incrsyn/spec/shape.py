@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from incrsyn.errors import Finding, did_you_mean, nearest
 from incrsyn.spec import schema
 from incrsyn.spec.document import Source, Where
-from incrsyn.spec.parser import normalized
+from incrsyn.spec.parser import NAME, normalized
 
 _SECTIONS: dict[Where, type[schema.Section]] = {
     (): schema.Document,
@@ -23,6 +23,14 @@ _SECTIONS: dict[Where, type[schema.Section]] = {
     ("synthesis", "objective"): schema.Supply,
     ("observer",): schema.Observer,
     ("scenarios", "*"): schema.Scenario,
+}
+_MATLAB_WORDS = {
+    "Ts": "sample_time",
+    "ts": "sample_time",
+    "dt": "sample_time",
+    "hinf": "l2",
+    "h_inf": "l2",
+    "hinfty": "l2",
 }
 _EXPECTED = {
     "dict_type": ("`name: value` entries", "Put each on its own indented line, with a space after the colon."),
@@ -89,7 +97,9 @@ def _explained(where: Where, fault: Any) -> tuple[str, str]:
     if kind == "extra_forbidden":
         key, known = str(where[-1]), _keys(where[:-1])
         homes = [".".join(map(str, path)) or "the top level" for path in _SECTIONS if key in _keys(path)]
-        hint = f"It belongs under {homes[0]}; check its indentation. " if homes else did_you_mean(key, known)
+        hint = did_you_mean(_MATLAB_WORDS.get(key, key), known)
+        if homes and not (hint and nearest(key, known) in (f"{key}s", key.removesuffix("s"))):
+            hint = f"It belongs under {homes[0]}; check its indentation. "
         if ":" in key:
             hint = "Put a space after the colon. "
         return f"'{key}' is not a key of {inside}", f"{hint}Its keys are: {', '.join(known)}."
@@ -100,7 +110,10 @@ def _explained(where: Where, fault: Any) -> tuple[str, str]:
         return f"{label}: {cause}", remedy
     if kind == "literal_error":
         choices, given = re.findall(r"'(\w+)'", fault["ctx"]["expected"]), str(fault["input"])[:60]
-        return f"{label} cannot be '{given}'", f"{did_you_mean(given, choices)}Choose one of: {', '.join(choices)}."
+        return (
+            f"{label} cannot be '{given}'",
+            f"{did_you_mean(_MATLAB_WORDS.get(given, given), choices)}Choose one of: {', '.join(choices)}.",
+        )
     if kind in _EXPECTED:
         return f"{label} must hold {_EXPECTED[kind][0]}", _EXPECTED[kind][1]
     return f"{label}: {fault['msg'].lower()}", "Correct the value; `incrsyn schema` gives its type."
@@ -108,6 +121,9 @@ def _explained(where: Where, fault: Any) -> tuple[str, str]:
 
 def _mend(data: Any, where: Where, kind: str, source: Source) -> set[str]:
     """Rename a misspelt key, or drop the faulty entry. Returns the keys that are gone."""
+    if kind == "missing" and where[0] == "channels" and isinstance(data, dict):
+        data["channels"] = (data.get("channels") or {}) | {"performance": []}
+        return {"performance"}
     if kind == "missing" and len(where) > 2:
         where = where[:-1]
     holder, key = None, None
@@ -118,10 +134,20 @@ def _mend(data: Any, where: Where, kind: str, source: Source) -> set[str]:
     if holder is None or (kind == "missing" and len(where) <= 2 and key != where[-1]):
         return set()
     del holder[key]
-    if kind == "extra_forbidden" and (meant := nearest(str(key), _keys(where[:-1]))) and meant not in holder:
+    if (
+        kind == "extra_forbidden"
+        and (meant := nearest(_MATLAB_WORDS.get(str(key), str(key)), _keys(where[:-1])))
+        and meant not in holder
+    ):
         holder[meant] = data
         for path, line in list(source.lines.items()):
             if path[: len(where)] == where:
                 source.lines[(*where[:-1], meant, *path[len(where) :])] = line
         return set()
-    return {str(key), *(map(str, data) if isinstance(data, dict | list) else [str(data)])}
+    gone = [str(key), *(map(str, data) if isinstance(data, dict | list) else [str(data)])]
+    # The names inside a faulty key or list count as defined, and a scenario that lost a key is not checked for it.
+    return {
+        *gone,
+        *(name for text in gone for name in NAME.findall(text[:1000])),
+        *map(str, where[1:2] * (where[0] == "scenarios")),
+    }

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from incrsyn import limits
-from incrsyn.errors import InputError, did_you_mean
+from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.files import read_text
 from incrsyn.spec.parser import normalized
 
@@ -19,13 +19,13 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
 
 
-def read_table(path: Path, inputs: Collection[str]) -> dict[str, list[float]]:
+def read_table(path: Path, inputs: Collection[str], warnings: list[Finding]) -> dict[str, list[float]]:
     """The columns named after an input, and the clock (`t` or `k`) if there is one. Others are passed over."""
     lines = read_text(path, limits.TABLE_BYTES).split("\n")
     start, delimiter, columns = _header(lines, inputs, path)
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
     try:
-        width = len(next(reader))
+        width = len(header := next(reader))
         rows = [(start + reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
     except csv.Error as error:
         raise InputError(
@@ -34,6 +34,9 @@ def read_table(path: Path, inputs: Collection[str]) -> dict[str, list[float]]:
     rows = [(line, row) for line, row in rows if not row[0].lstrip().startswith("#")]
     if not rows:
         raise InputError("the table has no rows", "Put the samples below the header.", f"{path}:{start + 1}")
+    for label in (label for index, label in enumerate(header[:100]) if index not in columns.values()):
+        if hint := did_you_mean(label, set(inputs) - columns.keys()):
+            warnings.append(Finding(f"the column '{label}' is not used", hint.strip(), f"{path}:{start + 1}"))
     for line, row in rows:
         if any(cell.strip() for cell in row[width:]):
             remedy = "If these are decimal commas, write decimal points or separate the columns with ';'."

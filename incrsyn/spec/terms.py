@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import sympy
 from sympy import Expr, Rational
@@ -32,11 +33,19 @@ def total(terms: Terms) -> Expr:
     return sympy.Add(*(coefficient * term for term, coefficient in terms.items()))
 
 
+@lru_cache(maxsize=1 << 14)
 def slope(expression: Expr, variable: Expr) -> Expr:
-    """The derivative; linear terms are read off, which is far quicker than sympy's diff."""
-    terms = terms_of(expression)
-    curved = (c * term.diff(variable) for term, c in terms.items() if not term.is_Atom and term.has(variable))
-    return sympy.Add(terms.get(variable, 0), *curved)
+    """The derivative. Shared parts are done once, which makes this many times quicker than sympy's diff."""
+    if expression.is_Atom:
+        return ONE if expression == variable else sympy.S.Zero
+    parts, slopes = expression.args, [slope(part, variable) for part in expression.args]
+    if expression.is_Add or not any(part != 0 for part in slopes):
+        return sympy.Add(*slopes)
+    if expression.is_Mul:
+        return sympy.Add(
+            *(sympy.Mul(*parts[:i], inner, *parts[i + 1 :]) for i, inner in enumerate(slopes) if inner != 0)
+        )
+    return (parts[1] * parts[0] ** (parts[1] - 1) if expression.is_Pow else expression.fdiff()) * slopes[0]
 
 
 def monomials(expression: Expr) -> Terms:
