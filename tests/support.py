@@ -1,0 +1,112 @@
+"""Specs, cached designs and closed-loop runs that many tests share."""
+
+import json
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+import incrsyn
+from incrsyn.embedding.model import embed
+from incrsyn.plant.generalized import plant_for_analysis
+from incrsyn.realization.controller import deployment_of
+from incrsyn.spec.document import Source
+from incrsyn.spec.loader import resolve
+from incrsyn.spec.program import Program
+
+ROOT = Path(__file__).parents[1]
+SPECS = ROOT / "specs"
+SHIPPED = sorted(path.stem for path in SPECS.glob("*.yaml"))
+COMMAND = [sys.executable, "-m", "incrsyn"]
+
+
+def text_of(name, *replacements):
+    """A shipped spec's text, with each old text replaced by the one after it; "" stands for the end."""
+    text = (SPECS / f"{name}.yaml").read_text()
+    for old, new in zip(replacements[::2], replacements[1::2], strict=True):
+        assert old in text
+        text = text.replace(old, new) if old else f"{text}\n{new}\n"
+    return text
+
+
+def written(text, name="spec.yaml"):
+    Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    return Path(name)
+
+
+def variant(name, *replacements):
+    return incrsyn.load_spec(written(text_of(name, *replacements)))
+
+
+def spec_of(data):
+    return resolve(data, Source("test"))
+
+
+@cache
+def shipped(name, design="incremental"):
+    return incrsyn.synthesize(incrsyn.load_spec(SPECS / f"{name}.yaml"), design=design)
+
+
+def saved(controller, edit=lambda document: None, name="k.controller.json"):
+    incrsyn.save_controller(controller, name)
+    document = json.loads(Path(name).read_text())
+    edit(document)
+    return written(json.dumps(document), name)
+
+
+def system_spec(equations, region=None, objective="l2", **plant):
+    """x+ = equations, with w added to the first, and z the first state."""
+    first = next(iter(equations))
+    equations = equations | {first: f"{equations[first]} + w"}
+    return spec_of(
+        {
+            "plant": {"inputs": "w", "next": equations, "outputs": {"z": first}, "region": region or {}} | plant,
+            "channels": {"disturbances": "w", "performance": "z"},
+            "synthesis": {"objective": objective},
+        }
+    )
+
+
+def embedded(equations, region=None, design="incremental", **plant):
+    return embed(plant_for_analysis(system_spec(equations, region, **plant)), design)
+
+
+def linear_spec(A, Bw, Bu, Cz, Dzw, Dzu, Cy, Dyw, **synthesis):
+    w, u, z, y = (
+        [f"{letter}{i}" for i in range(size)]
+        for letter, size in zip("wuzy", (Bw.shape[1], Bu.shape[1], len(Cz), len(Cy)), strict=True)
+    )
+    D = np.block([[Dzw, Dzu], [Dyw, np.zeros((len(y), len(u)))]])
+    matrices = {"A": A, "B": np.hstack([Bw, Bu]), "C": np.vstack([Cz, Cy]), "D": D}
+    state_space = {key: matrix.tolist() for key, matrix in matrices.items()} | {"domain": "z", "outputs": z + y}
+    return spec_of(
+        {
+            "plant": {"inputs": w + u, "state_space": state_space},
+            "channels": {"disturbances": w, "controls": u, "measurements": y, "performance": z},
+            "synthesis": synthesis,
+        }
+    )
+
+
+def deviations(controller, scenario, offset, kicks):
+    """At each step of a nonlinear run with w = w* + kicks[k]: the error state now and next, dw, dz and rho-bar."""
+    feedback = deployment_of(controller).feedback
+    plant, n = feedback.design.plant, len(feedback.design.plant.states)
+    nz, nr = len(plant.channels.performance), len(plant.channels.references)
+    model = Program([value for _, value in plant.rows], plant.variables)
+    targets, columns = incrsyn.steady_state(controller, scenario), incrsyn.simulate(controller, scenario).columns
+    x, memory = targets[0, :n] + offset, feedback.at_rest()
+    for k, kick in enumerate(kicks):
+        w = np.zeros(len(kick))
+        w[:nr] = [columns[name][k] for name in plant.channels.references]
+        y = model(np.r_[x, w + kick, targets[k, n:]])[n + nz :]
+        action = feedback.step(memory, y, w[:nr], x[feedback.scheduled], targets[k])
+        assert action.status == incrsyn.Status.OK
+        actual, ideal = model(np.r_[x, w + kick, action.u]), model(np.r_[targets[k, :n], w, targets[k, n:]])
+        now, then = (
+            np.r_[x - targets[k, :n], memory.controller],
+            np.r_[actual[:n] - targets[k + 1, :n], action.memory.controller],
+        )
+        yield now, then, kick, (actual - ideal)[n : n + nz], action.rho
+        x, memory = actual[:n], action.memory

@@ -1,0 +1,82 @@
+import re
+
+import pytest
+
+import incrsyn
+from incrsyn import InfeasibleError
+from tests.support import spec_of, variant
+
+
+@pytest.mark.parametrize("solver", [None, "clarabel", "scs"])
+def test_an_integrator_that_no_measurement_sees(solver):
+    with pytest.raises(InfeasibleError, match=r"integrator .* filter 'm' is not detectable: no measurement \(e\)"):
+        incrsyn.synthesize(variant("paper", "measurements: [m]", "measurements: [e]"), solver=solver)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        (
+            ("    x2:", "    drift: 1.2*drift\n    x2:", "y: x1", "y: x1 + drift"),
+            r"pole at 1.2\) in 'drift' is not stabilizable",
+        ),
+        (("    x2:", "    lag: 0.95*lag\n    x2:", "", "synthesis: {decay: 0.9}"), "'lag'.*slower than decay = 0.9"),
+        (("y: x1", "y: x1 - (0.1*x1 - x2)"), "integrator.*not stabilizable"),
+        (("", "synthesis: {objective: {Q: 1, R: -1}}"), r"vertex cos\(x1\) = -1 is infeasible on its own"),
+    ],
+)
+def test_causes(changes, words):
+    with pytest.raises(InfeasibleError, match=words):
+        incrsyn.synthesize(variant("paper", *changes))
+
+
+def test_a_vertex_at_which_the_control_is_lost():
+    spec = variant(
+        "paper",
+        "0.1*x1 - x2",
+        "1.1*x1 - x2^3",
+        "0.9*sin(x1) + ",
+        "",
+        "  outputs:",
+        "  region: {x2: [-1, 1]}\n  outputs:",
+    )
+    with pytest.raises(InfeasibleError, match=r"vertex x2\^2 = 0 is infeasible on its own.*not stabilizable"):
+        incrsyn.synthesize(spec)
+
+
+def bilinear(width):
+    """Only x2 can be moved, and the sign of its effect on x1 changes at x2 = -1."""
+    plant = {
+        "inputs": "u, w",
+        "next": {"x1": "1.5*x1 + x2 + 0.5*x2^2", "x2": "u + w"},
+        "region": {"x2": [-width, width]},
+    }
+    return spec_of(
+        {
+            "plant": plant,
+            "channels": {"disturbances": "w", "controls": "u", "measurements": "x1, x2", "performance": "x1, u"},
+        }
+    )
+
+
+def test_a_region_that_is_too_wide_comes_with_one_that_works():
+    with pytest.raises(InfeasibleError, match="too wide for one storage function") as caught:
+        incrsyn.synthesize(bilinear(2))
+    width = float(re.search(r"x2: \[\S+, (\S+)\]", str(caught.value))[1])
+    assert incrsyn.synthesize(bilinear(0.95 * width)).gamma > 0
+    with pytest.raises(InfeasibleError):
+        incrsyn.synthesize(bilinear(1.1 * width))
+
+
+def test_a_disturbance_that_cannot_be_estimated():
+    spec = variant(
+        "disk",
+        "u + 0.5*d",
+        "u + 0.5*d + d2",
+        "disturbances: [d]",
+        "disturbances: [d, d2]",
+        "",
+        "observer: {disturbances: [d, d2]}",
+    )
+    with pytest.raises(InfeasibleError, match=r"no observer exists.*'d2?'"):
+        incrsyn.synthesize(spec)

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+import incrsyn
+from benchmarks.baseline import least_gamma
+from benchmarks.chain import chain_spec
+from incrsyn.lmi.solvers import Solver
+from incrsyn.realization.controller import design_of
+from tests.support import shipped, spec_of, variant
+
+
+@pytest.mark.parametrize("name", ["paper", "reactor"])
+@pytest.mark.parametrize("design", ["incremental", "standard"])
+def test_gamma_is_just_above_that_of_the_lemma_written_in_cvxpy(name, design):
+    found = design_of(shipped(name, design))
+    optimum = least_gamma(found.form.system.at(found.polytope.vertices))
+    assert optimum <= shipped(name, design).gamma <= 1.007 * optimum
+
+
+@pytest.mark.parametrize("name", ["paper", "disk", "reactor", "spring_h2", "spring_linf", "spring_decay"])
+def test_the_two_methods_agree(name):
+    assert incrsyn.synthesize(variant(name), method="affine").gamma == pytest.approx(shipped(name).gamma, rel=0.005)
+
+
+def test_affine_method_gives_an_affine_controller():
+    gains = design_of(incrsyn.synthesize(variant("reactor"), method="affine")).gains
+    np.testing.assert_allclose(gains[0] + gains[3], gains[1] + gains[2], atol=1e-8 * np.abs(gains).max())
+
+
+def test_scs():
+    assert incrsyn.synthesize(variant("paper"), solver="SCS").gamma == pytest.approx(shipped("paper").gamma, rel=0.02)
+
+
+def useless(value):
+    return lambda self, cost, cones: (np.full(len(cost), value), [np.full(len(cone.constant), value) for cone in cones])
+
+
+@pytest.mark.parametrize("value", [np.nan, 0.0, 1.0])
+def test_a_solver_that_returns_nonsense_is_a_failure_and_not_infeasibility(monkeypatch, value):
+    monkeypatch.setattr(Solver, "_clarabel", useless(value))
+    with pytest.raises(incrsyn.SolverError, match="a solution may exist"):
+        incrsyn.synthesize(variant("paper"), solver="clarabel")
+
+
+def test_a_failing_solver_is_followed_by_the_next(monkeypatch):
+    monkeypatch.setattr(Solver, "_clarabel", useless(np.nan))
+    assert design_of(incrsyn.synthesize(variant("paper"))).origin["solver"] == "scs"
+
+
+def test_cuts_bring_van_der_pol_near_its_true_hull():
+    """A box gives 3.83, and the hull of sampled Jacobians 2.521."""
+    assert 2.521 <= shipped("van_der_pol").gamma <= 1.03 * 2.521
+    assert len(design_of(shipped("van_der_pol")).gains) <= 12
+
+
+def test_only_some_vertices_are_solved_for():
+    reports = []
+    controller = incrsyn.synthesize(spec_of(chain_spec(5, 5)), progress=reports.append)
+    assert len(design_of(controller).gains) == 32
+    assert int(reports[-1].split()[2]) < 32
+
+
+def test_units_of_a_nonlinear_plant_do_not_matter():
+    changes = "x2\n    x2: mu*(1 - x1^2)*x2 - x1 + u", "1e6*1e5*x2\n    x2: mu*(1 - 1e-12*x1^2)*x2 - 1e-11*x1 + 1e-5*u"
+    spec = variant(
+        "van_der_pol",
+        *changes,
+        "{y: x1}",
+        "{y: 1e-6*x1}",
+        "x1: [-2, 2], x2: [-2, 2]",
+        "x1: [-2e6, 2e6], x2: [-2e-5, 2e-5]",
+    )
+    controller = incrsyn.synthesize(spec)
+    assert controller.gamma == pytest.approx(shipped("van_der_pol").gamma, rel=0.01)
+    assert incrsyn.simulate(controller, "step").metrics["final_error"] < 1e-6
+
+
+def test_no_control_penalty():
+    controller = incrsyn.synthesize(variant("paper", "[ze, zu]", "[ze]"))
+    assert controller.gamma < shipped("paper").gamma
+    assert incrsyn.simulate(controller, "sine").metrics["final_error"] < 1e-8
+
+
+def test_time_limit():
+    with pytest.raises(incrsyn.SolverError, match="time limit"):
+        incrsyn.synthesize(spec_of(chain_spec(12, 3)), time_limit=1e-3)
+
+
+def test_affine_method_refuses_a_large_problem():
+    with pytest.raises(incrsyn.InputError, match="size limit"):
+        incrsyn.synthesize(spec_of(chain_spec(8, 8)), method="affine")
