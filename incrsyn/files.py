@@ -9,7 +9,7 @@ import secrets
 from collections.abc import Mapping
 from pathlib import Path
 
-from incrsyn.errors import InputError, did_you_mean
+from incrsyn.errors import Finding, InputError, did_you_mean
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,22 +39,32 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
-def decode(data: bytes, path: Path) -> str:
+def decode(data: bytes, path: Path, warnings: list[Finding] | None = None) -> str:
     """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:200]:
         encodings = ["utf-16-be" if data[0:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
     for encoding in encodings or ["utf-8-sig", "cp1252"]:
         try:
-            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+            text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         except UnicodeDecodeError:
             continue
+        # Any code page reads as this one, so letters outside comments are a guess.
+        if (
+            encoding == "cp1252"
+            and warnings is not None
+            and (guess := re.search(r"(?m)^[^#\n]*?([^\W\x00-\x7f]\w*)", text))
+        ):
+            place = f"{path}:{text.count(chr(10), 0, guess.start()) + 1}"
+            cause = f"the file is not UTF-8, and was read as Windows-1252: '{guess[1][:30]}'"
+            warnings.append(Finding(cause, "If that is not what you wrote, save it as UTF-8.", place))
+        return text
     raise InputError("the file is not text in a known encoding", "Save it as UTF-8.", str(path))
 
 
-def read_text(path: Path, limit: int) -> str:
+def read_text(path: Path, limit: int, warnings: list[Finding]) -> str:
     """Typed or pasted text, with the spaces and invisible marks of word processors made plain."""
-    return _INVISIBLE.sub("", _ODD_SPACES.sub(" ", decode(read_bytes(path, limit), path)))
+    return _INVISIBLE.sub("", _ODD_SPACES.sub(" ", decode(read_bytes(path, limit), path, warnings)))
 
 
 def file_stem(name: str) -> str:

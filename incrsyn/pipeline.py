@@ -47,25 +47,29 @@ def synthesize(
     objective = objective_of(spec)
     found = solve(model, objective, chosen, spec.settings.backoff, solvers)
     assert found.result.gains is not None
-    observer = _observer(found, solvers) if spec.observer and design == "incremental" else None
+    observer = (
+        _observer(found, next(each for each in solvers if each.name == found.solver))
+        if spec.observer and design == "incremental"
+        else None
+    )
     origin = {"method": chosen, "solver": found.solver, "optimum": found.optimum if objective.has_gain else None}
     polytope, result = found.model.polytope, found.result
     return Controller(Design(design, model.form, polytope, found.result.gains, result.certificate, observer, origin))
 
 
-def _observer(found: Outcome, solvers: list[Solver]) -> ObserverGain:
+def _observer(found: Outcome, solver: Solver) -> ObserverGain:
     """By default twice as fast as the loop, or slower by steps. A faster one amplifies every error in the model."""
     form, polytope, result = found.model.form, found.model.polytope, found.result
     request, errors = form.plant.spec.observer, error_dynamics(form, polytope)
     assert request is not None and result.gains is not None
     loop = form.system.at(polytope.vertices).mean().closed_loop(result.gains.mean(axis=0))[0]
     speed = 1 - max(spectral_radius(loop) ** 2, 0.8)
-    rates = [request.decay] if request.decay else [1 - float(f"{speed / 2**step:.2g}") for step in range(8)]
+    rates = [request.decay] if request.decay else [1 - float(f"{speed / 3**step:.2g}") for step in range(6)]
     # How far unit inputs can push each state in closed loop.
     reach = np.linalg.norm(np.linalg.inv(result.certificate.factor), axis=1) * math.sqrt(result.certificate.level.gamma)
     sizes = dict(zip(form.plant.states, reach, strict=False))
     return ObserverGain(
-        *design_observer(errors, np.array([sizes.get(name, 1.0) for name in errors.states]), rates, solvers)
+        *design_observer(errors, np.array([sizes.get(name, 1.0) for name in errors.states]), rates, solver)
     )
 
 

@@ -147,8 +147,11 @@ def read_design(path: Path) -> Design:
     certificate = Certificate(file.numbers((2 * n, 2 * n), "certificate", "factor"), level, 0.0)
     observer = None
     if spec.observer and kind == "incremental":
-        size = len(error_dynamics(form, polytope).states)
-        gain, factor = file.numbers((size, ny), "observer", "gain"), file.numbers((size, size), "observer", "factor")
+        readings, size = error_dynamics(form, polytope).system.Cy.shape[1:]
+        gain, factor = (
+            file.numbers((size, readings), "observer", "gain"),
+            file.numbers((size, size), "observer", "factor"),
+        )
         observer = ObserverGain(gain, factor, file.number("observer", "decay"))
     return Design(kind, form, polytope, np.array(gains), certificate, observer, file.origin())
 

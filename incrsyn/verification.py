@@ -29,7 +29,8 @@ class SafeStart:
     """How far from a scenario's steady state a run may start and provably stay in the region.
 
     `offsets` holds, for each plant state, how far it alone may lie from x*; infinite if the region is unbounded.
-    Several may move at once if the shares of their offsets sum to at most one.
+    Several may move at once if the shares of their offsets sum to at most one. This assumes no disturbance,
+    noise, saturation or estimation error; `covers_initial` says that the scenario has none and starts near enough.
     """
 
     offsets: dict[str, float]
@@ -133,10 +134,16 @@ def _safe_start(feedback: Feedback, scenario: Scenario) -> SafeStart | None:
         jumps = [size(_advanced(feedback, plan, piece.start - 1) - steady[piece.start]) for piece in plan.pieces[1:]]
         radius = min(limit.lower() for limit in limits) - sum(jumps, arb(0))
         offsets = {name: float((radius / metric[i, i].sqrt()).lower()) for i, name in enumerate(plant.diagram.dynamics)}
-        covered = bool(size(initial - steady[0]) < radius)
+        covered = bool(size(initial - steady[0]) < radius) and _is_ideal(design, scenario)
     return SafeStart(
         {name: round_down(0.9999 * offset, 3) if offset > 1e-300 else 0.0 for name, offset in offsets.items()}, covered
     )
+
+
+def _is_ideal(design: Design, scenario: Scenario) -> bool:
+    loads = set(design.plant.spec.diagram.channels.disturbances)
+    disturbed = any(scenario.inputs.get(name, 0) != 0 or name in scenario.samples for name in loads)
+    return not (disturbed or scenario.noise or scenario.limits or design.observer)
 
 
 def _advanced(feedback: Feedback, plan: SteadyState, step: int) -> np.ndarray:

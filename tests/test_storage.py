@@ -138,6 +138,14 @@ def test_damaged_files(edit, words):
         incrsyn.load_controller(saved(shipped("paper"), edit))
 
 
+def test_a_disturbed_scenario_is_not_covered():
+    def covered(load):
+        changes = "{r: 0.5}", f"{{r: 0.5, n: {load}}}, initial: {{x1: 0.5, x2: 0.5}}"
+        return incrsyn.verify(saved(incrsyn.synthesize(variant("reactor", *changes)))).starts["step"].covers_initial
+
+    assert (covered(0), covered(100)) == (True, False)
+
+
 @pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.999])
 def test_a_file_that_is_cut_short(share):
     text = saved(shipped("paper")).read_text()

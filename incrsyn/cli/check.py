@@ -22,6 +22,7 @@ def command(
     spec = sources.spec_from(path, settings)
     solvers_for(spec)
     channels = spec.diagram.channels
+    incremental = design is options.Design.incremental
     controlled = bool(channels.controls or channels.measurements)
     plant = plant_for_synthesis(spec) if controlled else plant_for_analysis(spec)
     model = embed(plant, design.value)
@@ -47,7 +48,13 @@ def command(
         *describe.labelled("wiring", equations),
         *describe.scheduling(model.form, model.polytope),
         ("vertices", str(len(model.polytope.vertices))),
-        *(describe.must_know(describe.state_sources(model.form, spec.observer is not None)) if controlled else ()),
+        *(
+            describe.must_know(
+                describe.state_sources(model.form, incremental and spec.observer is not None), incremental
+            )
+            if controlled
+            else ()
+        ),
         ("scenarios", ", ".join(f"{name} ({run.steps} steps)" for name, run in spec.scenarios.items()) or "none"),
     ]
     terminal.show_table(f"{spec.name}: the spec is valid", rows)

@@ -61,9 +61,9 @@ def state_sources(form: AffineForm, observed: bool) -> dict[str, str]:
     }
 
 
-def must_know(sources: dict[str, str]) -> Rows:
+def must_know(sources: dict[str, str], can_observe: bool) -> Rows:
     yield "must know", ", ".join(f"{name} ({source})" for name, source in sources.items()) or "no state"
-    if "not measured" in sources.values():
+    if "not measured" in sources.values() and can_observe:
         yield "", "supply the unmeasured ones, or add `observer: {}` to the spec"
 
 
@@ -97,7 +97,7 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
         forced = "; nothing lower could be certified" * (backoff > 1.01 * spec.settings.backoff + 2e-4)
         size = f"{backoff:.1%}" if backoff < 10 else f"a factor of {backoff:.2g}"
         rows.append(("backoff", f"about {size} above the optimum that {origin['solver']} estimates{forced}"))
-    rows += must_know(sources)
+    rows += must_know(sources, design.is_incremental)
     if design.observer:
         rows.append(("observer", f"its error shrinks by a factor of {design.observer.decay:g} at each step"))
         rows.append(("", "the guarantee holds for exact estimates; with the observer's, the loop still converges"))

@@ -43,6 +43,8 @@ def command(
             ("certificate", f"{claim}holds at every vertex ({proof.vertices}), margin {proof.margin:g}"),
             *describe.labelled("safe start", (f"{name}: {_words(start)}" for name, start in proof.starts.items())),
         ]
+        if any(start and math.inf not in start.offsets.values() for start in proof.starts.values()):
+            rows.append(("", "these hold with no disturbance, noise, saturation or estimation error"))
         terminal.show_table(f"{path}: verified", rows)
     raise typer.Exit(code)
 
@@ -60,4 +62,4 @@ def _words(start: SafeStart | None) -> str:
     if not any(start.offsets.values()):
         return "none is proven; its steady state jumps too far or touches the region's edge"
     offsets = " or ".join(f"{name} within {offset:g}" for name, offset in start.offsets.items())
-    return f"{offsets} of x*; its own start is {'covered' if start.covers_initial else 'farther out'}"
+    return f"{offsets} of x*; the scenario as written is {'covered' if start.covers_initial else 'not covered'}"

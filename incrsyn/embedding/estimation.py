@@ -73,8 +73,12 @@ def error_dynamics(form: AffineForm, polytope: Polytope) -> ErrorDynamics:
         cause = f"the observer for {', '.join(unknown)} needs more than the limit of {MOST_VERTICES:,} vertices"
         raise InputError(cause, "Measure more of these states.", plant.spec.source.place("observer"))
     vertices = [np.outer(on, rho - centre).ravel() for on in itertools.product(*switches) for rho in polytope.vertices]
-    matrix = np.zeros((len(A), n + system.Cy.shape[1], n))
-    matrix[:, :n], matrix[0, n:] = A, np.hstack([system.Cy[0][:, kept], system.Dyw[0][:, loads]])
+    # The known states count as readings too. Through y alone, a zero of its filter would limit the observer's speed.
+    readings = np.vstack(
+        [np.hstack([system.Cy[0][:, kept], system.Dyw[0][:, loads]]), np.eye(n)[np.isin(states, known)]]
+    )
+    matrix = np.zeros((len(A), n + len(readings), n))
+    matrix[:, :n], matrix[0, n:] = A, readings
     distinct = np.array(list(dict.fromkeys(map(tuple, vertices))))
     return ErrorDynamics(plant, states, known, unknown, System.split(matrix, n, 0, 0), distinct)
 
@@ -85,7 +89,7 @@ def estimate_name(name: str) -> str:
 
 
 def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Expr], list[Expr]]:
-    """p, the predicted next estimate and the predicted y, in terms of the estimates, the known states, r and u."""
+    """p, and the predicted next estimate and readings (y, then the known states)."""
     plant = errors.plant
     estimates = {name: Symbol(estimate_name(name)) for name in errors.states}
     scheduling = {name: Symbol(name) for name in errors.known}
@@ -102,8 +106,5 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
         + sympy.Add(*(Rational(weight) * gap for weight, gap in zip(row, gaps, strict=True)))
         for name, row in zip(errors.states, errors.system.A[0].tolist(), strict=True)
     ]
-    return (
-        scheduling,
-        predicted,
-        [substitute(plant.wiring.signals[name], at_estimate) for name in plant.channels.measurements],
-    )
+    readings = [substitute(plant.wiring.signals[name], at_estimate) for name in plant.channels.measurements]
+    return scheduling, predicted, readings + [estimates[name] for name in errors.known]

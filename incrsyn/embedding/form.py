@@ -85,7 +85,9 @@ def affine_form(plant: GeneralizedPlant, design: str, named: Sequence[Expr | str
         with _reported(plant, function):
             if design == "standard":
                 check_smooth(function, plant.spec.region)
-                gradients.append(factorize(function, variables, plant.spec.region))
+                gradients.append(
+                    factorize(function, variables, plant.spec.region, variables[len(plant.diagram.dynamics) :])
+                )
             else:
                 gradients.append({v: within_limits(derivative(function, v)) for v in variables if function.has(v)})
     entries = [entry for gradient in gradients for entry in gradient.values()]

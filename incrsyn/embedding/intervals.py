@@ -172,7 +172,7 @@ _LIBRARY = {
     "erf": _rising("erf", image=UNIT),
     "sinc": _sinc,
     "abs": abs,
-    "sign": lambda x: Interval(float((x.low > 0) - (x.low < 0)), float((x.high > 0) - (x.high < 0))),
+    "sign": lambda x: point(1.0) if x.low > 0 else point(-1.0) if x.high < 0 else UNIT,
     "step": lambda x: Interval(float(x.low >= 0), float(x.high >= 0)),
     "pow": _power,
     "fraction": Interval(0.0, 1.0),

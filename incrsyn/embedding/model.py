@@ -46,6 +46,9 @@ def embed(plant: GeneralizedPlant, design: str) -> LpvModel:
         low, bottom = upper_bound(-variable, form, -samples[:, index])
         if math.inf in (low, high):
             raise _unbounded(form, variable)
+        slack = 1e-3 * (high + low) + 1e-9 * max(abs(high), abs(low))
+        if (samples[:, index] > high + slack).any() or (samples[:, index] < -low - slack).any():
+            raise ArithmeticError(f"the proven range of {text(variable, 6)} misses one of its values")
         # A variable that is constant on the region still needs two vertices.
         pad = 0.0 if high + low > 1e-9 * abs(high) else 1e-9 * (abs(high) or 1.0)
         ranges.append((0.0 - low - pad, high + pad))
@@ -135,7 +138,7 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
 
     blamed = [name for name in free if is_to_blame(name)] or free
     return InputError(
-        f"{cause} has no bound while {' and '.join(repr(name) for name in blamed)}"
+        f"{cause} has no provable bound while {' and '.join(repr(name) for name in blamed)}"
         f" {'are' if blamed[1:] else 'is'} unbounded",
         f"Add a range under plant.region: {{{', '.join(f'{name}: [low, high]' for name in blamed)}}}.",
         place,

@@ -11,17 +11,20 @@ from incrsyn.embedding.smoothness import NotSmooth, derivative
 from incrsyn.spec.algebra import substitute
 from incrsyn.spec.functions import FRACTION, Quotient, call, is_call
 from incrsyn.spec.model import Bounds
-from incrsyn.spec.terms import nonlinear_terms, terms_of
+from incrsyn.spec.terms import monomials, nonlinear_terms, terms_of, total
 
 Row = dict[Expr, Expr]
 ZERO = sympy.S.Zero
 
 
-def factorize(function: Expr, variables: list[Expr], region: Bounds) -> Row:
-    """A coefficient for each variable, such that the function is the sum of coefficient * variable."""
+def factorize(function: Expr, variables: list[Expr], region: Bounds, drives: list[Expr]) -> Row:
+    """A coefficient for each variable, such that the function is the sum of coefficient * variable.
+
+    `drives` are the variables through which the plant is driven.
+    """
     ranges = {variable: region.get(variable.name, (-math.inf, math.inf)) for variable in variables}
     nonzero = [variable for variable, (low, high) in ranges.items() if low > 0 or high < 0]
-    row, offset = _affine(function, variables, nonzero)
+    row, offset = _affine(function, variables, nonzero, drives)
     if offset != 0:
         if not nonzero:
             raise NotSmooth(
@@ -34,28 +37,32 @@ def factorize(function: Expr, variables: list[Expr], region: Bounds) -> Row:
     return row
 
 
-def _affine(function: Expr, variables: list[Expr], nonzero: list[Expr]) -> tuple[Row, Expr]:
+def _affine(function: Expr, variables: list[Expr], nonzero: list[Expr], drives: list[Expr]) -> tuple[Row, Expr]:
     row: Row = {}
     offset = ZERO
     for term, coefficient in terms_of(function).items():
-        parts, constant = _term(term, [variable for variable in variables if term.has(variable)], nonzero)
+        parts, constant = _term(term, [variable for variable in variables if term.has(variable)], nonzero, drives)
         offset += coefficient * constant
         for variable, part in parts.items():
             row[variable] = row.get(variable, ZERO) + coefficient * part
     return row, offset
 
 
-def _term(term: Expr, variables: list[Expr], nonzero: list[Expr]) -> tuple[Row, Expr]:
+def _term(term: Expr, variables: list[Expr], nonzero: list[Expr], drives: list[Expr]) -> tuple[Row, Expr]:
     powers = term.as_powers_dict()
-    divisors = sorted((v for v in variables if powers.get(v, 0) >= 1), key=powers.get) + [
-        v for v in variables if v in nonzero
-    ]
+    divisors = sorted((v for v in variables if powers.get(v, 0) >= 1), key=powers.get)
+    divisors += [v for v in variables if v in nonzero]
+    # In u*x, the control must keep its column, or the model would say that it has no effect.
+    driving = [v for v in variables if v in drives]
+    if driving and not any(powers.get(v, 0) >= 1 for v in driving) and len(spread := monomials(term)) > 1:
+        return _affine(total(spread), variables, nonzero, drives)
     if divisors:
-        return {divisors[0]: term / divisors[0]}, ZERO
+        divisor = next((v for v in divisors if v in driving), divisors[0])
+        return {divisor: term / divisor}, ZERO
     origin = dict.fromkeys(variables, ZERO)
     for factor in term.args if term.is_Mul else [term.base] if term.is_Pow and term.exp >= 1 else []:
         if substitute(factor, origin) == 0 and not is_call(factor, "abs") and not is_call(factor, "sign"):
-            parts, _ = _affine(factor, variables, nonzero)
+            parts, _ = _affine(factor, variables, nonzero, drives)
             return {variable: part * term / factor for variable, part in parts.items()}, ZERO
     if is_call(term, "sin") and not nonlinear_terms(angle := term.args[0]) and substitute(angle, origin) == 0:
         return {variable: call("sinc", angle) * weight for variable, weight in terms_of(angle).items()}, ZERO

@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.spec.algebra import measure
-from incrsyn.spec.functions import call, is_call
+from incrsyn.spec.functions import FRACTION, call, is_call
 from incrsyn.spec.model import Bounds, names_of
 from incrsyn.spec.terms import slope, terms_of
 
@@ -40,7 +40,16 @@ def sharpened(expression: Expr) -> Expr:
             if grow_together and (size := _ratio_size(top, a, bottom, -b)) is not None:
                 ratio = top**a * bottom**b
                 return Meet(plain, expression / ratio * Signed(size, ratio))
+        for factor in expression.args:
+            if is_call(factor, "exp") and _is_never_negative(-factor.args[0]):
+                # For t >= 0, exp(-t) is a fraction of 1 / (1 + t^4 / 24), which outweighs powers of t.
+                return Meet(plain, FRACTION * sharpened(expression / factor / (1 + factor.args[0] ** 4 / 24)))
     return plain
+
+
+def _is_never_negative(product: Expr) -> bool:
+    powers = (factor.as_base_exp() for factor in sympy.Mul.make_args(product))
+    return all(base > 0 if base.is_Rational else exponent % 2 == 0 or is_call(base, "abs") for base, exponent in powers)
 
 
 def _ratio_size(top: Expr, a: Rational, bottom: Expr, b: Rational) -> Expr | None:

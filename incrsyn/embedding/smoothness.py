@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 
 from incrsyn.embedding.bounds import is_at_most
 from incrsyn.embedding.intervals import Interval, extension
-from incrsyn.spec.algebra import substitute, text
+from incrsyn.spec.algebra import power, substitute, text
 from incrsyn.spec.functions import DEFINITIONS, Call, ExpressionError, call, is_call
 from incrsyn.spec.model import Bounds, names_of
 from incrsyn.spec.terms import monomials, slope, terms_of
@@ -24,16 +24,20 @@ def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
     """With abs, sign and step resolved wherever their argument plainly keeps its sign on the region."""
 
     def resolved(switch: Expr) -> Expr:
-        argument = switch.args[0]
+        argument = without_idle_switches(switch.args[0], region)
         names = sorted(names_of(argument))
         span = extension([argument], names)(*(Interval(*region.get(name, (-math.inf, math.inf))) for name in names))[0]
         if is_call(switch, "abs"):
-            return argument if span.low >= 0 else -argument if span.high <= 0 else switch
+            return argument if span.low >= 0 else -argument if span.high <= 0 else call("abs", argument)
         sign = sympy.S.One if span.low > 0 else -sympy.S.One if span.high < 0 else call("sign", argument)
         return sign if is_call(switch, "sign") else (1 + sign) / 2
 
-    switches = [part for part in expression.atoms(Call) if part.name in ("abs", "sign", "step")]
-    return substitute(expression, {switch: resolved(switch) for switch in switches}) if switches else expression
+    if not expression.args:
+        return expression
+    if any(is_call(expression, name) for name in ("abs", "sign", "step")):
+        return resolved(expression)
+    parts = tuple(without_idle_switches(part, region) for part in expression.args)
+    return expression if parts == expression.args else (power if expression.is_Pow else expression.func)(*parts)
 
 
 def derivative(expression: Expr, variable: Expr) -> Expr:
@@ -97,16 +101,16 @@ def _conditions(function: Expr, kinks_allowed: bool) -> Iterator[tuple[Expr, Exp
 
 
 def _is_continuous(expression: Expr, sign: Expr) -> bool:
-    """Whether the two one-sided forms agree wherever the sign switches, whatever other signs do there."""
+    """Whether both one-sided forms and the value between agree where the sign switches, whatever other signs do."""
     argument = sign.args[0]
     others = {part: sympy.Dummy() for part in expression.atoms(Call) if part.name == "sign" and part != sign}
-    jump = expression.xreplace(others | {sign: sympy.S.One}) - expression.xreplace(others | {sign: -sympy.S.One})
     surface: dict[Expr, Expr] = {argument: sympy.S.Zero, call("abs", argument): sympy.S.Zero}
     for term, coefficient in terms_of(argument).items():
         if isinstance(term, Symbol) and not (rest := argument - coefficient * term).has(term):
             surface[term] = -rest / coefficient
             break
     try:
-        return not monomials(substitute(jump, surface))
+        below, between, above = (substitute(expression, others | {sign: sympy.Integer(side)}) for side in (-1, 0, 1))
+        return not any(monomials(substitute(side - between, surface)) for side in (below, above))
     except ExpressionError:
         return False

@@ -98,6 +98,22 @@ def first_frame(plants: System, decay: float, has_gain: bool) -> tuple[Frame, fl
             return frame, decay
 
 
+def observer_frame(plant: System, sizes: Array, decay: float) -> Frame:
+    """A frame in which the error of a Kalman filter of this decay rate has unit covariance."""
+    frame = Frame(np.diag(sizes), np.diag(1 / sizes), np.ones(len(sizes)), 1.0)
+    plant = plant.in_coordinates(frame.basis, frame.inverse)
+    plant = plant.in_units(np.ones(0), positive_or_one(np.linalg.norm(plant.Dyw, axis=1)))
+    try:
+        L = _lq_gain(plant.A.T / decay, plant.Cy.T, np.hstack([plant.Bw.T, plant.Dyw.T])).T
+        noise = plant.Bw - L @ plant.Dyw
+        root = np.linalg.cholesky(gramian(plant.A / decay - L @ plant.Cy, noise @ noise.T))
+        gamma = float(np.linalg.norm(plant.Cz @ root, 2) / np.sqrt(1 - decay))
+    except np.linalg.LinAlgError:
+        return frame
+    root = root / np.sqrt(gamma)
+    return Frame(frame.basis @ root, np.linalg.solve(root, frame.inverse), frame.sizes, gamma)
+
+
 def _floored(weight: Array, floor: float = 1e-8) -> Array:
     return np.asarray(weight + floor * (np.abs(weight).max(initial=0.0) or 1.0) * np.eye(len(weight)))
 

@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -61,6 +61,11 @@ class Solver:
                 self.place,
             )
         return left
+
+    def as_fallback(self) -> Solver:
+        """With time in proportion to what has been spent: a first-order solver can grind on for minutes in vain."""
+        spent = time.monotonic() - self.started
+        return replace(self, time_limit=min(self.time_limit, 3 * spent + 20))
 
     def minimize(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
         """The last primal point and the dual point of each cone; not finite if the solver has none."""

@@ -121,7 +121,9 @@ class Feedback:
         u = steady[n:] + result[n:]
         if observer:
             predicted = self.prediction(np.concatenate([estimate, given, references, u]))
-            estimate = predicted[: len(estimate)] + observer.gain @ (y - predicted[len(estimate) :])
+            estimate = predicted[: len(estimate)] + observer.gain @ (
+                np.concatenate([y, given]) - predicted[len(estimate) :]
+            )
         return Action(u, Memory(result[:n], estimate, steady, w, settled, True), status, rho)
 
     def _steady(self, memory: Memory, w: Array, target: Array | None) -> tuple[Array, bool, Status]:

@@ -75,6 +75,10 @@ class Call(sympy.Function):
         parity = DEFINITIONS[cls.__name__].parity
         return parity * cls(-argument) if parity and argument.could_extract_minus_sign() else None
 
+    def _eval_power(self, exponent: Expr) -> Expr | None:
+        # The slope of sign(x)*f(abs(x)) holds sign(x)^2, whose value of 0 at x = 0 would be wrong.
+        return (self if exponent % 2 else sympy.S.One) if self.name == "sign" and exponent.is_Integer else None
+
     def fdiff(self, argindex: int = 1) -> Expr:
         return DEFINITIONS[self.name].slope(self.args[0])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,8 @@ Overrides = Mapping[str, str | float]
 def load_spec(path: str | Path, parameters: Overrides | None = None) -> Spec:
     """Read and check a YAML spec. `parameters` replaces values under its `parameters` key."""
     path = Path(path)
-    data, source, findings = parse_yaml(read_text(path, limits.SPEC_BYTES), str(path))
+    warnings: list[Finding] = []
+    data, source, findings = parse_yaml(read_text(path, limits.SPEC_BYTES, warnings), str(path))
     if data is None:
         raise InputError("the spec is empty", "`incrsyn init` writes an example to start from.", source.place())
     if isinstance(data, dict) and data.get("format") == "incrsyn-controller":
@@ -38,7 +40,8 @@ def load_spec(path: str | Path, parameters: Overrides | None = None) -> Spec:
         )
     if isinstance(data, dict) and data.get("name") is None:
         data = {"name": path.stem} | {key: value for key, value in data.items() if key != "name"}
-    return resolve(with_parameters(data, parameters or {}, source), source, path.parent, findings)
+    spec = resolve(with_parameters(data, parameters or {}, source), source, path.parent, findings)
+    return replace(spec, warnings=(*warnings, *spec.warnings))
 
 
 def with_parameters(data: Any, values: Overrides, source: Source) -> Any:

@@ -16,12 +16,14 @@ from incrsyn.spec.parser import normalized
 CLOCKS = {"t": "t", "time": "t", "k": "k"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# Not a spreadsheet's error, such as #DIV/0! or #N/A.
+_COMMENT = re.compile(r"\s*#(?![A-Z]+[/!?]|#)")
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
 
 
 def read_table(path: Path, inputs: Collection[str], warnings: list[Finding]) -> dict[str, list[float]]:
     """The columns named after an input, and the clock (`t` or `k`) if there is one. Others are passed over."""
-    lines = read_text(path, limits.TABLE_BYTES).split("\n")
+    lines = read_text(path, limits.TABLE_BYTES, warnings).split("\n")
     start, delimiter, columns = _header(lines, inputs, path)
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
     try:
@@ -31,7 +33,7 @@ def read_table(path: Path, inputs: Collection[str], warnings: list[Finding]) -> 
         raise InputError(
             f"this is not valid CSV: {error}", "Save it again.", f"{path}:{start + reader.line_num}"
         ) from None
-    rows = [(line, row) for line, row in rows if not row[0].lstrip().startswith("#")]
+    rows = [(line, row) for line, row in rows if not _COMMENT.match(row[0])]
     if not rows:
         raise InputError("the table has no rows", "Put the samples below the header.", f"{path}:{start + 1}")
     for label in (label for index, label in enumerate(header[:100]) if index not in columns.values()):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from incrsyn.embedding.model import LpvModel
-from incrsyn.errors import InputError, SolverError
+from incrsyn.errors import InputError, SolverError, TimeLimitError
 from incrsyn.lmi import search
 from incrsyn.lmi.analysis import Dissipativity
 from incrsyn.lmi.conditions import Certified
@@ -42,7 +42,8 @@ def solve(model: LpvModel, objective: Objective, method: str, backoff: float, so
         frame, radius = first_frame(system.at(vertices), objective.decay, objective.has_gain)
         conditions = (Dissipativity if method == "analysis" else Projection)(objective, system, vertices, frame)
         first = search.start(conditions, forgetting=float(np.clip(1 - radius, 1e-6, 0.9)))
-        for solver in solvers:
+        for given in solvers:
+            solver = given if given is solvers[0] else given.as_fallback()
             try:
                 tight, optimum = tightening.minimize(model, first, solver)
                 if optimum and method == "affine":
@@ -54,6 +55,9 @@ def solve(model: LpvModel, objective: Objective, method: str, backoff: float, so
                 diagnosis.explain_failure(tight, replace(conditions, vertices=tight.polytope.vertices), solver)
             except np.linalg.LinAlgError:
                 continue
+            except TimeLimitError:
+                # A fallback that used up its own share has simply failed.
+                given.seconds_left()
     raise SolverError(
         f"{' and '.join(solver.name for solver in solvers)} found no result that could be certified; a"
         " solution may exist",

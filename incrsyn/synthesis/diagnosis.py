@@ -17,7 +17,7 @@ from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.solvers import Solver
 from incrsyn.spec.algebra import text
 from incrsyn.spec.model import Bounds
-from incrsyn.synthesis.modes import hidden_modes
+from incrsyn.synthesis.modes import hidden_modes, weakest_for_integrators
 
 # Before solving, only a mode that is hidden to rounding counts; once a solver has failed, a nearly hidden one too.
 EXACTLY, NEARLY = 1e-13, 1e-9
@@ -29,7 +29,10 @@ def _true_points(model: LpvModel) -> Array:
 
 
 def _at(model: LpvModel, rho: Array) -> str:
-    return ", ".join(f"{text(variable, 4)} = {value:.4g}" for variable, value in zip(model.form.psi, rho, strict=True))
+    shown = np.where(np.abs(rho) < 1e-9 * np.ptp(model.polytope.vertices, axis=0), 0.0, rho)
+    return ", ".join(
+        f"{text(variable, 4)} = {value:.4g}" for variable, value in zip(model.form.psi, shown, strict=True)
+    )
 
 
 def _error(model: LpvModel, cause: str, remedy: str) -> InfeasibleError:
@@ -38,7 +41,10 @@ def _error(model: LpvModel, cause: str, remedy: str) -> InfeasibleError:
 
 def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
     plant, points = model.form.plant, _true_points(model)
-    points = np.vstack([points, points.mean(axis=0)])
+    corners, centre = len(points), points.mean(axis=0)
+    has_integrator = (np.abs(np.linalg.eigvals(model.form.system.at(centre).A) - 1) < 1e-7).any()
+    inner = [weakest_for_integrators(model.form.system, points)] if has_integrator and centre.size else []
+    points = np.vstack([points, centre, *inner])
     modes = hidden_modes(model.form.system.at(points), decay, tolerance)
     index = next((index for index, mode in enumerate(modes) if mode), None)
     if index is None or (mode := modes[index]) is None:
@@ -57,7 +63,7 @@ def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
         remedy = f"Raise synthesis.decay above {abs(mode.pole):.6g}, or make that mode faster."
         cause = cause.replace(" is not stable, and it", "")
     if not all(modes):
-        where = "centre of the scheduling set" if index == len(points) - 1 else "vertex"
+        where = "vertex" if index < corners else "inner point"
         cause = f"the {where} {_at(model, points[index])} is infeasible on its own: there {cause}"
         remedy = f"Choose a plant.region that leaves this point out. {remedy}"
     raise _error(model, cause, remedy)

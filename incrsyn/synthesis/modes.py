@@ -39,6 +39,31 @@ def hidden_modes(plants: System, decay: float, tolerance: float) -> list[Mode | 
     return [_hidden(scaled[index], decay, tolerance) for index in range(len(plants))]
 
 
+def weakest_for_integrators(model: System, points: Array) -> Array:
+    """Values of rho, between the points and their mean, at which a pole at 1 is hardest to move and to see.
+
+    Where the DC gain changes sign inside the scheduling set, it is zero at one of these, though at no vertex.
+    """
+    states, controls, measurements = diagonal_units(model.at(points))
+    centre, identity, found = points.mean(axis=0), np.eye(len(states)), []
+
+    def strength(rho: Array, unseen: bool) -> Array:
+        plants = model.at(rho).in_coordinates(np.diag(states), np.diag(1 / states)).in_units(controls, measurements)
+        blocks = [plants.A - identity, plants.Cy if unseen else plants.Bu]
+        return np.linalg.svd(np.concatenate(blocks, axis=-2 if unseen else -1), compute_uv=False)[..., -1]
+
+    shares = np.linspace(0, 1, 9)[:, None]
+    for unseen in (False, True):
+        rays = centre + shares * (points[:64] - centre)[:, None]
+        for ray in rays[np.argsort(strength(rays, unseen).min(axis=1))[:4]]:
+            for _ in range(26):
+                best = int(strength(ray, unseen).argmin())
+                start, end, weakest = ray[max(best - 1, 0)], ray[min(best + 1, 8)], ray[best]
+                ray = start + shares * (end - start)
+            found.append(weakest)
+    return np.array(found)
+
+
 def _hidden(plant: System, decay: float, tolerance: float) -> Mode | None:
     identity, poles = np.eye(len(plant.A)), np.linalg.eigvals(plant.A)
     # Rounding scatters a repeated pole, and the usual one is the integrator's.

@@ -18,7 +18,7 @@ from incrsyn.lmi.certificate import certify_contraction
 from incrsyn.lmi.conditions import Certified, Unknowns
 from incrsyn.lmi.objectives import Level, Objective
 from incrsyn.lmi.problem import Problem
-from incrsyn.lmi.scaling import Frame
+from incrsyn.lmi.scaling import observer_frame
 from incrsyn.lmi.solvers import Solver
 from incrsyn.synthesis.modes import hidden_modes
 
@@ -43,19 +43,22 @@ class OutputInjection(Dissipativity):
 
 
 def design_observer(
-    errors: ErrorDynamics, sizes: Array, rates: Sequence[float], solvers: Sequence[Solver]
+    errors: ErrorDynamics, sizes: Array, rates: Sequence[float], solver: Solver
 ) -> tuple[Array, Array, float]:
     """The gain, the storage factor and the first of the rates that can be proven. `sizes` are typical errors."""
     place = errors.plant.spec.source.place("observer")
-    frame = Frame(np.diag(sizes), np.diag(1 / sizes), np.ones(len(sizes)), 1.0)
     remedy = "Shrink the region, measure the scheduling states, or raise observer.decay."
     for rate in rates:
-        conditions = OutputInjection(
-            Objective("l2", rate), _with_noise(errors.system, sizes, 1 - rate), errors.vertices, frame
-        )
-        homogeneous = replace(conditions, model=conditions.model.without_performance())
+        model = _with_noise(errors.system, sizes, 1 - rate)
         with np.errstate(all="ignore"):
-            modes = hidden_modes(_fully_controlled(conditions.plants), rate, 1e-11)
+            plants = model.at(errors.vertices)
+            conditions = OutputInjection(
+                Objective("l2", rate), model, errors.vertices, observer_frame(plants.mean(), sizes, rate)
+            )
+            homogeneous = replace(conditions, model=model.without_performance())
+            modes = hidden_modes(
+                _fully_controlled(plants.in_coordinates(np.diag(sizes), np.diag(1 / sizes))), rate, 1e-11
+            )
             if all(modes) and (mode := modes[0]):
                 cause = (
                     f"no observer exists: no measurement sees {mode.described(errors.states, errors.plant)} on its own"
@@ -64,18 +67,18 @@ def design_observer(
                     cause, "Measure it, estimate fewer disturbances, or raise observer.decay.", place
                 )
                 continue
-            if search.is_refuted(search.start(homogeneous), solvers[0], stability_only=True):
+            # A single linear model with no hidden mode always has an observer.
+            if len(errors.vertices) > 1 and search.is_refuted(search.start(homogeneous), solver, stability_only=True):
                 failure = InfeasibleError(
                     f"no observer with one gain contracts on the whole region at decay {rate:g}", remedy, place
                 )
                 continue
-            for solver in solvers if rate == rates[-1] else solvers[:1]:
-                optimum = search.minimize(search.start(conditions), solver)
-                # A wide backoff keeps the gain moderate; at the optimum it grows without bound.
-                proven = optimum and search.prove_near(optimum, 0.25, solver)
-                if proven and proven[0].gains is not None:
-                    return proven[0].gains, proven[0].certificate.factor, rate
-        failure = SolverError("the solvers found no observer that could be certified; one may exist", remedy, place)
+            optimum = search.minimize(search.start(conditions), solver)
+            # A wide backoff keeps the gain moderate; at the optimum it grows without bound.
+            proven = optimum and search.prove_near(optimum, 0.25, solver)
+            if proven and proven[0].gains is not None:
+                return proven[0].gains, proven[0].certificate.factor, rate
+        failure = SolverError("the solver found no observer that could be certified; one may exist", remedy, place)
     raise failure
 
 

@@ -53,6 +53,13 @@ def test_tracks_from_the_sensors_alone(name, scenario):
     assert run.notes == ()
 
 
+def test_an_observer_far_faster_than_the_plant():
+    controller = incrsyn.synthesize(
+        variant("pendulum", "0.01 ", "1e-4 ", "", "observer: {disturbances: load, decay: 0.7}")
+    )
+    assert design_of(controller).observer.decay == 0.7
+
+
 @pytest.mark.parametrize("name", ["van_der_pol", "four_tanks", "exothermic"])
 def test_error_contracts_from_any_estimate(name):
     controller = incrsyn.synthesize(variant(name, *(() if name == "exothermic" else ("", "observer: {}"))))
@@ -73,8 +80,9 @@ def test_error_contracts_from_any_estimate(name):
             feedback.observed
         ] * 10 ** generator.uniform(-3, 1)
         actual = truth(np.r_[x, inputs])
-        predicted = feedback.prediction(np.r_[estimate, x[feedback.observed][feedback.read_off], inputs])
-        error = actual[:n] - predicted[:n] - observer.gain @ (actual[n:] - predicted[n:])
+        known = x[feedback.observed][feedback.read_off]
+        predicted = feedback.prediction(np.r_[estimate, known, inputs])
+        error = actual[:n] - predicted[:n] - observer.gain @ (np.r_[actual[n:], known] - predicted[n:])
         assert np.linalg.norm(observer.factor @ error) <= observer.decay * np.linalg.norm(
             observer.factor @ (x[feedback.observed] - estimate)
         )

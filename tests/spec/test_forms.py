@@ -74,6 +74,11 @@ def test_a_parameter_hidden_by_a_special_name_is_a_warning():
     assert "'k' here is the variable of a scenario" in warning.cause
 
 
+def test_a_guessed_code_page_is_a_warning():
+    (warning,) = incrsyn.load_spec(written(renamed(x2="ток").encode("cp1251"))).warnings
+    assert "Windows-1252" in warning.cause
+
+
 def test_unused_signal_is_a_warning_with_its_line():
     (warning,) = variant("paper", "[ze, zu]", "[ze]").warnings
     assert "'zu' is a filter that is unused" in warning.cause

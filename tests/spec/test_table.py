@@ -33,6 +33,7 @@ def test_as_spreadsheets_save_it(text):
         ("t;r\n0;1.234\n", 2, "ambiguous"),
         ('t,r\n0,"1,234"\n', 2, "ambiguous"),
         ("t,r\n0,1\n1,\n", 3, "is empty"),
+        ("t,r\n#DIV/0!,1\n1,2\n", 2, "not a finite number"),
         ("t,r\n0,nan\n", 2, "not a finite number"),
         ("t,rr\n0,1\n", 1, "Did you mean 'r'"),
         ("t,r,r\n0,1,2\n", 1, "twice"),

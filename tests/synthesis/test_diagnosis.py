@@ -44,6 +44,12 @@ def test_a_vertex_at_which_the_control_is_lost():
         incrsyn.synthesize(spec)
 
 
+def test_a_dc_gain_that_changes_sign_inside_the_region():
+    changes = "0.9*sin(x1) + x2 + u", "0.5*x2 + u^2", "  outputs:", "  region: {u: [-1, 16]}\n  outputs:"
+    with pytest.raises(InfeasibleError, match=r"inner point u = 0 is infeasible.*integrator.*not stabilizable"):
+        incrsyn.synthesize(variant("paper", *changes))
+
+
 def bilinear(width):
     """Only x2 can be moved, and the sign of its effect on x1 changes at x2 = -1."""
     plant = {

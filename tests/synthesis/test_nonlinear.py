@@ -75,6 +75,17 @@ def test_units_of_a_nonlinear_plant_do_not_matter():
     assert incrsyn.simulate(controller, "step").metrics["final_error"] < 1e-6
 
 
+def test_standard_design_keeps_a_control_that_multiplies_a_state():
+    changes = (
+        "0.9*sin(x1) + x2 + u",
+        "0.5*x2 + (1 - u)*x1 - x1",
+        "  outputs:",
+        "  region: {x1: [1, 1.5], u: [-2, 2]}\n  outputs:",
+    )
+    system = design_of(incrsyn.synthesize(variant("paper", *changes), design="standard")).form.system
+    assert system.at(np.array([1.2])).A[1].tolist()[:3] == [0, 0.5, -1.2]
+
+
 def test_no_control_penalty():
     controller = incrsyn.synthesize(variant("paper", "[ze, zu]", "[ze]"))
     assert controller.gamma < shipped("paper").gamma
