@@ -132,7 +132,7 @@ def read_design(path: Path) -> Design:
     normals = file.numbers((None, p), "scheduling", "normals") if p and "normals" in file.get("scheduling") else box
     if not isinstance(listed := file.get("controller", "vertices"), list) or len(listed) != len(vertices):
         raise file.damaged("controller.vertices", "does not have one entry for each scheduling vertex")
-    if len(vertices) > 2 ** (limits.SCHEDULING_VARIABLES + 1) or len(normals) > 2 * p + 100:
+    if len(vertices) > limits.VERTICES or len(normals) > limits.VERTICES // 4:
         raise file.damaged("scheduling", "has more vertices or facets than any design")
     shapes = {"A": (n, n), "B": (n, ny), "C": (nu, n), "D": (nu, ny)}
     gains = [

@@ -1,5 +1,6 @@
 """The `incrsyn` command."""
 
+import gc
 import os
 import sys
 import threading
@@ -65,6 +66,8 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # The matrices are small, so threads only contend; parallel work is done in processes.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Importing creates many objects and no garbage, so frequent collections only cost time.
+    gc.set_threshold(50_000)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     code = run(sys.argv[1:])

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import heapq
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from sympy import Expr, Symbol
 
+from incrsyn.arrays import Array
 from incrsyn.embedding.intervals import Interval, extension, point
 from incrsyn.embedding.rewriting import one_period, sharpened
 from incrsyn.spec.functions import FRACTION, Quotient
@@ -18,9 +18,11 @@ from incrsyn.spec.program import operations
 from incrsyn.spec.terms import slope
 
 # The effort of one bound, in interval operations; the bound holds wherever the search stops.
-EFFORT = 120_000
+EFFORT = 8_000_000
+_AT_ONCE = 1000
+# A round costs about as much as this many more boxes, however few it has.
+_OVERHEAD = 200
 _FAR = 1e15
-Box = list[Interval]
 
 
 @dataclass(frozen=True)
@@ -32,87 +34,89 @@ class Maximum:
     at: dict[str, float]
 
 
-def maximize(expression: Expr, region: Bounds, enough: Callable[[float, float], bool], effort: int = EFFORT) -> Maximum:
-    """Split the box of the highest bound until enough(bound, attained), or until the effort is spent."""
+def maximize(expression: Expr, region: Bounds, goal: Callable[[float], float], effort: int = EFFORT) -> Maximum:
+    """Split the boxes whose bound is above goal(attained), the highest first, until none is or the effort is spent."""
     names = sorted(names_of(expression) - {FRACTION.name})
     sides = one_period(expression, {name: region.get(name, (-math.inf, math.inf)) for name in names})
-    search = _Search(expression, names)
-    order = itertools.count()
-    bound, box, side = search.examine([Interval(*sides[name]) for name in names])
-    heap = [(-bound, next(order), box, side)]
-    for _ in range(max(effort // search.cost, 20)):
-        negated, _, box, side = heap[0]
-        if enough(-negated, search.attained) or side is None:
-            break
-        heapq.heappop(heap)
-        cut = _middle(box[side])
-        for half in (Interval(box[side].low, cut), Interval(cut, box[side].high)):
-            bound, part, next_side = search.examine([*box[:side], half, *box[side + 1 :]])
-            heapq.heappush(heap, (max(-bound, negated), next(order), part, next_side))
-    return Maximum(-heap[0][0], search.attained, dict(zip(names, search.at, strict=True)))
-
-
-def is_at_most(expression: Expr, limit: float, region: Bounds, strictly: bool = False, effort: int = EFFORT) -> bool:
-    def holds(bound: float) -> bool:
-        return bound < limit if strictly else bound <= limit
-
-    return holds(
-        maximize(expression, region, lambda bound, attained: holds(bound) or not holds(attained), effort).bound
+    low, high = np.array([sides[name] for name in names], dtype=float).reshape(1, -1, 2).transpose(2, 0, 1)
+    with np.errstate(all="ignore"):
+        search = _Search(expression, names, high - low)
+        boxes, settled = search.examine(low, high, np.array([np.inf])), -math.inf
+        for _ in range(400):
+            is_open = boxes[0] > goal(search.attained)
+            settled = max(settled, boxes[0][~is_open].max(initial=-np.inf))
+            order = np.flatnonzero(is_open)[np.argsort(-boxes[0][is_open], kind="stable")]
+            bounds, low, high, axes = boxes = [part[order] for part in boxes]
+            if not len(order) or axes[0] < 0 or effort < 0:
+                break
+            split = (axes >= 0) & (np.arange(len(axes)) < _AT_ONCE)
+            low, high, along = low[split], high[split], np.eye(len(names), dtype=bool)[axes[split]]
+            middle = _middle(low, high)
+            halves = np.vstack([low, np.where(along, middle, low)]), np.vstack([np.where(along, middle, high), high])
+            children = search.examine(*halves, np.tile(bounds[split], 2))
+            boxes = [np.concatenate([old[~split], new]) for old, new in zip(boxes, children, strict=True)]
+            effort -= search.cost * (len(halves[0]) + _OVERHEAD)
+    return Maximum(
+        float(boxes[0].max(initial=settled)), search.attained, dict(zip(names, search.at.tolist(), strict=True))
     )
 
 
-def _middle(side: Interval) -> float:
-    if side.low == -math.inf:
-        return 0.0 if side.high > 0 else 4 * side.high - 1
-    if side.high == math.inf:
-        return 0.0 if side.low < 0 else 4 * side.low + 1
-    return side.low / 2 + side.high / 2
+def is_at_most(expression: Expr, limit: float, region: Bounds, strictly: bool = False, effort: int = EFFORT) -> bool:
+    limit = math.nextafter(limit, -math.inf) if strictly else limit
+    # One value past the limit settles the matter.
+    return (
+        maximize(expression, region, lambda attained: limit if attained <= limit else math.inf, effort).bound <= limit
+    )
+
+
+def _middle(low: Array, high: Array) -> Array:
+    """On a half-line, a point that moves out geometrically."""
+    leftward, rightward = np.where(high > 0, 0.0, 4 * high - 1), np.where(low < 0, 0.0, 4 * low + 1)
+    return np.where(
+        low == -np.inf, leftward, np.where(high == np.inf, rightward, np.clip(low / 2 + high / 2, low, high))
+    )
 
 
 class _Search:
-    def __init__(self, expression: Expr, names: list[str]) -> None:
+    def __init__(self, expression: Expr, names: list[str], widths: Array) -> None:
         # A Quotient has no derivative here, and so gets the plain interval bound only.
         gradient = [] if expression.has(Quotient) else [slope(expression, Symbol(name)) for name in names]
         self.value = extension([sharpened(expression)], names)
-        self.gradient = extension(gradient, names)
-        self.cost = 10 + operations([expression, *gradient]) // 2
-        self.attained, self.at = -math.inf, [0.0] * len(names)
-        self.widths: list[float] = []
+        self.gradient = extension(gradient, names) if gradient else None
+        self.cost = 20 + operations([expression, *gradient])
+        self.attained, self.at, self.widths = -math.inf, np.zeros(len(names)), widths
 
-    def examine(self, box: Box) -> tuple[float, Box, int | None]:
-        """A bound on the box, the part of it that can hold the maximum, and the side to split next."""
-        self.widths = self.widths or [side.high - side.low for side in box]
-        slopes, whole = self.gradient(*box), self.value(*box)[0]
+    def examine(self, low: Array, high: Array, known: Array) -> list[Array]:
+        """For each box: a bound, the corners of the part that can hold the maximum, and the axis to split or -1."""
+        least, most = (
+            np.full((2, *low.shape), np.inf) * [[[-1]], [[1]]] if self.gradient is None else self.gradient(low, high)
+        )
+        floor, ceiling = self.value(low, high)
         # Slopes say nothing across a point where the expression may be infinite.
-        smooth = bool(slopes) and math.isfinite(whole.high - whole.low)
-        for i, rate in enumerate(slopes if smooth else []):
-            end = box[i].high if rate.low >= 0 else box[i].low if rate.high <= 0 else math.inf
-            if math.isfinite(end) and math.isfinite(rate.high - rate.low):
-                box[i] = point(end)
-        centre = [_middle(side) for side in box]
-        at_centre = self.value(*map(point, centre))[0]
-        if at_centre.low > self.attained:
-            self.attained, self.at = at_centre.low, centre
-        bound = self.value(*box)[0].high
-        if smooth:
-            steps = (rate * (side + point(-middle)) for rate, side, middle in zip(slopes, box, centre, strict=True))
-            bound = min(bound, sum(steps, at_centre).high)
-        return (math.inf if math.isnan(bound) else bound), box, self._side_to_split(box, centre, slopes)
+        smooth = np.isfinite(ceiling - floor)
+        steady = smooth & np.isfinite(most - least)
+        rises = steady & (least >= 0) & np.isfinite(high)
+        falls = steady & (most <= 0) & np.isfinite(low) & ~rises
+        low, high = np.where(rises, high, low), np.where(falls, low, high)
+        centre = _middle(low, high)
+        lows, highs = (ends[:, 0] for ends in self.value(np.vstack([centre, low]), np.vstack([centre, high])))
+        mean_value = Interval(lows[: len(low)], highs[: len(low)])
+        if mean_value.low.max() > self.attained:
+            self.attained, self.at = float(mean_value.low.max()), centre[mean_value.low.argmax()]
+        for i in range(low.shape[1]):
+            mean_value += Interval(least[:, i], most[:, i]) * (Interval(low[:, i], high[:, i]) + point(-centre[:, i]))
+        bounds = np.fmin(np.minimum(known, highs[len(low) :]), np.where(smooth[:, 0], mean_value.high, np.inf))
+        return [bounds, low, high, self._axes(low, high, centre, np.maximum(-least, most))]
 
-    def _side_to_split(self, box: Box, centre: list[float], slopes: list[Interval]) -> int | None:
-        def priority(i: int) -> tuple[float, float]:
-            width = box[i].high - box[i].low
-            smear = width * abs(slopes[i]).high if slopes else math.inf
-            share = (
-                1 / math.log(3 + abs(centre[i]))
-                if width == math.inf
-                else width / min(self.widths[i], 10 * (1 + abs(centre[i])))
-            )
-            return (0.0 if math.isnan(smear) else smear), share
-
-        open_sides = [
-            i
-            for i, side in enumerate(box)
-            if side.low < centre[i] < side.high and (abs(centre[i]) < _FAR or side.high - side.low < math.inf)
-        ]
-        return max(open_sides, key=priority, default=None)
+    def _axes(self, low: Array, high: Array, centre: Array, steepness: Array) -> Array:
+        """The side along which the value can change most; among those where it is unbounded, the least refined."""
+        width = high - low
+        can_split = (low < centre) & (centre < high) & ((np.abs(centre) < _FAR) | np.isfinite(width))
+        change = np.where(can_split, np.nan_to_num(width * steepness, nan=0.0, posinf=np.inf), -1.0)
+        share = np.where(
+            np.isfinite(width),
+            width / np.minimum(self.widths, 10 * (1 + np.abs(centre))),
+            1 / np.log(3 + np.abs(centre)),
+        )
+        leading = can_split & (change == change.max(axis=1, initial=-1.0, keepdims=True))
+        return np.argmax(np.column_stack([np.full(len(low), -0.5), np.where(leading, share, -1.0)]), axis=1) - 1

@@ -6,11 +6,12 @@ import math
 from fractions import Fraction
 
 import numpy as np
+from flint import fmpq_mat
 
 from incrsyn.embedding.bounds import EFFORT, is_at_most
 from incrsyn.embedding.cuts import combination
 from incrsyn.embedding.form import AffineForm
-from incrsyn.embedding.polytope import Polytope, dot, exact_vertices
+from incrsyn.embedding.polytope import Polytope, rationals
 from incrsyn.spec.algebra import text
 
 
@@ -22,19 +23,15 @@ def uncovered(form: AffineForm, polytope: Polytope) -> str | None:
     """
     if not form.psi:
         return None
-    written = [tuple(map(Fraction, vertex)) for vertex in polytope.vertices.tolist()]
-    offsets = [max(dot(normal, vertex) for vertex in written) for normal in polytope.normals]
-    corners = exact_vertices(polytope.normals, offsets, polytope.vertices)
-    width = np.ptp(polytope.vertices, axis=0)
-    if not corners or not width.all() or any(min(facets) < 0 for facets in corners.values()):
-        return "its facets do not enclose a bounded set with an interior"
-    error = [Fraction(0)] * len(width)
-    for corner in corners.keys() - set(written):
-        nearest = written[int(np.abs((polytope.vertices - np.array(corner, dtype=float)) / width).max(axis=1).argmin())]
-        error = [max(known, abs(a - b)) for known, a, b in zip(error, corner, nearest, strict=True)]
-    for normal, offset in zip(polytope.normals, offsets, strict=True):
-        exact = offset - dot(np.abs(normal), error)
-        limit = float(exact) if float(exact) <= exact else math.nextafter(float(exact), -math.inf)
+    with np.errstate(all="ignore"):
+        exact = polytope.exact_form()
+    if exact is None:
+        return "its vertices are not those of its facets"
+    offsets, error = exact
+    margins = (rationals(np.abs(polytope.normals)) * fmpq_mat(len(error), 1, error)).entries()
+    for normal, offset, margin in zip(polytope.normals, offsets, margins, strict=True):
+        bound = Fraction(int((offset - margin).p), int((offset - margin).q))
+        limit = float(bound) if float(bound) <= bound else math.nextafter(float(bound), -math.inf)
         expression = combination(form.psi, normal)
         if not is_at_most(expression, limit, form.plant.spec.region, effort=5 * EFFORT):
             return f"{text(expression, 6)} <= {limit:.6g} cannot be proven on the region"

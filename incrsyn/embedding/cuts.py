@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
+from incrsyn import limits
 from incrsyn.arrays import Array
 from incrsyn.embedding.model import LpvModel, upper_bound
 from incrsyn.embedding.polytope import Polytope
@@ -50,13 +51,33 @@ def cut_off(model: LpvModel, corner: Array) -> LpvModel | None:
     if np.linalg.norm(gap) < SMALLEST_CUT:
         return None
     normal = np.round(gap / np.linalg.norm(gap), 3) / width
-    bound, peak = upper_bound(combination(model.form.psi, normal), model.form, model.samples @ normal)
+    bound, peak = _support(model, normal)
     if normal @ corner - bound < SMALLEST_CUT / 2:
         return None
-    normals = np.vstack([polytope.normals, normal])
+    smaller = _bounded_by(model, np.vstack([polytope.normals, normal]), np.r_[polytope.offsets, bound])
+    return replace(smaller, samples=np.vstack([model.samples, peak])) if smaller else None
+
+
+def along_principal_axes(model: LpvModel) -> LpvModel | None:
+    """The model on a box that is turned to follow the samples. With many variables, no few cuts come as near."""
+    width = np.ptp(model.polytope.vertices, axis=0)
+    axes = np.round(np.linalg.eigh(np.cov((model.samples / width).T))[1].T, 3) / width
+    normals = np.vstack([axes, 0.0 - axes])
+    offsets = np.array([_support(model, normal)[0] for normal in normals])
+    return _bounded_by(model, normals, offsets) if np.isfinite(offsets).all() else None
+
+
+def _support(model: LpvModel, normal: Array) -> tuple[float, Array]:
+    # The effort of a bound grows quickly with the number of states that it depends on.
+    tightness = 1e-4 if len(model.form.arguments) <= 2 else 3e-3
+    return upper_bound(combination(model.form.psi, normal), model.form, model.samples @ normal, tightness)
+
+
+def _bounded_by(model: LpvModel, normals: Array, offsets: Array) -> LpvModel | None:
+    vertices = model.polytope.vertices
     # The new vertices are rounded to floats, so every facet gives way by far more than that.
-    room = np.abs(normals) @ (1e-10 * width + 1e-13 * np.abs(polytope.vertices).max(axis=0))
-    smaller = Polytope.bounded_by(
-        normals, np.r_[polytope.offsets, bound] + room * np.linspace(1, 2, len(room)), polytope.vertices
+    room = np.abs(normals) @ (1e-10 * np.ptp(vertices, axis=0) + 1e-13 * np.abs(vertices).max(axis=0))
+    polytope = Polytope.bounded_by(
+        normals, offsets + room * np.linspace(1, 2, len(room)), model.samples.mean(axis=0), np.ptp(vertices, axis=0)
     )
-    return replace(model, polytope=smaller, samples=np.vstack([model.samples, peak])) if smaller else None
+    return replace(model, polytope=polytope) if polytope and len(polytope.vertices) <= limits.VERTICES else None

@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Rational, Symbol
 
+from incrsyn import limits
 from incrsyn.arrays import Array
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope
@@ -20,8 +21,6 @@ from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.algebra import substitute
 from incrsyn.spec.functions import Clip
 from incrsyn.spec.model import names_of, upstream
-
-MOST_VERTICES = 2048
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,8 @@ def error_dynamics(form: AffineForm, polytope: Polytope) -> ErrorDynamics:
     A0 = extended(system.at(centre).A, system.Bw[0], 1.0)
     A = np.array([A0, *(slope * np.isin(states, group) for group in groups for slope in slopes)])
     switches = [(1.0,) if group[0] not in clipped or len(groups) == 1 else (1.0, 0.0) for group in groups]
-    if math.prod(map(len, switches)) * len(polytope.vertices) > MOST_VERTICES:
-        cause = f"the observer for {', '.join(unknown)} needs more than the limit of {MOST_VERTICES:,} vertices"
+    if math.prod(map(len, switches)) * len(polytope.vertices) > limits.VERTICES:
+        cause = f"the observer for {', '.join(unknown)} needs more than the limit of {limits.VERTICES:,} vertices"
         raise InputError(cause, "Measure more of these states.", plant.spec.source.place("observer"))
     vertices = [np.outer(on, rho - centre).ravel() for on in itertools.product(*switches) for rho in polytope.vertices]
     # The known states count as readings too. Through y alone, a zero of its filter would limit the observer's speed.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Decimal
 
@@ -10,7 +11,7 @@ import numpy as np
 from sympy import Expr
 
 from incrsyn.arrays import Array
-from incrsyn.embedding.bounds import maximize
+from incrsyn.embedding.bounds import EFFORT, maximize
 from incrsyn.embedding.form import AffineForm, affine_form, check_smoothness, place_of
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.smoothness import NotSmooth, check_smooth
@@ -79,18 +80,14 @@ def sample(form: AffineForm, region: Bounds, count: int = 4000) -> Array:
     return np.asarray(values[np.isfinite(values).all(axis=1)])
 
 
-def upper_bound(expression: Expr, form: AffineForm, seen: Array) -> tuple[float, Array]:
+def upper_bound(expression: Expr, form: AffineForm, seen: Array, tightness: float = TIGHTNESS) -> tuple[float, Array]:
     """A proven bound on a combination of the variables, of which `seen` are values; and psi where it is largest."""
-    lowest, highest = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, -math.inf)
+    lowest, highest = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
 
     def tolerance(attained: float) -> float:
-        return TIGHTNESS * (max(highest, attained) - lowest) + 1e-14 * abs(max(highest, attained))
+        return tightness * (max(highest, attained) - lowest) + 1e-14 * abs(max(highest, attained))
 
-    found = maximize(
-        expression,
-        form.plant.spec.region,
-        lambda bound, attained: bound - max(highest, attained) <= tolerance(attained) < math.inf,
-    )
+    found = maximize(expression, form.plant.spec.region, lambda attained: max(highest, attained) + tolerance(attained))
     point = [np.clip(found.at.get(name, 0.0), *form.plant.range_of(name)) for name in form.arguments]
     peak = Program(form.psi, form.arguments).rows(np.array([point], dtype=float))
     return _rounded_up(found.bound, tolerance(found.attained)), peak[np.isfinite(peak).all(axis=1)]
@@ -131,7 +128,7 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
             other: (start := float(np.clip(1.0, *plant.range_of(other))), start) for other in free if other != name
         }
         bounds = (
-            maximize(side * variable, plant.spec.region | pinned, lambda bound, _: bound < math.inf, 5000)
+            maximize(side * variable, plant.spec.region | pinned, lambda _: sys.float_info.max, EFFORT // 10)
             for side in (1, -1)
         )
         return any(found.bound == math.inf for found in bounds)

@@ -1,22 +1,21 @@
-"""The scheduling set: a box with some corners cut off. Its vertices are enumerated exactly."""
+"""The scheduling set: a polytope at each of whose vertices exactly p facets meet."""
 
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
+from flint import fmpq, fmpq_mat
 
 from incrsyn.arrays import Array
-
-Point = tuple[Fraction, ...]
 
 
 @dataclass(frozen=True)
 class Polytope:
-    """The outward normals of its facets, and its vertices. Exactly p facets meet at each vertex."""
+    """The outward normals of its facets, and its vertices."""
 
     normals: Array
     vertices: Array
@@ -27,12 +26,20 @@ class Polytope:
         return cls(np.vstack([axes, 0.0 - axes]), np.array(corners, dtype=float).reshape(len(corners), len(ranges)))
 
     @classmethod
-    def bounded_by(cls, normals: Array, offsets: Array, around: Array) -> Polytope | None:
-        """From half-spaces that lie near the points `around`; None if more than p of them meet at some vertex."""
-        corners = exact_vertices(normals, [Fraction(offset) for offset in offsets], around)
-        if any(len(facets) != normals.shape[1] or min(facets) < 0 for facets in corners.values()):
+    def bounded_by(cls, normals: Array, offsets: Array, inside: Array, units: Array) -> Polytope | None:
+        """From half-spaces around the point `inside`; None if they are too nearly degenerate to be proven."""
+        from scipy.spatial import HalfspaceIntersection, QhullError
+
+        try:
+            found = HalfspaceIntersection(np.column_stack([normals * units, normals @ inside - offsets]), 0 * inside)
+        except QhullError:
             return None
-        return cls(normals[sorted(set().union(*corners.values()))], np.array(sorted(corners), dtype=float))
+        corners = _corners(normals, rationals(offsets[:, None]).entries(), found.dual_facets)
+        if corners is None:
+            return None
+        vertices = np.array(sorted([float(value) for value in corner.entries()] for corner in corners))
+        polytope = cls(normals[sorted(set().union(*found.dual_facets))], vertices)
+        return polytope if polytope.exact_form() else None
 
     @property
     def offsets(self) -> Array:
@@ -42,41 +49,52 @@ class Polytope:
     def ranges(self) -> list[tuple[float, float]]:
         return list(zip(self.vertices.min(axis=0).tolist(), self.vertices.max(axis=0).tolist(), strict=True))
 
+    @property
+    def slack(self) -> Array:
+        """How far each vertex (a row) is inside each facet (a column)."""
+        return np.asarray(self.offsets - self.vertices @ self.normals.T)
 
-def dot(normal: Sequence[float] | Array, vertex: Sequence[Fraction]) -> Fraction:
-    return sum((Fraction(weight) * value for weight, value in zip(normal, vertex, strict=True) if weight), Fraction(0))
+    @property
+    def facets_by_distance(self) -> Array:
+        """For each vertex, the p facets that it lies on, and then the others."""
+        return np.argsort(self.slack / self.slack.max(axis=0), axis=1, kind="stable")
+
+    def exact_form(self) -> tuple[list[fmpq], list[fmpq]] | None:
+        """Offsets of a polytope, and a bound on how far its exact vertices are from these; None if that fails."""
+        p = self.vertices.shape[1]
+        offsets = [max(row) for row in (rationals(self.normals) * rationals(self.vertices.T)).tolist()]
+        corners = _corners(self.normals, offsets, self.facets_by_distance[:, :p].tolist())
+        if corners is None:
+            return None
+        errors = [
+            (corner - rationals(vertex[:, None])).entries()
+            for corner, vertex in zip(corners, self.vertices, strict=True)
+        ]
+        return offsets, [max(map(abs, column)) for column in zip(*errors, strict=True)]
 
 
-def exact_vertices(normals: Array, offsets: Sequence[Fraction], around: Array) -> dict[Point, frozenset[int]]:
-    """The vertices of {normals @ rho <= offsets}, each with the facets that it lies on (double description).
+def rationals(matrix: Array) -> fmpq_mat:
+    return fmpq_mat(*matrix.shape, [fmpq(*value.as_integer_ratio()) for value in matrix.ravel().tolist()])
 
-    The start is a box well around the given points. Its own facets have negative numbers.
+
+def _corners(normals: Array, offsets: list[fmpq], meetings: list[list[int]]) -> list[fmpq_mat] | None:
+    """The exact points where these sets of facets meet, if they are all the vertices of normals @ rho <= offsets.
+
+    They are if each is strictly inside the other facets and every edge has both its ends among them,
+    since a polyhedron's edges connect all its vertices.
     """
-    p = normals.shape[1]
-    low, high = around.min(axis=0), around.max(axis=0)
-    sides = [
-        [(Fraction(2 * low[i] - high[i]), -2 * i - 1), (Fraction(2 * high[i] - low[i]), -2 * i - 2)] for i in range(p)
-    ]
-    cuts = []
-    for index, (normal, offset) in enumerate(zip(normals, offsets, strict=True)):
-        axis = int(np.abs(normal).argmax())
-        if np.count_nonzero(normal) == 1 and sides[axis][int(normal[axis] > 0)][1] < 0:
-            sides[axis][int(normal[axis] > 0)] = offset / Fraction(normal[axis]), index
-        else:
-            cuts.append(index)
-    corners = {
-        tuple(value for value, _ in corner): frozenset(facet for _, facet in corner)
-        for corner in itertools.product(*sides)
-    }
-    for index in cuts:
-        excess = {corner: dot(normals[index], corner) - offsets[index] for corner in corners}
-        kept = {c: facets | {index} if excess[c] == 0 else facets for c, facets in corners.items() if excess[c] <= 0}
-        outside, inside = [c for c in corners if excess[c] > 0], [c for c in corners if excess[c] < 0]
-        for a, b in itertools.product(outside, inside):
-            common = corners[a] & corners[b]
-            # They span an edge if no third vertex lies on all the facets that they share.
-            if len(common) >= p - 1 and sum(common <= facets for facets in corners.values()) == 2:
-                share = excess[a] / (excess[a] - excess[b])
-                kept[tuple(x + share * (y - x) for x, y in zip(a, b, strict=True))] = common | {index}
-        corners = kept
+    p, exact = normals.shape[1], rationals(normals)
+    rows, distinct = exact.tolist(), {frozenset(facets) for facets in meetings}
+    edges = Counter(facets - {facet} for facets in distinct for facet in facets)
+    if len(distinct) != len(meetings) or {len(facets) for facets in distinct} != {p} or set(edges.values()) != {2}:
+        return None
+    corners = []
+    for facets in meetings:
+        try:
+            corner = fmpq_mat([rows[facet] for facet in facets]).solve(fmpq_mat([[offsets[facet]] for facet in facets]))
+        except ZeroDivisionError:
+            return None
+        if sum(height >= offset for height, offset in zip((exact * corner).entries(), offsets, strict=True)) != p:
+            return None
+        corners.append(corner)
     return corners

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from incrsyn.embedding.bounds import is_at_most
-from incrsyn.embedding.intervals import Interval, extension
+from incrsyn.embedding.intervals import extension
 from incrsyn.spec.algebra import power, substitute, text
 from incrsyn.spec.functions import DEFINITIONS, Call, ExpressionError, call, is_call
 from incrsyn.spec.model import Bounds, names_of
@@ -26,10 +27,11 @@ def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
     def resolved(switch: Expr) -> Expr:
         argument = without_idle_switches(switch.args[0], region)
         names = sorted(names_of(argument))
-        span = extension([argument], names)(*(Interval(*region.get(name, (-math.inf, math.inf))) for name in names))[0]
+        corners = np.array([region.get(name, (-math.inf, math.inf)) for name in names]).reshape(1, -1, 2)
+        low, high = (end.item() for end in extension([argument], names)(corners[..., 0], corners[..., 1]))
         if is_call(switch, "abs"):
-            return argument if span.low >= 0 else -argument if span.high <= 0 else call("abs", argument)
-        sign = sympy.S.One if span.low > 0 else -sympy.S.One if span.high < 0 else call("sign", argument)
+            return argument if low >= 0 else -argument if high <= 0 else call("abs", argument)
+        sign = sympy.S.One if low > 0 else -sympy.S.One if high < 0 else call("sign", argument)
         return sign if is_call(switch, "sign") else (1 + sign) / 2
 
     if not expression.args:

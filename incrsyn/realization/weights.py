@@ -16,10 +16,8 @@ class VertexWeights:
 
     def __init__(self, polytope: Polytope) -> None:
         p = polytope.vertices.shape[1]
-        slack = polytope.offsets - polytope.vertices @ polytope.normals.T
-        depth = slack.max(axis=0)
+        depth, nearest_first = polytope.slack.max(axis=0), polytope.facets_by_distance
         self.normals, self.offsets = polytope.normals / depth[:, None], polytope.offsets / depth
-        nearest_first = np.argsort(slack / depth, axis=1, kind="stable")
         self.far_facets = nearest_first[:, p:]
         self.volumes = np.abs(np.linalg.det(self.normals[nearest_first[:, :p]] * np.ptp(polytope.vertices, axis=0)))
 

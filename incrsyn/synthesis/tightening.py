@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from incrsyn.arrays import Array
-from incrsyn.embedding.cuts import cut_off, extreme_samples, may_be_loose
+from incrsyn.embedding.cuts import along_principal_axes, cut_off, extreme_samples, may_be_loose
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search
 from incrsyn.lmi.search import Optimum
@@ -15,6 +15,8 @@ CLOSE_ENOUGH = 1.012
 WORTH_A_ROUND = 0.003
 EXTRA_VERTICES = 60
 ROUNDS = 15
+# With fewer variables cuts do better than a turned box.
+TURNED_FROM = 3
 
 
 def minimize(model: LpvModel, first: Optimum, solver: Solver) -> tuple[LpvModel, Optimum | None]:
@@ -32,9 +34,19 @@ def minimize(model: LpvModel, first: Optimum, solver: Solver) -> tuple[LpvModel,
     if floor is None:
         return model, found
     goal = floor.gamma * CLOSE_ENOUGH if first.conditions.objective.has_gain else (1 + floor.gamma) / 2
+    if (
+        len(model.form.psi) >= TURNED_FROM
+        and (found is None or found.gamma > goal)
+        and (turned := along_principal_axes(model))
+    ):
+        other = solved_on(turned.polytope.vertices, found or floor)
+        if other is not None and (found is None or other.gamma < found.gamma):
+            model, found = turned, other
     best, idle, most = (model, found), 0, len(model.polytope.vertices) + EXTRA_VERTICES
+    # In two dimensions a round is cheap, and its gain often comes only with the next.
+    patience = 3 if len(model.form.psi) < TURNED_FROM else 1
     for _ in range(ROUNDS):
-        if (found is not None and found.gamma <= goal) or idle == 3:
+        if (found is not None and found.gamma <= goal) or idle == patience:
             break
         before, corners = model, model.polytope.vertices
         for corner in corners if found is None else corners[list(found.binding)]:
