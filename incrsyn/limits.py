@@ -9,7 +9,8 @@ EXPRESSION_NODES = 5_000
 NONLINEAR_NODES = 2_000
 EXPONENT = 1_000
 FILTER_ORDER = 20
-STATES = 40
+# From about 40 states Clarabel's ordering treats every row as dense, and a solve takes ten times as long.
+STATES = 36
 NAMES = 1_000
 SCHEDULING_VARIABLES = 10
 VERTICES = 2_048

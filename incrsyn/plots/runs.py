@@ -36,7 +36,7 @@ def _time(runs: Runs, run: Run) -> Array:
 
 def _finish(axes: Sequence[Axes], runs: Runs) -> None:
     axes[-1].set_xlabel("time (s)" if "sample_time" in runs[0][0].plant.spec.document else "step k")
-    for _, run in runs:
+    for _, run in reversed(runs):
         time = _time(runs, run)
         for step, what, style in ((run.left_region, "left the region", ":"), (run.diverged, "diverged", "-")):
             for panel in axes if step is not None else ():

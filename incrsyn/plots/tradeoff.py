@@ -28,7 +28,7 @@ def tradeoff_figure(
             xs, ys = (np.array([row.get(key) for row in line], dtype=float) for key in (x, y))
             axes.plot(xs, ys, "o-", label=literal(caption) if others and len(lines) <= MOST_LABELS else None)
             solved = np.flatnonzero(np.isfinite(xs + ys))
-            for index in {*solved[:1], *solved[-1:]} if x != first and len(lines) <= 4 else ():
+            for index in {*solved[:1], *solved[-1:]} if x != first and caption == next(iter(lines)) else ():
                 note = literal(f"{first} = {line[index][first]:g}")
                 axes.annotate(note, (xs[index], ys[index]), (4, 4), textcoords="offset points", fontsize="x-small")
         across = np.array([row.get(x) for row in rows], dtype=float)
