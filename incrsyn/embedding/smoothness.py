@@ -94,12 +94,8 @@ def _conditions(function: Expr, kinks_allowed: bool) -> Iterator[tuple[Expr, Exp
             yield from ((part, condition, True, False) for condition in DEFINITIONS[part.name].domain(part.args[0]))
         elif part.is_Pow and (part.exp < 0 or not part.exp.is_Integer):
             # The slope of v*abs(v)^0.5 is finite at zero; that of abs(v)^0.5 is refused by its bound.
-            yield (
-                part,
-                part.base,
-                bool(part.exp < 0 or (part.exp < 1 and not kinks_allowed and not is_call(part.base, "abs"))),
-                bool(part.exp.is_Integer),
-            )
+            steep_at_zero = part.exp < 1 and not kinks_allowed and not is_call(part.base, "abs")
+            yield part, part.base, bool(part.exp < 0 or steep_at_zero), bool(part.exp.is_Integer)
 
 
 def _is_continuous(expression: Expr, sign: Expr) -> bool:

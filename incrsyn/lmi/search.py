@@ -7,78 +7,24 @@ only the vertices that have been found to matter; the others are checked afterwa
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from incrsyn.arrays import positive_or_one
-from incrsyn.lmi.affine import Matrix
 from incrsyn.lmi.certificate import round_up
-from incrsyn.lmi.conditions import Certified, Conditions, Unknowns
+from incrsyn.lmi.conditions import Certified, Conditions
 from incrsyn.lmi.objectives import Level
-from incrsyn.lmi.problem import Problem, Solution
+from incrsyn.lmi.passes import Optimum, Pass, centred, least_slack, moved, violated
 from incrsyn.lmi.solvers import Solver
-
-Key = tuple[int, int]
 
 # A slight price on the storage's size keeps it bounded where the optimum leaves it free. Over the
 # passes this minimizes log(gamma) + SIZE_PRICE * mean(log(eigenvalues)).
 SIZE_PRICE = 5e-4
 SETTLED = 1e-3
 PASSES = 12
-ADDED_AT_ONCE = 4
 BACKOFF_STEPS = (0.005, 0.01, 0.02, 0.04, 0.1, 0.25, 1.0, 4.0, 30.0, 1000.0)
 # A problem counts as having no solution if the duals show none within this multiple of the frame's guess.
 EMPTY_RADIUS = 1e6
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """Where the search stands. Its gamma is a solver's estimate, never a result."""
-
-    conditions: Conditions
-    gamma: float
-    forgetting: float
-    keys: tuple[Key, ...]
-    binding: tuple[int, ...] = ()
-    # Where gamma was still several times larger; an optimum of zero cannot be approached in floating point.
-    earlier: Optimum | None = None
-
-
-class _Pass:
-    """One semidefinite program on the vertices in `state.keys`, at a fixed scaled gamma or with gamma free."""
-
-    def __init__(self, state: Optimum, gamma: float | None, with_margin: bool) -> None:
-        self.state, self.problem = state, Problem()
-        conditions = state.conditions
-        self.unknowns = conditions.unknowns(self.problem)
-        self.margin = self.problem.full() if with_margin else None
-        mu = self.problem.full() if conditions.objective.has_multipliers else 0.0
-        self.level = Level(self.problem.full() if gamma is None else gamma, state.forgetting, mu)
-        self.duals = {
-            key: [
-                self.problem.require(lmi, self.margin) for lmi in conditions.at_vertex(self.unknowns, self.level, *key)
-            ]
-            for key in state.keys
-        }
-        storage = [self.unknowns[name] for name in conditions.storage]
-        self.size: Matrix = sum(part.trace() for part in storage) * (1 / sum(part.shape[0] for part in storage))
-
-    def require_shared(self) -> None:
-        for lmi in self.state.conditions.shared(self.unknowns):
-            self.problem.require(lmi, self.margin)
-
-    def values(self, solution: Solution) -> tuple[Unknowns, Level]:
-        level = Level(solution[self.level.gamma].item(), self.level.forgetting, solution[self.level.mu].item())
-        return {name: solution[unknown] for name, unknown in self.unknowns.items()}, level
-
-    def binding(self, solution: Solution) -> tuple[int, ...]:
-        """The vertices that hold the solution back, the most binding first."""
-        weights: dict[int, float] = {}
-        for (vertex, _), indices in self.duals.items():
-            weights[vertex] = weights.get(vertex, 0.0) + sum(float(np.linalg.norm(solution.duals[i])) for i in indices)
-        ranked = sorted(weights, key=lambda vertex: -weights[vertex])
-        return tuple(vertex for vertex in ranked if weights[vertex] > 0.01 * weights[ranked[0]])
 
 
 def start(conditions: Conditions, forgetting: float = 0.0) -> Optimum:
@@ -98,27 +44,31 @@ def _settle(state: Optimum, solver: Solver) -> Optimum | None:
     best, passes, failures, guess = None, 0, 0, state.conditions.frame.gamma
     while passes < PASSES and failures < 4:
         solver.progress(_status("minimizing", state))
-        attempt = _Pass(state, None, with_margin=False)
+        attempt = Pass(state, None, with_margin=False)
         attempt.require_shared()
         attempt.problem.require(attempt.level.gamma - (1e-3 if has_gain else 0.5))
         price = SIZE_PRICE if has_gain else SIZE_PRICE / 100
         solution = attempt.problem.minimize(attempt.level.gamma + price * attempt.size, solver)
         values, level = attempt.values(solution) if solution else ({}, Level(0.0))
-        if solution is None or level.gamma <= 0 or _slack(state, values, level) < -1e-3 * np.clip(level.gamma, 1, 100):
+        if (
+            solution is None
+            or level.gamma <= 0
+            or least_slack(state, values, level) < -1e-3 * np.clip(level.gamma, 1, 100)
+        ):
             state, failures = _nudged(state, solver), failures + 1
             continue
         gamma = level.gamma * state.conditions.frame.gamma
         # LMIs with no solution are met ever more nearly as gamma runs away.
         if gamma > 1e12 * guess or (passes == PASSES - 1 and has_gain and level.gamma > 1.5):
             return None
-        added = _violated(state, values, replace(level, gamma=level.gamma * (1 + SETTLED)))
+        added = violated(state, values, replace(level, gamma=level.gamma * (1 + SETTLED)))
         size = solution[attempt.size].item()
         # A small storage shows that the price on its size did not hold gamma up.
         settled = (abs(gamma / state.gamma - 1) < SETTLED and size < 3) or (size < 1.5 and 0.5 < level.gamma < 2)
         # Vertices that no longer raise gamma are left to the centring, where most of them hold unasked.
         if abs(gamma / state.gamma - 1) < SETTLED:
             added = ()
-        state = _moved(state, values, gamma if has_gain else 1.0, added)
+        state = moved(state, values, gamma if has_gain else 1.0, added)
         state = replace(state, gamma=gamma, binding=attempt.binding(solution))
         if added:
             best = None
@@ -133,64 +83,9 @@ def _settle(state: Optimum, solver: Solver) -> Optimum | None:
 
 def _nudged(state: Optimum, solver: Solver) -> Optimum:
     """A frame nearer to the solutions, from a program that is feasible by construction."""
-    found = _centred(state, 10.0, 100.0, solver, widest=True)
+    found = centred(state, 10.0, 100.0, solver, widest=True)
     gamma = state.conditions.frame.gamma * (10.0 if state.conditions.objective.has_gain else 1.0)
-    return state if found is None else _moved(state, found[0], gamma, ())
-
-
-def _centred(state: Optimum, gamma: float, size: float, solver: Solver, widest: bool) -> tuple[Unknowns, Level] | None:
-    """At a fixed scaled gamma, the point of widest margin, or else any point inside.
-
-    For the latter an interior-point solver stops early and near the analytic centre, where the
-    vertices left out are far more likely to hold.
-    """
-    attempt = _Pass(state, gamma, with_margin=True)
-    assert attempt.margin is not None
-    attempt.require_shared()
-    attempt.problem.require(size - attempt.size)
-    if not widest:
-        attempt.problem.require(attempt.margin)
-    solution = attempt.problem.minimize(attempt.margin * (-10.0 if widest else 0.0), solver)
-    return None if solution is None else attempt.values(solution)
-
-
-def _moved(state: Optimum, values: Unknowns, gamma: float, added: tuple[Key, ...]) -> Optimum:
-    frame = replace(state.conditions.frame_at(values), gamma=gamma)
-    return replace(state, conditions=replace(state.conditions, frame=frame), keys=state.keys + added)
-
-
-def _least_eigenvalue(lmis: list[Matrix]) -> float:
-    return min((float(np.linalg.eigvalsh(lmi)[0]) for lmi in lmis if lmi.size), default=np.inf)
-
-
-def _slack(state: Optimum, values: Unknowns, level: Level) -> float:
-    """The least eigenvalue of the LMIs solved for: it tells a solution from what a solver leaves when it gives up."""
-    conditions = state.conditions
-    lmis = [lmi for key in state.keys for lmi in conditions.at_vertex(values, level, *key)]
-    return _least_eigenvalue(conditions.shared(values) + lmis)
-
-
-def _violated(state: Optimum, values: Unknowns, level: Level) -> tuple[Key, ...]:
-    """A few of the vertices that were left out and fare worse than those solved for."""
-    conditions = state.conditions
-    spread = conditions.vertices / positive_or_one(np.ptp(conditions.vertices, axis=0))
-    added: list[Key] = []
-    for side in range(conditions.sides):
-        slack = np.array(
-            [_least_eigenvalue(conditions.at_vertex(values, level, vertex, side)) for vertex in range(len(spread))]
-        )
-        taken = [vertex for vertex, other in state.keys if other == side]
-        solved = slack[taken].min()
-        if solved == np.inf:
-            continue
-        shortfall = min(solved / 100, 2 * solved) - 1e-12 - slack
-        for _ in range(ADDED_AT_ONCE):
-            # Neighbours tend to fail for one reason, so those far from the vertices taken come first.
-            score = shortfall * np.abs(spread[:, None] - spread[taken]).sum(axis=2).min(axis=1) ** 3
-            if score.max() > 0:
-                taken.append(int(score.argmax()))
-                added.append((taken[-1], side))
-    return tuple(added)
+    return state if found is None else moved(state, found[0], gamma, ())
 
 
 def _search_forgetting(state: Optimum, solver: Solver) -> Optimum | None:
@@ -235,8 +130,8 @@ def prove_near(state: Optimum, backoff: float, solver: Solver) -> tuple[Certifie
         state, tries = replace(state, conditions=replace(state.conditions, frame=frame)), 0
         while tries < 3:
             solver.progress(_status("centring", replace(state, gamma=gamma)))
-            found = _centred(state, 1.0, 4.0, solver, widest=tries > 0)
-            inside = found is not None and _slack(state, *found) > 0
+            found = centred(state, 1.0, 4.0, solver, widest=tries > 0)
+            inside = found is not None and least_slack(state, *found) > 0
             if not inside and len(state.keys) > known and (again := _settle(state, solver)):
                 # The vertices added since may have raised the optimum.
                 return prove_near(again, backoff, solver)
@@ -244,13 +139,13 @@ def prove_near(state: Optimum, backoff: float, solver: Solver) -> tuple[Certifie
                 tries += 1
                 continue
             values, level = found
-            added = _violated(state, values, level) if inside else ()
+            added = violated(state, values, level) if inside else ()
             if inside and not added:
                 solver.progress(_status("proving", replace(state, gamma=gamma)))
                 result = state.conditions.certified(values, level, Level(gamma, level.forgetting, level.mu * gamma))
                 if result is not None:
                     return result, state.gamma
-            state, tries = _moved(state, values, gamma, added), tries + (not added)
+            state, tries = moved(state, values, gamma, added), tries + (not added)
     fallback = state.earlier and prove_near(state.earlier, backoff, solver)
     return (fallback[0], state.gamma) if fallback else None
 
@@ -258,7 +153,7 @@ def prove_near(state: Optimum, backoff: float, solver: Solver) -> tuple[Certifie
 def is_refuted(state: Optimum, solver: Solver, stability_only: bool) -> bool:
     """Whether dual solutions, checked here, show that the LMIs have no solution."""
     for _ in range(30):
-        attempt = _Pass(state, 1.0, with_margin=True)
+        attempt = Pass(state, 1.0, with_margin=True)
         assert attempt.margin is not None
         if stability_only:
             # These LMIs are homogeneous, so a floor on the storage costs nothing and rules out zero.
@@ -273,10 +168,10 @@ def is_refuted(state: Optimum, solver: Solver, stability_only: bool) -> bool:
         if attempt.problem.empty_radius(solution, attempt.margin) > EMPTY_RADIUS:
             return True
         values, level = attempt.values(solution)
-        added = _violated(state, values, level)
+        added = violated(state, values, level)
         if solution[attempt.margin].item() > 0 and not added:
             return False
-        state = _moved(state, values, 1.0, added)
+        state = moved(state, values, 1.0, added)
     return False
 
 

@@ -18,7 +18,7 @@ from incrsyn.simulation.world import World, changed_plant
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.program import Program
 
-# A state this many times farther from its steady state than anything in the scenario has diverged.
+# A state this many times larger than anything in the scenario has diverged.
 DIVERGED = 1e7
 # How often a varying steady state is solved again about the estimated disturbances.
 REFRESHES = 20
@@ -82,9 +82,8 @@ class _Loop:
             raise InputError(f"initial names '{name}', which is not a state with this controller", "Remove it.", place)
         self.plan = SteadyState(feedback.equations, plant.spec, scenario, feedback.loads)
         w = Inputs(plant.spec, scenario, plant.spec.diagram.channels.outside).values
-        noise = np.random.default_rng(scenario.seed).normal(size=(steps, len(scenario.noise))) * list(
-            scenario.noise.values()
-        )
+        deviations = list(scenario.noise.values())
+        noise = np.random.default_rng(scenario.seed).normal(0.0, deviations, (steps, len(deviations)))
         self.n, self.nu = len(plant.states), len(plant.channels.controls)
         self.values = np.hstack([np.zeros((steps, self.n)), w, noise, np.zeros((steps, self.nu))])
         self.values[0, : self.n] = [scenario.initial.get(name, 0.0) for name in plant.states]
@@ -96,11 +95,8 @@ class _Loop:
 
     def run(self) -> None:
         feedback, plan, values, n, steps = self.feedback, self.plan, self.values, self.n, self.scenario.steps
-        memory, ny, incremental = (
-            feedback.at_rest(),
-            len(self.world.plant.channels.measurements),
-            feedback.design.is_incremental,
-        )
+        memory, incremental = feedback.at_rest(), feedback.design.is_incremental
+        ny = len(self.world.plant.channels.measurements)
         bound = DIVERGED * (1 + np.abs(values).max() + np.abs(self.steady).max())
         interval = max(steps // REFRESHES, 10)
         for k in range(steps):
@@ -148,12 +144,8 @@ class _Loop:
         for name in (name for name in region if name in states):
             (low, high), path = region[name], self.values[:, states.index(name)]
             for k in np.flatnonzero((path < low) | (path > high))[:1]:
-                exits.append(
-                    (
-                        int(k),
-                        f"the run left the region at step {k}: {name} = {path[k]:.6g} is outside [{low:g}, {high:g}]",
-                    )
-                )
+                where = f"{name} = {path[k]:.6g} is outside [{low:g}, {high:g}]"
+                exits.append((int(k), f"the run left the region at step {k}: {where}"))
         return (min(exits)[0], [min(exits)[1]]) if exits else (None, [])
 
     def caveats(self, columns: dict[str, Array]) -> list[str]:

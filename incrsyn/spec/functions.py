@@ -83,6 +83,7 @@ class Call(sympy.Function):
         return DEFINITIONS[self.name].slope(self.args[0])
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # The classes are made at run time, so pickle cannot find them by name.
         return call, (self.name, self.args[0])
 
 

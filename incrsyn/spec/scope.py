@@ -33,7 +33,6 @@ class Scope:
 
     def read_parameters(self, texts: dict[str, str]) -> None:
         graph = {name: sorted(set(names_in(text)) & texts.keys()) for name, text in texts.items()}
-        self.excused |= texts.keys()
         while True:
             try:
                 order = list(TopologicalSorter(graph).static_order())
@@ -46,9 +45,12 @@ class Scope:
                     "Give one of them a value of its own.",
                 )
                 graph |= {name: [] for name in cycle}
+                self.excused |= set(cycle)
         for name in order:
             if (value := self.constant(texts[name], ("parameters", name))) is not None:
                 self.parameters[name] = value
+            else:
+                self.excused.add(name)
 
     def knows(self, name: str, allowed: Collection[str], where: Where, remedy: str) -> bool:
         """Whether the name may stand here; reports it if not."""

@@ -50,18 +50,19 @@ def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
     if index is None or (mode := modes[index]) is None:
         return
     subject, channels = mode.described(plant.states, plant), plant.spec.diagram.channels
+    is_slow = abs(mode.pole) < 1 - 1e-9
+    slow = f"is slower than decay = {decay:g}"
     if not plant.channels.controls:
-        cause, remedy = f"{subject} is not stable", "Only a stable system has a finite gain."
+        cause, remedy = f"{subject} {slow if is_slow else 'is not stable'}", "Only a stable system has a finite gain."
     elif mode.unseen:
         cause = f"{subject} is not detectable: no measurement ({', '.join(channels.measurements)}) sees it"
         remedy = "Measure a signal that it drives (for a weight, the filter's own output), or make it stable."
     else:
         cause = f"{subject} is not stabilizable: no control ({', '.join(channels.controls)}) can move it"
         remedy = "Add a control that reaches it, or make it stable. A zero of the plant may be cancelling it."
-    if abs(mode.pole) < 1 - 1e-9:
-        cause += f", and it is slower than decay = {decay:g}"
+    if is_slow:
+        cause += f", and it {slow}" if plant.channels.controls else ""
         remedy = f"Raise synthesis.decay above {abs(mode.pole):.6g}, or make that mode faster."
-        cause = cause.replace(" is not stable, and it", "")
     if not all(modes):
         where = "vertex" if index < corners else "inner point"
         cause = f"the {where} {_at(model, points[index])} is infeasible on its own: there {cause}"

@@ -21,7 +21,8 @@ from incrsyn.lmi.objectives import Inequality, Level
 from incrsyn.lmi.problem import Problem
 from incrsyn.lmi.scaling import Frame
 
-CONTROL_SIDE, MEASUREMENT_SIDE = 0, 1
+# Side 0 of a vertex is the condition on the controls.
+MEASUREMENT_SIDE = 1
 
 
 @dataclass(frozen=True)

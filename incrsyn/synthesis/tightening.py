@@ -8,7 +8,7 @@ from incrsyn.arrays import Array
 from incrsyn.embedding.cuts import along_principal_axes, cut_off, extreme_samples, may_be_loose
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search
-from incrsyn.lmi.search import Optimum
+from incrsyn.lmi.passes import Optimum
 from incrsyn.lmi.solvers import Solver
 
 CLOSE_ENOUGH = 1.012

@@ -91,6 +91,11 @@ def test_all_faults_are_reported_at_once_in_order():
     ]
 
 
+def test_a_parameter_named_like_a_key_excuses_no_fault():
+    (finding,) = findings(text_of("disk", "sample_time: 0.025\n", "", "{w0:", "{sample_time: 0.025, w0:"))
+    assert "no sample_time" in finding.cause
+
+
 def chained(count, rule):
     signals = "".join(f"  s{i + 1}: {rule.replace('@', f's{i}')}\n" for i in range(count))
     return text_of("paper", "  e: r - y", f"  s0: y\n{signals}  e: r - s{count}")

@@ -1,12 +1,15 @@
+import pickle
+
 import numpy as np
 import pytest
 
 import incrsyn
 from benchmarks.baseline import least_gamma
 from benchmarks.chain import chain_spec
+from incrsyn.lmi.certificate import certify
 from incrsyn.lmi.solvers import Solver
 from incrsyn.realization.controller import design_of
-from tests.support import shipped, spec_of, variant
+from tests.support import SPECS, shipped, spec_of, variant
 
 
 @pytest.mark.parametrize("name", ["paper", "reactor"])
@@ -45,6 +48,27 @@ def test_a_solver_that_returns_nonsense_is_a_failure_and_not_infeasibility(monke
 def test_a_failing_solver_is_followed_by_the_next(monkeypatch):
     monkeypatch.setattr(Solver, "_clarabel", useless(np.nan))
     assert design_of(incrsyn.synthesize(variant("paper"))).origin["solver"] == "scs"
+
+
+def test_a_gamma_that_cannot_be_certified_is_backed_off_and_said(cli, monkeypatch):
+    def reluctant(objective, level, *rest):
+        return certify(objective, level, *rest) if level.gamma > 1.29 else None
+
+    monkeypatch.setattr("incrsyn.synthesis.projection.certify", reluctant)
+    assert (
+        "about 2.0% above the optimum that clarabel estimates; nothing lower"
+        in cli("synthesize", SPECS / "paper.yaml").out
+    )
+
+
+def test_a_turned_box_helps_with_many_variables():
+    """Its upright box gives 0.967, and the hull of sampled Jacobians 0.813."""
+    assert 0.813 < shipped("cart_pole").gamma < 0.85
+
+
+def test_specs_and_fresh_controllers_can_cross_to_other_processes():
+    controller = incrsyn.synthesize(pickle.loads(pickle.dumps(variant("paper"))))
+    assert pickle.loads(pickle.dumps(controller)).step({"y": 0, "r": 1}) == controller.step({"y": 0, "r": 1})
 
 
 def test_cuts_bring_van_der_pol_near_its_true_hull():
