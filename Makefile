@@ -21,11 +21,14 @@ bench: .venv/.installed
 clean:
 	rm -rf .venv build
 
-.venv/.installed: pyproject.toml
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
+
+# Compiling every module of every dependency takes longer than installing them.
+.venv/.installed: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
-.venv/.developing: .venv/.installed
-	$(BIN)/pip install -q -e ".[dev]"
-	touch $@
+.venv/.developing: pyproject.toml | .venv/pyvenv.cfg
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
+	touch $@ .venv/.installed
