@@ -24,11 +24,10 @@ clean:
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
-# Compiling every module of every dependency takes longer than installing them.
 .venv/.installed: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/pip install -q --no-compile -e .
+	$(BIN)/pip install -q -e .
 	touch $@
 
 .venv/.developing: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/pip install -q --no-compile -e ".[dev]"
+	$(BIN)/pip install -q -e ".[dev]"
 	touch $@ .venv/.installed
