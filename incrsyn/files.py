@@ -73,6 +73,11 @@ def file_stem(name: str) -> str:
     return re.sub(r"^[.-]", "_", safe) or "_"
 
 
+def design_stem(name: str, design: str) -> str:
+    """The standard design's files stand beside the incremental one's."""
+    return file_stem(name) + ".standard" * (design == "standard")
+
+
 def make_folder(folder: Path) -> None:
     """Also a cheap way to fail before long work whose result could not be saved."""
     try:

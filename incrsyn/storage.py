@@ -17,7 +17,7 @@ from incrsyn.embedding.form import AffineForm, affine_form
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.system import System, quarters
 from incrsyn.errors import GuaranteeError, InputError
-from incrsyn.files import decode, file_stem, read_bytes, write_files
+from incrsyn.files import decode, design_stem, read_bytes, write_files
 from incrsyn.lmi.certificate import Certificate
 from incrsyn.lmi.objectives import Level
 from incrsyn.plant.generalized import GeneralizedPlant, plant_for_synthesis
@@ -32,7 +32,7 @@ _AGAIN = "Restore the file, or synthesize it again from its spec."
 
 
 def file_name(name: str, design: str) -> str:
-    return f"{file_stem(name)}{'.standard' * (design == 'standard')}.controller.json"
+    return f"{design_stem(name, design)}.controller.json"
 
 
 def save_controller(controller: Controller, path: str | Path) -> None:

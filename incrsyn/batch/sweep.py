@@ -16,7 +16,7 @@ from typing import Any
 from incrsyn import __version__, limits
 from incrsyn.batch.workers import completed
 from incrsyn.errors import IncrsynError, InputError
-from incrsyn.files import file_stem, make_folder, write_files
+from incrsyn.files import design_stem, file_stem, make_folder, write_files
 from incrsyn.pipeline import solvers_for, synthesize
 from incrsyn.simulation.metrics import METRICS
 from incrsyn.simulation.run import simulate
@@ -94,7 +94,7 @@ def sweep(
         Point(spec.document, spec.source, dict(zip(grid, values, strict=True)), options)
         for values in itertools.product(*grid.values())
     ]
-    stem = file_stem(spec.name) + ".standard" * (options["design"] == "standard")
+    stem = design_stem(spec.name, options["design"])
     make_folder(journal := folder / f".{stem}.sweep")
     context = _digest(json.dumps([__version__, spec.document, options["design"]]))
     entries = [journal / f"{_digest(context + json.dumps(point.values))[:24]}.json" for point in points]

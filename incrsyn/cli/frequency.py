@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from incrsyn.cli import options, sources, terminal
-from incrsyn.files import file_stem, write_files
+from incrsyn.files import design_stem, write_files
 
 
 def command(
@@ -25,6 +25,6 @@ def command(
     from incrsyn.realization.controller import design_of
 
     controller = sources.controller_from(path, settings)
-    plot = output / f"{file_stem(controller.spec.name)}{'.standard' * (controller.design == 'standard')}.frequency.png"
+    plot = output / f"{design_stem(controller.spec.name, controller.design)}.frequency.png"
     write_files({plot: frequency_figure(design_of(controller))})
     terminal.show(f"wrote {plot}")

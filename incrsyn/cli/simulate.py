@@ -8,7 +8,7 @@ import typer
 import incrsyn
 from incrsyn.cli import options, sources, terminal
 from incrsyn.errors import GuaranteeError, IncrsynError, InputError
-from incrsyn.files import file_stem, make_folder, write_files
+from incrsyn.files import design_stem, file_stem, make_folder, write_files
 
 if TYPE_CHECKING:
     from incrsyn import Controller, Run, Spec
@@ -100,7 +100,7 @@ def _run_group(
     spec = changed or controllers[0].spec
     for name in names:
         stem = file_stem(name)
-        tables = [folder / f"{stem}{'.standard' * (each.design == 'standard')}.csv" for each in controllers]
+        tables = [folder / f"{design_stem(name, each.design)}.csv" for each in controllers]
         try:
             _protect_samples(spec, tables)
             with terminal.progress(f"simulating {name}"):

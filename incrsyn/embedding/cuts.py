@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from incrsyn import limits
-from incrsyn.arrays import Array
+from incrsyn.arrays import Array, positive_or_one
 from incrsyn.embedding.model import LpvModel, upper_bound
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.spec.model import names_of
@@ -28,7 +28,7 @@ def extreme_samples(samples: Array, directions: int = 300) -> Array:
     if not samples.size:
         return samples[:1]
     low, span = samples.min(axis=0), np.ptp(samples, axis=0)
-    scaled = (samples - low) / np.where(span > 0, span, 1.0)
+    scaled = (samples - low) / positive_or_one(span)
     probes = np.random.default_rng(0).normal(size=(samples.shape[1], directions))
     return np.asarray(samples[np.unique((scaled @ probes).argmax(axis=0))])
 

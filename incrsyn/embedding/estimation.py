@@ -19,7 +19,7 @@ from incrsyn.errors import InputError
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.algebra import substitute
-from incrsyn.spec.functions import Clip
+from incrsyn.spec.functions import clipped
 from incrsyn.spec.model import names_of, upstream
 
 
@@ -60,14 +60,14 @@ def error_dynamics(form: AffineForm, polytope: Polytope) -> ErrorDynamics:
         return np.block([[A[np.ix_(kept, kept)], Bw[np.ix_(kept, loads)]], [constant * np.eye(n)[len(kept) :]]])
 
     # Each group of columns gets a copy of rho of its own: one for all that are never clipped, one for each other.
-    clipped = [name for name in unknown if plant.range_of(name) != (-math.inf, math.inf)]
+    bounded = [name for name in unknown if plant.range_of(name) != (-math.inf, math.inf)]
     groups = [
-        group for group in ([name for name in unknown if name not in clipped], *([name] for name in clipped)) if group
+        group for group in ([name for name in unknown if name not in bounded], *([name] for name in bounded)) if group
     ]
     slopes = [extended(A, Bw, 0.0) for A, Bw in zip(system.A[1:], system.Bw[1:], strict=True)]
     A0 = extended(system.at(centre).A, system.Bw[0], 1.0)
     A = np.array([A0, *(slope * np.isin(states, group) for group in groups for slope in slopes)])
-    switches = [(1.0,) if group[0] not in clipped or len(groups) == 1 else (1.0, 0.0) for group in groups]
+    switches = [(1.0,) if group[0] not in bounded or len(groups) == 1 else (1.0, 0.0) for group in groups]
     if math.prod(map(len, switches)) * len(polytope.vertices) > limits.VERTICES:
         cause = f"the observer for {', '.join(unknown)} needs more than the limit of {limits.VERTICES:,} vertices"
         raise InputError(cause, "Measure more of these states.", plant.spec.source.place("observer"))
@@ -93,8 +93,7 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
     estimates = {name: Symbol(estimate_name(name)) for name in errors.states}
     scheduling = {name: Symbol(name) for name in errors.known}
     for name in errors.unknown:
-        low, high = (Rational(min(max(end, -1e300), 1e300)) for end in plant.range_of(name))
-        scheduling[name] = Clip(estimates[name], low, high)
+        scheduling[name] = clipped(estimates[name], plant.range_of(name))
     absent = dict.fromkeys(plant.channels.disturbances, sympy.S.Zero)
     at_estimate, at_p = (
         {Symbol(name): value for name, value in (absent | estimates | own).items()} for own in ({}, scheduling)

@@ -37,7 +37,7 @@ class System:
     def __len__(self) -> int:
         return len(self.A)
 
-    def __getitem__(self, index: int | list[int]) -> System:
+    def __getitem__(self, index: int) -> System:
         return System(*(matrix[index] for matrix in vars(self).values()))
 
     def mean(self) -> System:

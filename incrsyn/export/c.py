@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from sympy import Symbol
+from sympy import Rational, Symbol
 
 from incrsyn.errors import InputError
 from incrsyn.export.c_syntax import Dialect, identifiers, prefix_for
@@ -141,11 +141,13 @@ def _example_context(
         *(f"out {name}" for name in deployment.outputs),
         *(f"ref {name}" for name in references),
     ]
-    meaning = {name: 0 for name in [*diagram.inputs, *deployment.feedback.unmeasured] if name not in diagram.dynamics}
+    meaning = {
+        name: Rational(0) for name in [*diagram.inputs, *deployment.feedback.unmeasured] if name not in diagram.dynamics
+    }
     meaning |= {name: Symbol(f"ref {name}") for name in references} | {
         name: Symbol(f"out {name}") for name in deployment.outputs
     }
-    replaced = {Symbol(name): value + 0 * spec.sample_time for name, value in meaning.items()}
+    replaced = {Symbol(name): value for name, value in meaning.items()}
     readings = [substitute(diagram.outputs.get(name, Symbol(name)), replaced) for name in deployment.inputs]
     following = [substitute(value, replaced) for value in next_states(diagram, spec.sample_time, spec.region).values()]
     return {

@@ -99,14 +99,7 @@ def block(rows: Sequence[Sequence[Matrix]]) -> Matrix:
     return Affine(constant, terms)
 
 
-def symmetric(*upper: Sequence[Matrix | None]) -> Matrix:
-    """The symmetric matrix with this upper triangle; each row starts at its diagonal block, and None is zero."""
-    sizes = [row[0].shape[0] for row in upper if row[0] is not None]
-
-    def entry(i: int, j: int) -> Matrix:
-        if j < i:
-            return entry(j, i).T
-        given = upper[i][j - i]
-        return np.zeros((sizes[i], sizes[j])) if given is None else given
-
-    return block([[entry(i, j) for j in range(len(upper))] for i in range(len(upper))])
+def symmetric(*upper: Sequence[Matrix]) -> Matrix:
+    """The symmetric matrix with this upper triangle; each row starts at its diagonal block."""
+    blocks = range(len(upper))
+    return block([[upper[i][j - i] if j >= i else upper[j][i - j].T for j in blocks] for i in blocks])

@@ -56,7 +56,7 @@ def diagonal_units(plants: System) -> tuple[Array, Array, Array]:
     A = A / (max(spectral_radius(A), 1.0) * (1 + 0.05 * speed))
     from_w = gramian(A, (plants.Bw @ plants.Bw.swapaxes(1, 2)).mean(axis=0))
     to_z = gramian(A.T, (plants.Cz.swapaxes(1, 2) @ plants.Cz).mean(axis=0))
-    gain = positive_or_one(np.sqrt(np.sqrt(np.abs(np.sum(from_w * to_z))) ** 2 + np.sum(centre.Dzw**2)))
+    gain = positive_or_one(np.sqrt(np.abs(np.sum(from_w * to_z)) + np.sum(centre.Dzw**2)))
     effect = np.einsum("ij,ik,kj->j", centre.Bu, to_z, centre.Bu) + np.sum(centre.Dzu**2, axis=0)
     reading = np.einsum("ij,jk,ik->i", centre.Cy, from_w, centre.Cy) + np.sum(centre.Dyw**2, axis=1)
     controls = gain * np.sqrt(speed) / np.sqrt(positive_or_one(effect))
@@ -86,7 +86,7 @@ def first_frame(plants: System, decay: float, has_gain: bool) -> tuple[Frame, fl
         try:
             A, B, C, D = plant.closed_loop(_lqg(plant))
             radius = spectral_radius(A)
-            A = A / max(1.0, radius * 1.001 if radius >= 1 else 1.0)
+            A = A / (1.001 * radius) if radius >= 1 else A
             excited, observed = gramian(A, _floored(B @ B.T)), gramian(A.T, _floored(C.T @ C))
             gamma = float(np.sqrt(spectral_radius(excited @ observed)) + np.linalg.norm(D))
             roots = [

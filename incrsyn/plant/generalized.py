@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sympy import Expr
+from sympy import Expr, Rational
 
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError
@@ -87,7 +87,7 @@ def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
     channels = spec.diagram.channels
     diagram = replace(
         spec.diagram,
-        signals=dict.fromkeys(channels.controls, 0 * spec.sample_time) | spec.diagram.signals,
+        signals=dict.fromkeys(channels.controls, Rational(0)) | spec.diagram.signals,
         channels=replace(channels, controls=(), measurements=(), tracking=()),
     )
     plant = assemble(spec, without_unused_filters(diagram), ())

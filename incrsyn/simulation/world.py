@@ -13,7 +13,7 @@ from incrsyn.plant.generalized import GeneralizedPlant, assemble, without_unused
 from incrsyn.plant.wiring import wire
 from incrsyn.realization.feedback import Feedback
 from incrsyn.spec.algebra import substitute
-from incrsyn.spec.functions import Clip
+from incrsyn.spec.functions import clipped
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.program import Program
 
@@ -64,9 +64,7 @@ class World:
 
         def disturbed(name: str, value: Expr) -> Expr:
             value = value + noise.get(name, 0)
-            if name in scenario.limits:
-                return Clip(value, *(Rational(min(max(end, -1e300), 1e300)) for end in scenario.limits[name]))
-            return value
+            return clipped(value, scenario.limits[name]) if name in scenario.limits else value
 
         wiring = wire(plant.spec, diagram, disturbed) if noise or scenario.limits else plant.wiring
         names = [*plant.states, *plant.channels.outside, *map(str, noise.values()), *plant.channels.controls]

@@ -94,7 +94,7 @@ class Quotient(sympy.Function):
 
 
 class Clip(sympy.Function):
-    """Clip(value, low, high), for actuator limits in a run."""
+    """Clip(value, low, high), for limits in a run and for an observer's estimates."""
 
     is_commutative = True
 
@@ -104,6 +104,11 @@ _CLASSES = {name: types.new_class(name, (Call,)) for name in DEFINITIONS}
 
 def call(name: str, argument: Expr) -> Expr:
     return _CLASSES[name](argument)
+
+
+def clipped(value: Expr, ends: tuple[float, float]) -> Expr:
+    """An infinite end becomes a huge one, since every constant here is rational."""
+    return Clip(value, *(Rational(min(max(end, -1e300), 1e300)) for end in ends))
 
 
 def is_call(expression: Expr, name: str) -> bool:

@@ -138,7 +138,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Spec:
-    """Made by `load_spec`. `document` is the spec as plain data; `warnings` lists what is defined but unused."""
+    """Made by `load_spec`. `document` is the spec as plain data; `warnings` lists what looks like a slip."""
 
     name: str
     sample_time: Rational

@@ -10,7 +10,7 @@ import numpy as np
 from incrsyn import limits
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError
-from incrsyn.files import file_stem
+from incrsyn.files import design_stem, file_stem
 from incrsyn.spec import schema
 from incrsyn.spec.model import Diagram, Scenario
 from incrsyn.spec.scope import Scope
@@ -41,7 +41,7 @@ def read_tables(document: schema.Document, folder: Path | None, scope: Scope) ->
 def read_scenarios(
     document: schema.Document, diagram: Diagram, tables: dict[str, Table], sample_time: float, scope: Scope
 ) -> dict[str, Scenario]:
-    stems = {f"{file_stem(name)}.standard".casefold(): name for name in document.scenarios}
+    stems = {design_stem(name, "standard").casefold(): name for name in document.scenarios}
     stems[f"{file_stem(document.name or '')}.comparison".casefold()] = "the comparison"
     for name in document.scenarios:
         other = stems.setdefault(file_stem(name).casefold(), name)
