@@ -13,7 +13,7 @@ from incrsyn.arrays import Array
 from incrsyn.embedding.intervals import Interval, extension, point
 from incrsyn.embedding.rewriting import one_period, sharpened
 from incrsyn.spec.functions import FRACTION, Quotient
-from incrsyn.spec.model import Bounds, names_of
+from incrsyn.spec.model import Bounds, names_of, range_in
 from incrsyn.spec.program import operations
 from incrsyn.spec.terms import slope
 
@@ -37,7 +37,7 @@ class Maximum:
 def maximize(expression: Expr, region: Bounds, goal: Callable[[float], float], effort: int = EFFORT) -> Maximum:
     """Split the boxes whose bound is above goal(attained), the highest first, until none is or the effort is spent."""
     names = sorted(names_of(expression) - {FRACTION.name})
-    sides = one_period(expression, {name: region.get(name, (-math.inf, math.inf)) for name in names})
+    sides = one_period(expression, {name: range_in(region, name) for name in names})
     low, high = np.array([sides[name] for name in names], dtype=float).reshape(1, -1, 2).transpose(2, 0, 1)
     with np.errstate(all="ignore"):
         search = _Search(expression, names, high - low)

@@ -19,7 +19,7 @@ from incrsyn.errors import InputError
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.algebra import text
 from incrsyn.spec.functions import FRACTION
-from incrsyn.spec.model import Bounds, names_of
+from incrsyn.spec.model import Bounds, names_of, range_in
 from incrsyn.spec.program import Program
 from incrsyn.spec.terms import slope
 
@@ -69,7 +69,7 @@ def sample(form: AffineForm, region: Bounds, count: int = 4000) -> Array:
     """psi at seeded random points of the region, many of them on its faces and corners."""
     generator, columns = np.random.default_rng(0), [np.empty((count, 0))]
     for name in form.arguments:
-        low, high = region.get(name, (-math.inf, math.inf))
+        low, high = range_in(region, name)
         share = np.clip(generator.uniform(-0.2, 1.2, count), 0, 1)
         if math.isfinite(high - low):
             columns.append(low + share * (high - low))

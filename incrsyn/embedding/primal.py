@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 import sympy
 from sympy import Expr
 
 from incrsyn.embedding.smoothness import NotSmooth, derivative
 from incrsyn.spec.algebra import substitute
 from incrsyn.spec.functions import FRACTION, Quotient, call, is_call
-from incrsyn.spec.model import Bounds
+from incrsyn.spec.model import Bounds, range_in
 from incrsyn.spec.terms import monomials, nonlinear_terms, terms_of, total
 
 Row = dict[Expr, Expr]
@@ -22,7 +20,7 @@ def factorize(function: Expr, variables: list[Expr], region: Bounds, drives: lis
 
     `drives` are the variables through which the plant is driven.
     """
-    ranges = {variable: region.get(variable.name, (-math.inf, math.inf)) for variable in variables}
+    ranges = {variable: range_in(region, variable.name) for variable in variables}
     nonzero = [variable for variable, (low, high) in ranges.items() if low > 0 or high < 0]
     row, offset = _affine(function, variables, nonzero, drives)
     if offset != 0:

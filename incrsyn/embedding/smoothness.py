@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +12,7 @@ from incrsyn.embedding.bounds import is_at_most
 from incrsyn.embedding.intervals import extension
 from incrsyn.spec.algebra import power, substitute, text
 from incrsyn.spec.functions import DEFINITIONS, Call, ExpressionError, call, is_call
-from incrsyn.spec.model import Bounds, names_of
+from incrsyn.spec.model import Bounds, names_of, range_in
 from incrsyn.spec.terms import monomials, slope, terms_of
 
 
@@ -27,7 +26,7 @@ def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
     def resolved(switch: Expr) -> Expr:
         argument = without_idle_switches(switch.args[0], region)
         names = sorted(names_of(argument))
-        corners = np.array([region.get(name, (-math.inf, math.inf)) for name in names]).reshape(1, -1, 2)
+        corners = np.array([range_in(region, name) for name in names]).reshape(1, -1, 2)
         low, high = (end.item() for end in extension([argument], names)(corners[..., 0], corners[..., 1]))
         if is_call(switch, "abs"):
             return argument if low >= 0 else -argument if high <= 0 else call("abs", argument)

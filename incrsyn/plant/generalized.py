@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +12,7 @@ from incrsyn.errors import Finding, InputError
 from incrsyn.plant.insertion import Insertion, needed_filters
 from incrsyn.plant.wiring import Wiring, wire
 from incrsyn.spec.document import Where
-from incrsyn.spec.model import Channels, Diagram, Spec, upstream
+from incrsyn.spec.model import Channels, Diagram, Spec, range_in, upstream
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class GeneralizedPlant:
         return [*self.wiring.next.items(), *((name, self.wiring.signals[name]) for name in outputs)]
 
     def range_of(self, name: str) -> tuple[float, float]:
-        return self.spec.region.get(name, (-math.inf, math.inf))
+        return range_in(self.spec.region, name)
 
 
 def without_unused_filters(diagram: Diagram) -> Diagram:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from typing import Any
@@ -14,6 +15,11 @@ from incrsyn.spec.document import Source
 
 STEP, TIME = Symbol("k"), Symbol("t")
 Bounds = dict[str, tuple[float, float]]
+
+
+def range_in(region: Bounds, name: str) -> tuple[float, float]:
+    """A name that the region leaves out is unbounded."""
+    return region.get(name, (-math.inf, math.inf))
 
 
 def names_of(*expressions: Expr) -> set[str]:

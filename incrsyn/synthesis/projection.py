@@ -105,13 +105,12 @@ class Projection(OutputFeedback):
             cosh, sinh = np.diag(np.cosh(half)), np.diag(np.sinh(half))
             factor = np.block([[cosh @ balanced.inverse, sinh], [sinh @ balanced.inverse, cosh]])
             inverse = np.block([[balanced.basis @ cosh, -balanced.basis @ sinh], [-sinh, cosh]])
-            step = self.inequalities(scaled_level)[0]
+            step, coupling = self.inequalities(scaled_level)[0], (inverse @ inverse.T)[n:, :n]
             controllers = []
             for vertex in range(len(self.vertices)):
                 plant, output = self.plants[vertex], None
                 if self.needs_all_vertices:
                     W, X = values[f"W{vertex}"], values[f"X{vertex}"]
-                    coupling = (inverse @ inverse.T)[n:, :n]
                     output = np.hstack([np.linalg.solve(coupling.T, (W - X @ plant.Cy @ R).T).T, X])
                 controllers.append(_vertex_controller(plant, step, factor, inverse, output))
         except np.linalg.LinAlgError:
