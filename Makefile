@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := build/oldest
+TESTS ?= -n auto
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-oldest lint bench clean
 
 demo: .venv/.installed
 	$(BIN)/incrsyn synthesize specs/paper.yaml -o build/demo/
 	$(BIN)/incrsyn simulate build/demo/paper.controller.json --compare -o build/demo
 
 test: .venv/.developing
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q $(TESTS)
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest -q $(TESTS)
 
 lint: .venv/.developing
 	$(BIN)/ruff check .
@@ -31,3 +36,9 @@ clean:
 .venv/.developing: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@ .venv/.installed
+
+$(OLDEST)/.installed: pyproject.toml .ci/lower_bounds.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python .ci/lower_bounds.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install -q -c $(OLDEST)/constraints.txt -e ".[dev]"
+	touch $@
