@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError, TimeLimitError, did_you_mean
+from incrsyn.lmi.solver_process import POLL_SECONDS, call_in_process
 
 DEFAULT_SOLVERS = ("clarabel", "scs")
 
@@ -70,7 +72,15 @@ class Solver:
     def minimize(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
         """The last primal point and the dual point of each cone; not finite if the solver has none."""
         self.seconds_left()
-        result = self._clarabel(cost, cones) if self.name == "clarabel" else self._through_cvxpy(cost, cones)
+        if self.name == "clarabel":
+            result = self._clarabel(cost, cones)
+        elif self.name == "scs":
+            options = {"eps": 1e-7, "max_iters": 5_000, "time_limit_secs": min(self.seconds_left(), 1e6)}
+            result = _through_cvxpy(self.name, options, cost, cones)
+        else:
+            # cvxpy has no common way to stop its solvers, and some cannot be stopped at all.
+            solve = partial(_through_cvxpy, self.name, {}, cost, cones)
+            result = call_in_process(solve, self.seconds_left) if np.isfinite(self.time_limit) else solve()
         self.seconds_left()
         return result
 
@@ -87,7 +97,7 @@ class Solver:
         settings.tol_gap_abs = settings.tol_gap_rel = 1e-7
         # A third of the time goes here, and a doubtful solution is refined by the caller anyway.
         settings.iterative_refinement_enable = False
-        abandoned = threading.Event()
+        abandoned, finished = threading.Event(), threading.Event()
         ends = np.cumsum([len(cone.constant) for cone in cones])
         results = [(np.full(len(cost), np.nan), np.full(ends[-1], np.nan))]
 
@@ -108,46 +118,51 @@ class Solver:
                 return
             results.append((np.array(solution.x), np.array(solution.z)))
 
-        # In a thread, so that Ctrl-C and the time limit act at once and not after the solve.
-        thread = threading.Thread(target=solve, name="solver", daemon=True)
-        thread.start()
+        def solve_and_tell() -> None:
+            try:
+                solve()
+            finally:
+                finished.set()
+
+        # In a thread, so that Ctrl-C and the time limit act at once and not after the solve. It is no daemon: one
+        # that calls back into an interpreter that is shutting down aborts it.
+        threading.Thread(target=solve_and_tell, name="solver", daemon=False).start()
         try:
-            while thread.is_alive():
-                thread.join(min(self.seconds_left(), 0.2))
+            # Not Thread.join, which after Ctrl-C takes a running thread for ended.
+            while not finished.wait(min(self.seconds_left(), POLL_SECONDS)):
+                pass
         finally:
             abandoned.set()
         x, duals = results[-1]
         return x, np.split(duals, ends[:-1])
 
-    def _through_cvxpy(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
-        import cvxpy as cp
 
-        x = cp.Variable(len(cost))
-        constraints = []
-        for cone in cones:
-            spread = sparse.csr_matrix(unpack(np.eye(len(cone.constant)), cone.size).reshape(len(cone.constant), -1).T)
-            entries = (spread @ cone.coefficients) @ x + spread @ cone.constant
-            constraints.append(cp.reshape(entries, (cone.size, cone.size), order="C") >> 0)
-        options: dict[str, float] = {}
-        if self.name == "scs":
-            options = {"eps": 1e-7, "max_iters": 5_000, "time_limit_secs": min(self.seconds_left(), 1e6)}
-        try:
-            # SCS prints some warnings to stdout, which --json keeps for results.
-            with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
-                problem = cp.Problem(cp.Minimize(cost @ x), constraints)
-                data, chain, inverse = problem.get_problem_data(self.name.upper(), solver_opts=options)
-                raw = chain.solve_via_data(problem, data, solver_opts=options)
-                # SCS catches Ctrl-C itself.
-                if self.name == "scs" and raw["info"]["status"] == "interrupted":
-                    raise KeyboardInterrupt
-                problem.unpack_results(raw, chain, inverse)
-        except (cp.SolverError, ValueError):
-            pass
-        duals = [
-            np.full(len(cone.constant), np.nan) if dual is None else pack(np.reshape(dual, (cone.size, cone.size)))
-            for cone, dual in zip(cones, (constraint.dual_value for constraint in constraints), strict=True)
-        ]
-        return np.full(len(cost), np.nan) if x.value is None else x.value, duals
+def _through_cvxpy(name: str, options: dict[str, float], cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
+    import cvxpy as cp
+
+    x = cp.Variable(len(cost))
+    constraints = []
+    for cone in cones:
+        spread = sparse.csr_matrix(unpack(np.eye(len(cone.constant)), cone.size).reshape(len(cone.constant), -1).T)
+        entries = (spread @ cone.coefficients) @ x + spread @ cone.constant
+        constraints.append(cp.reshape(entries, (cone.size, cone.size), order="C") >> 0)
+    try:
+        # SCS prints some warnings to stdout, which --json keeps for results.
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
+            problem = cp.Problem(cp.Minimize(cost @ x), constraints)
+            data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=options)
+            raw = chain.solve_via_data(problem, data, solver_opts=options)
+            # SCS catches Ctrl-C itself.
+            if name == "scs" and raw["info"]["status"] == "interrupted":
+                raise KeyboardInterrupt
+            problem.unpack_results(raw, chain, inverse)
+    except (cp.SolverError, ValueError):
+        pass
+    duals = [
+        np.full(len(cone.constant), np.nan) if dual is None else pack(np.reshape(dual, (cone.size, cone.size)))
+        for cone, dual in zip(cones, (constraint.dual_value for constraint in constraints), strict=True)
+    ]
+    return np.full(len(cost), np.nan) if x.value is None else x.value, duals
 
 
 def solver_names(chosen: str | None) -> tuple[str, ...]:
