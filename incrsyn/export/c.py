@@ -7,19 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
-from sympy import Rational, Symbol
 
 from incrsyn.errors import InputError
 from incrsyn.export.c_syntax import Dialect, identifiers, prefix_for
+from incrsyn.export.example import example_context
+from incrsyn.export.stack import stack_bound
 from incrsyn.files import write_files
-from incrsyn.plant.discretization import next_states
 from incrsyn.realization import path_mean, set_point
 from incrsyn.realization.controller import Controller, Deployment, deployment_of
 from incrsyn.realization.feedback import Status
-from incrsyn.realization.inputs import Inputs
-from incrsyn.simulation.run import scenario_of, steady_state
-from incrsyn.spec.algebra import substitute
 from incrsyn.spec.program import SMALL_DENOMINATOR, Program
 
 _TEMPLATES = jinja2.Environment(
@@ -48,16 +44,24 @@ def export_c(
     dialect, deployment = Dialect(prefix, single), deployment_of(controller)
     context = _controller_context(controller, deployment, dialect)
     helpers, dialect.helpers = dialect.helpers, set()
-    example = context | _example_context(controller, deployment, dialect, scenario) | {"helpers": dialect.helpers}
-    parts = {"controller.h": context, "controller.c": context | {"helpers": helpers}, "example.c": example}
-    if scenario is not None:
-        parts["trajectory.h"] = example
-    files = {
-        Path(folder, f"{prefix}_{name}"): _TEMPLATES.get_template(f"{name}.jinja").render(part)
-        for name, part in parts.items()
+    example = context | example_context(deployment, dialect, scenario) | {"helpers": dialect.helpers}
+    source = _render("controller.c", context | {"helpers": helpers})
+    # The header states the stack, and declares the types that the stack is computed from.
+    stack = stack_bound(_render("controller.h", context | {"stack": 0}) + source)
+    parts = {
+        "controller.h": _render("controller.h", context | {"stack": stack}),
+        "controller.c": source,
+        "example.c": _render("example.c", example),
     }
+    if scenario is not None:
+        parts["trajectory.h"] = _render("trajectory.h", example)
+    files = {Path(folder, f"{prefix}_{name}"): text for name, text in parts.items()}
     write_files(files)
     return list(files)
+
+
+def _render(name: str, context: dict[str, Any]) -> str:
+    return _TEMPLATES.get_template(f"{name}.jinja").render(context)
 
 
 def _controller_context(controller: Controller, deployment: Deployment, dialect: Dialect) -> dict[str, Any]:
@@ -123,44 +127,4 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
         # In float the iteration's tolerances cannot lie below a few hundred roundings.
         "tolerance": lambda value: dialect.number(max(value, 300 * rounding)),
         "small_denominator": max(SMALL_DENOMINATOR, rounding ** (1 / 3)),
-    }
-
-
-def _example_context(
-    controller: Controller, deployment: Deployment, dialect: Dialect, scenario: str | None
-) -> dict[str, Any]:
-    """The undisturbed plant, started as in the scenario; by default the first, held at its first set-point."""
-    plant = deployment.feedback.design.plant
-    spec, diagram, references = plant.spec, plant.diagram, plant.spec.diagram.channels.references
-    chosen = scenario_of(spec, scenario) if scenario is not None else next(iter(spec.scenarios.values()), None)
-    values = Inputs(spec, chosen, references).values if chosen else np.zeros((100, len(references)))
-    initial = chosen.initial if chosen else {}
-    # The model's arguments: its states, the actuators, the references.
-    names = [
-        *diagram.dynamics,
-        *(f"out {name}" for name in deployment.outputs),
-        *(f"ref {name}" for name in references),
-    ]
-    meaning = {
-        name: Rational(0) for name in [*diagram.inputs, *deployment.feedback.unmeasured] if name not in diagram.dynamics
-    }
-    meaning |= {name: Symbol(f"ref {name}") for name in references} | {
-        name: Symbol(f"out {name}") for name in deployment.outputs
-    }
-    replaced = {Symbol(name): value for name, value in meaning.items()}
-    readings = [substitute(diagram.outputs.get(name, Symbol(name)), replaced) for name in deployment.inputs]
-    following = [substitute(value, replaced) for value in next_states(diagram, spec.sample_time, spec.region).values()]
-    return {
-        "model": [dialect.function("plant_read", readings, names), dialect.function("plant_advance", following, names)],
-        "plant_states": len(diagram.dynamics),
-        "start": [*(initial.get(name, 0.0) for name in [*diagram.dynamics, *deployment.outputs]), *values[0]],
-        "initial_filters": {
-            c: initial[name]
-            for c, name in zip(identifiers(deployment.filters), deployment.filters, strict=True)
-            if name in initial
-        },
-        "steps": len(values),
-        "uses_targets": controller.design == "incremental" or (chosen is not None and chosen.feedforward),
-        "references": values,
-        "targets": None if scenario is None else steady_state(controller, scenario),
     }

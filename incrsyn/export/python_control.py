@@ -38,7 +38,18 @@ def to_control(controller: Controller, targets: ArrayLike | None = None, name: s
         lambda t, x, u, params: stepped(t, x, u).outputs,
         inputs=deployment.inputs,
         outputs=deployment.outputs,
-        states=[*deployment.filters, *(f"memory[{i}]" for i in range(len(rest.flat()) - len(rest.filters)))],
+        states=_state_labels(rest, deployment.filters),
         dt=dt,
         name=name,
     )
+
+
+def _state_labels(rest: State, filters: list[str]) -> list[str]:
+    """The states with dynamics are named apart from the stored values and flags, which a linear model must drop."""
+    size = len(rest.flat())
+    labels = [*filters, *(f"memory[{index}]" for index in range(size - len(filters)))]
+    places = rest.like(np.arange(size, dtype=float)).memory
+    for name, part in (("controller", places.controller), ("estimate", places.estimate)):
+        for index, place in enumerate(part):
+            labels[int(place)] = f"{name}[{index}]"
+    return labels

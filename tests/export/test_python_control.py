@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import incrsyn
+from incrsyn.realization.controller import design_of
 from tests.support import shipped
 
 
@@ -29,3 +30,18 @@ def test_interconnect_reproduces_the_papers_run(scenario):
 def test_sample_time_and_names():
     converted = incrsyn.to_control(shipped("disk_observer"))
     assert (converted.dt, converted.input_labels, converted.output_labels) == (0.025, ["angle", "r"], ["voltage"])
+
+
+def test_without_its_memory_the_linearization_is_the_frozen_controller():
+    controller = shipped("paper")
+    system, design = incrsyn.to_control(controller), design_of(controller)
+    # A step at rest at the origin, where rho = cos(0) is the upper vertex.
+    state = system.dynamics(0, np.zeros(system.nstates), [0, 0])
+    memory = [index for index, name in enumerate(system.state_labels) if name.startswith("memory[")]
+    linear = control.linearize(system, state, [0, 0])
+    frozen = control.model_reduction(linear, memory, method="truncate", warn_unstable=False)
+    order = len(design.plant.states)
+    gains = design.gains[np.argmax(design.polytope.vertices)]
+    np.testing.assert_allclose(frozen.A[-order:, -order:], gains[:order, :order], rtol=1e-4, atol=1e-5)
+    # The one pole at 1 is the integrator of the spec.
+    assert np.isclose(linear.poles(), 1).sum() > np.isclose(frozen.poles(), 1).sum() == 1

@@ -1,0 +1,124 @@
+"""The example program: the controller in a loop with all of the diagram that lies outside it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from incrsyn.export.c_syntax import Dialect, identifiers
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.wiring import Wiring, wire
+from incrsyn.realization.controller import Deployment
+from incrsyn.realization.inputs import Inputs
+from incrsyn.realization.steady_state import SteadyState
+from incrsyn.simulation.run import scenario_of
+from incrsyn.spec.algebra import substitute
+from incrsyn.spec.model import Scenario, names_of, upstream
+from incrsyn.spec.terms import terms_of
+
+_STEPS_WITHOUT_SCENARIO = 100
+
+
+def example_context(deployment: Deployment, dialect: Dialect, scenario: str | None) -> dict[str, Any]:
+    """The scenario without its disturbances; by default the first, with the references held at their first values."""
+    plant = deployment.feedback.design.plant
+    spec, references = plant.spec, plant.spec.diagram.channels.references
+    chosen = scenario_of(spec, scenario) if scenario is not None else next(iter(spec.scenarios.values()), None)
+    values = Inputs(spec, chosen, references).values if chosen else np.zeros((_STEPS_WITHOUT_SCENARIO, len(references)))
+    initial = chosen.initial if chosen else {}
+
+    readings, following = _readings(deployment), _next_states(deployment)
+    # The hardware's states are the plant's, and those of the filters that lead to it or to an unmeasured state.
+    graph = {name: names_of(value) for name, value in following.items()}
+    needed = upstream(graph, {*plant.diagram.dynamics, *names_of(*readings)})
+    states = [name for name in following if name in needed]
+    filters = dict(zip(deployment.filters, identifiers(deployment.filters), strict=True))
+    filters_before = {name: c_name for name, c_name in filters.items() if name in needed}
+    filters_after = {_after(name): c_name for name, c_name in filters.items() if _after(name) in needed}
+    world = [*states, *map(_output, deployment.outputs), *plant.channels.references, *filters_before, *filters_after]
+    start = {name: initial.get(name, 0.0) for name in states} | dict(
+        zip(plant.channels.references, values[0], strict=True)
+    )
+    return _targets(deployment, chosen if scenario is not None else None) | {
+        "model": [
+            dialect.function("plant_read", readings, world),
+            dialect.function("plant_advance", [following[name] for name in states], world),
+        ],
+        "plant_states": len(states),
+        "start": [start.get(name, 0.0) for name in world],
+        "initial_filters": {c_name: initial[name] for name, c_name in filters.items() if name in initial},
+        "filters_before": {world.index(name): c_name for name, c_name in filters_before.items()},
+        "filters_after": {world.index(name): c_name for name, c_name in filters_after.items()},
+        "steps": len(values),
+        "references": values,
+    }
+
+
+def _output(name: str) -> str:
+    return f"output {name}"
+
+
+def _after(name: str) -> str:
+    return f"{name} after the step"
+
+
+def _undisturbed(plant: GeneralizedPlant, driven: Collection[str]) -> Wiring:
+    """The diagram with zero disturbances, in which the `driven` actuators are the controller's outputs."""
+
+    def value_of(name: str, value: Expr) -> Expr:
+        if name in driven:
+            return Symbol(_output(name))
+        return sympy.S.Zero if name in plant.channels.disturbances else value
+
+    return wire(plant.spec, plant.diagram, value_of)
+
+
+def _readings(deployment: Deployment) -> list[Expr]:
+    """The controller's inputs. They are read before the step, when only the early outputs are known."""
+    feedback = deployment.feedback
+    plant = feedback.design.plant
+    signals = _undisturbed(plant, deployment.early_outputs).signals
+    sensors = [signals[name] for name in feedback.boundary.sensors]
+    return [*sensors, *map(Symbol, plant.channels.references), *map(Symbol, feedback.unmeasured)]
+
+
+def _next_states(deployment: Deployment) -> dict[str, Expr]:
+    """Of each state that the controller does not hold itself."""
+    plant = deployment.feedback.design.plant
+    following, controls = _undisturbed(plant, deployment.outputs).next, _controls(deployment)
+    return {name: substitute(value, controls) for name, value in following.items() if name not in deployment.filters}
+
+
+def _controls(deployment: Deployment) -> dict[Expr, Expr]:
+    """The controls, solved from their effect on the outputs and the filters, since a step does not return them."""
+    plant = deployment.feedback.design.plant
+    wiring, controls = _undisturbed(plant, ()), [Symbol(name) for name in plant.channels.controls]
+    effects = {_output(name): wiring.signals[name] for name in deployment.outputs}
+    effects |= {_after(name): wiring.next[name] for name in deployment.filters}
+    slopes, shares = [], []
+    for name, value in effects.items():
+        terms = terms_of(value)
+        others = [term for term in terms if term not in controls]
+        if not names_of(*others) & set(plant.channels.controls):
+            slopes.append([terms.get(control, 0) for control in controls])
+            shares.append(Symbol(name) - substitute(value, dict.fromkeys(controls, sympy.S.Zero)))
+    if not slopes:
+        return dict.fromkeys(controls, sympy.S.Zero)
+    return dict(zip(controls, sympy.Matrix(slopes).pinv() * sympy.Matrix(shares), strict=True))
+
+
+def _targets(deployment: Deployment, scenario: Scenario | None) -> dict[str, Any]:
+    """The scenario's targets, and the steps at which `simulate` passes them."""
+    if scenario is None:
+        return {"targets": None, "uses_target": np.zeros(1, dtype=int)}
+    feedback = deployment.feedback
+    plan = SteadyState(feedback.equations, feedback.design.plant.spec, scenario, feedback.loads)
+    used = np.full(scenario.steps, feedback.design.is_incremental or scenario.feedforward)
+    if feedback.loads:
+        # A target is only first-order in the estimated disturbances, while the step finds a set-point exactly.
+        used &= ~plan.at_set_point
+    return {"targets": plan.targets, "uses_target": used.astype(int)}

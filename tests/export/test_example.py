@@ -1,0 +1,131 @@
+"""The example program against `simulate`, on diagrams with constants and filters outside the controller."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+import incrsyn
+from tests.support import spec_of
+
+CC = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O1"]
+LAG = "0.5/(q - 0.5)"
+
+
+def controller_with(
+    plant=None, signals=None, filters=None, channels=None, initial=None, r="1 + 0.5*step(k - 20)", **keys
+):
+    return incrsyn.synthesize(
+        spec_of(
+            {
+                "name": "k",
+                "plant": {
+                    "inputs": ["v", "supply"],
+                    "next": {"x": "0.5*x + 0.1*sin(x) + v + 0.2*supply"},
+                    "outputs": {"y": "x"},
+                }
+                | (plant or {}),
+                "signals": {
+                    name: value
+                    for name, value in ({"v": "u", "supply": "15 + d", "e": "r - y"} | (signals or {})).items()
+                    if value
+                },
+                "filters": {
+                    "m": {"input": "e", "tf": "(q - 0.5)/(q - 1)"},
+                    "ze": {"input": "m", "tf": 0.5},
+                    "zu": {"input": "u", "tf": 0.2},
+                }
+                | (filters or {}),
+                "channels": {
+                    "references": ["r"],
+                    "disturbances": ["d"],
+                    "controls": ["u"],
+                    "measurements": ["m"],
+                    "performance": ["ze", "zu"],
+                    "tracking": ["e"],
+                }
+                | (channels or {}),
+                "scenarios": {"run": {"steps": 40, "inputs": {"r": r}, "initial": {"x": 0.3} | (initial or {})}},
+            }
+            | keys
+        )
+    )
+
+
+def printed(controller, scenario):
+    files = incrsyn.export_c(controller, ".", scenario=scenario)
+    subprocess.run([*CC, *(path for path in files if path.suffix == ".c"), "-lm", "-o", "example"], check=True)
+    header, *rows = subprocess.check_output("./example", text=True).splitlines()
+    return dict(zip(header.split(","), np.array([row.split(",") for row in rows], dtype=float).T, strict=True))
+
+
+DIAGRAMS = {
+    "nominal input": {},
+    "offsets on the sensor, the error and the actuator": {
+        "plant": {"outputs": {"y": "x - 273 + 0.1*supply"}},
+        "signals": {"e": "r - y - 270", "v": "u + 2"},
+    },
+    "filtered nominal input": {
+        "signals": {"supply": None, "mains": "15 + d"},
+        "filters": {"supply": {"input": "mains", "tf": "(0.3*q + 0.1)/(q^2 - 0.8*q + 0.2)"}},
+        "initial": {"supply": 4},
+    },
+    "nominal input that enters nonlinearly": {
+        "plant": {"next": {"x": "0.5*x + v + 0.2*sin(supply)"}},
+        "initial": {"supply": 14},
+    },
+    "nominal input that the controller also filters": {
+        "signals": {"supply": None, "mains": "15 + d", "v": "u - 0.1*supply"},
+        "filters": {"supply": {"input": "mains", "tf": LAG}},
+    },
+    "disturbed actuator that enters nonlinearly": {
+        "plant": {"next": {"x": "0.5*x + v + 0.1*sin(v) + 0.2*supply"}},
+        "signals": {"v": "u + 2 + d"},
+        "initial": {"v": -1},
+    },
+    "unmeasured state of the plant": {
+        "plant": {"next": {"x": "0.5*x + 0.1*sin(h) + v", "h": "0.5*h + 0.1*x + 0.2*supply"}},
+        "initial": {"h": 2},
+    },
+    "unmeasured state of a weight on the control": {
+        "signals": {"v": "3*u + 2", "effort": "0.1*sin(slow)"},
+        "filters": {"slow": {"input": "u", "tf": LAG}},
+        "channels": {"performance": ["ze", "zu", "effort"]},
+    },
+    "unmeasured state of a weight on a filtered control": {
+        "signals": {"v": None, "effort": "0.1*sin(slow)"},
+        "filters": {"slow": {"input": "u", "tf": LAG}, "v": {"input": "u", "tf": "0.8/(q - 0.2)"}},
+        "channels": {"performance": ["ze", "zu", "effort"]},
+    },
+    "reference that enters the plant": {
+        "plant": {"inputs": ["v", "supply", "r"], "next": {"x": "0.5*x + v + 0.2*supply + 0.1*r"}}
+    },
+    "actuator that the reference feeds through to a sensor": {
+        "plant": {"inputs": ["v", "supply", "bias"], "outputs": {"y": "x + 0.1*bias"}},
+        "signals": {"bias": "2*r + 1"},
+    },
+    "estimated load": {
+        "plant": {"next": {"x": "0.5*x + 0.5*h + 0.05*sin(h) + v", "h": "0.5*h + 0.1*x + 0.2*supply"}},
+        "signals": {"supply": "1 + d"},
+        "observer": {"disturbances": ["d"]},
+    },
+}
+
+
+@pytest.mark.parametrize("name", DIAGRAMS)
+def test_example_reproduces_simulate(name):
+    controller = controller_with(**DIAGRAMS[name])
+    expected = incrsyn.simulate(controller, "run").columns
+    # Without a scenario the reference is held, so the runs part where it steps.
+    for scenario, steps in (("run", 40), (None, 20)):
+        columns = printed(controller, scenario)
+        for signal in (*controller.inputs, *controller.outputs):
+            np.testing.assert_allclose(columns[signal][:steps], expected[signal][:steps], atol=1e-8, err_msg=signal)
+    assert (columns["r"] == 1).all()
+
+
+def test_example_uses_targets_only_where_the_reference_moves():
+    signals = {"v": "u + d", "supply": "15"}
+    controller = controller_with(signals=signals, r="1 + step(k - 20)*sin(k/3)", observer={"disturbances": ["d"]})
+    expected = incrsyn.simulate(controller, "run").columns
+    np.testing.assert_allclose(printed(controller, "run")["v"], expected["v"], atol=1e-8)
