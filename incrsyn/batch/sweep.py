@@ -81,8 +81,12 @@ def sweep(
     jobs: int,
     scheduler: str | None,
     report: Callable[[int, int], None],
+    notify: Callable[[str], None],
 ) -> tuple[list[Row], list[Path]]:
-    """The table, and the paths of its CSV file and plot. `report` gets the finished and the total count."""
+    """The table, and the paths of its CSV file and plot.
+
+    `report` gets the finished and the total count, and `notify` the reason for a wait.
+    """
     if (count := math.prod(map(len, grid.values()))) > limits.SWEEP_POINTS:
         raise InputError(
             f"the grid has {count:,} points, past the limit of {limits.SWEEP_POINTS:,}", "Vary fewer values."
@@ -102,7 +106,7 @@ def sweep(
     pending = [index for index, row in enumerate(rows) if row is None]
     report(count - len(pending), count)
     for done, (position, (row, controller)) in enumerate(
-        completed(design_point, [points[i] for i in pending], jobs, scheduler), 1
+        completed(design_point, [points[i] for i in pending], jobs, scheduler, notify), 1
     ):
         index = pending[position]
         # The entry comes first, so a controller file that exists is never designed again.

@@ -5,32 +5,48 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
-from incrsyn.errors import InputError, SolverError
+from incrsyn.batch.cluster import completed_on_cluster
+from incrsyn.errors import SolverError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # Arb's working precision is global, and a Dask worker runs its tasks in threads.
 _ONE_AT_A_TIME = threading.Lock()
+# ProcessPoolExecutor refuses more there.
+_MOST_JOBS_ON_WINDOWS = 61
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, which under a batch system or in a container are not all."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def completed(
-    function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int, scheduler: str | None = None
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    jobs: int,
+    scheduler: str | None = None,
+    notify: Callable[[str], None] = lambda _: None,
 ) -> Generator[tuple[int, Result], None, None]:
     """Each task's index and result, as they finish. Tasks and results travel by value: no file system is shared."""
-    if not tasks or (scheduler is None and min(jobs, len(tasks)) == 1):
+    if not tasks or (not scheduler and min(jobs, len(tasks)) == 1):
         yield from enumerate(map(function, tasks))
-        return
-    with _cluster(scheduler) if scheduler else _processes(min(jobs, len(tasks))) as executor:
-        futures = {executor.submit(_alone, function, task): index for index, task in enumerate(tasks)}
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
+    elif scheduler:
+        yield from completed_on_cluster([partial(_alone, function, task) for task in tasks], scheduler, notify)
+    else:
+        with _processes(min(jobs, len(tasks))) as executor:
+            futures = {executor.submit(function, task): index for index, task in enumerate(tasks)}
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
 
 
 def _alone(function: Callable[[Task], Result], task: Task) -> Result:
@@ -50,44 +66,18 @@ def _follow_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def _lost(what: str) -> SolverError:
-    return SolverError(what, "Finished results are kept. Run the command again, with fewer jobs if memory ran out.")
-
-
 @contextmanager
 def _processes(jobs: int) -> Iterator[Executor]:
+    if sys.platform == "win32":
+        jobs = min(jobs, _MOST_JOBS_ON_WINDOWS)
     others = set(multiprocessing.active_children())
     executor = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
     try:
         yield executor
     except BrokenExecutor:
-        raise _lost("a worker process died") from None
+        remedy = "Finished results are kept. Run the command again, with fewer jobs if memory ran out."
+        raise SolverError("a worker process died", remedy) from None
     finally:
         for worker in set(multiprocessing.active_children()) - others:
             worker.terminate()
         executor.shutdown()
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask, which is not installed", "Install incrsyn with its `dask` extra."
-        ) from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"cannot reach a Dask scheduler at {address}: {error}", "Check the address, and that it runs."
-        ) from None
-    with client:
-        try:
-            yield client.get_executor(pure=False)
-        except (KilledWorker, CancelledError, OSError) as error:
-            raise _lost(f"the cluster lost a task: {error!r}") from None
-        except ImportError as error:
-            raise InputError(
-                f"a Dask worker cannot run the task: {error}", "Install incrsyn on every worker."
-            ) from None

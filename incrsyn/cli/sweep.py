@@ -1,4 +1,3 @@
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -33,6 +32,7 @@ def command(
       incrsyn sweep pendulum.yaml --vary effort=0.02,0.05,0.1 --vary bandwidth=3,6 -o sweep
     """
     from incrsyn.batch.sweep import sweep
+    from incrsyn.batch.workers import usable_cores
 
     grid = {
         name: [value.strip() for value in values.split(",")]
@@ -48,9 +48,10 @@ def command(
             grid,
             output,
             keywords,
-            jobs or os.cpu_count() or 1,
+            jobs or usable_cores(),
             scheduler,
             lambda done, count: tell(f"{done} of {count} points done"),
+            lambda reason: terminal.message(f"note: {reason}"),
         )
     failed = [row for row in table if row["exit_code"]]
     for row in failed:
