@@ -6,6 +6,7 @@ import codecs
 import os
 import re
 import secrets
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -19,9 +20,22 @@ _MARKS = (
 )
 _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff\x1a]")
+# Windows takes these for devices, whatever extension follows.
+_DEVICE = re.compile(r"^(con|prn|aux|nul|(com|lpt)[0-9¹²³])(?=\.|$)", re.IGNORECASE)
+
+
+def _system_can_spell(text: str) -> bool:
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return False
+    return True
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    if not _system_can_spell(str(path)):
+        # A spec may name a file with letters that the locale lacks. On disk they are almost always UTF-8.
+        path = Path(os.fsdecode(str(path).encode(errors="surrogateescape")))
     try:
         if path.is_dir():
             raise InputError("this is a folder, not a file", "Name a file inside it.", str(path))
@@ -68,8 +82,12 @@ def read_text(path: Path, limit: int, warnings: list[Finding]) -> str:
 
 
 def file_stem(name: str) -> str:
-    """A name made safe as one part of a path."""
-    safe = re.sub(r"[^\w.+=@-]", "_", name).encode()[:120].decode(errors="ignore")
+    """A name made safe as one part of a path. A letter that the locale lacks becomes its code, as θ becomes u3b8."""
+    safe = re.sub(r"[^\w.+=@-]", "_", name)
+    safe = "".join(letter if _system_can_spell(letter) else f"u{ord(letter):x}" for letter in safe)
+    safe = safe.encode()[:120].decode(errors="ignore")
+    if sys.platform == "win32":
+        safe = _DEVICE.sub(r"\g<0>_", safe)
     return re.sub(r"^[.-]", "_", safe) or "_"
 
 

@@ -1,6 +1,7 @@
 """The `incrsyn` command."""
 
 import gc
+import glob
 import os
 import sys
 import threading
@@ -63,16 +64,26 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
+def with_wildcards_expanded(arguments: list[str]) -> list[str]:
+    """The shells of Windows leave * and ? to the program. A pattern that matches no file stays as it is."""
+    expanded = []
+    for argument in arguments:
+        is_pattern = "*" in argument or "?" in argument
+        # Square brackets are plain characters there.
+        matches = sorted(glob.glob(argument.replace("[", "[[]"))) if is_pattern else []
+        expanded += matches or [argument]
+    return expanded
+
+
 def main() -> None:
     # The matrices are small, so threads only contend; parallel work is done in processes.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Importing creates many objects and no garbage, so frequent collections only cost time.
     gc.set_threshold(50_000)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    code = run(sys.argv[1:])
+    terminal.prepare_streams()
+    code = run(with_wildcards_expanded(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:])
     if any(thread.name == "solver" for thread in threading.enumerate()):
-        # A solve that was abandoned would otherwise call back into an interpreter that is shutting down.
+        # A solve that was abandoned would otherwise hold up the exit until its iteration ends.
         sys.stdout.flush()
         os._exit(code)
     sys.exit(code)

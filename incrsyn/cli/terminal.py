@@ -2,17 +2,50 @@
 
 from __future__ import annotations
 
+import errno
+import io
 import json
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TextIO
 
 from incrsyn.errors import Finding, IncrsynError, InputError
 
 # Set by --debug.
 show_tracebacks = False
+
+
+class _Pipe(io.FileIO):
+    """Drops what is written after the reader has left, as `head` does, so that the command still writes its files."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            # Windows reports a closed pipe as an invalid argument.
+            if error.errno not in (errno.EPIPE, errno.EINVAL):
+                raise
+            return len(data)
+
+
+def prepare_streams() -> None:
+    """Neither a character that the encoding lacks nor a closed pipe is a reason to fail."""
+    sys.stdout, sys.stderr = _tolerant(sys.stdout), _tolerant(sys.stderr)
+
+
+def _tolerant(stream: TextIO) -> TextIO:
+    if not isinstance(stream, io.TextIOWrapper):
+        return stream
+    stream.reconfigure(errors="backslashreplace")
+    if stream.isatty():
+        return stream
+    try:
+        pipe = _Pipe(stream.fileno(), "w", closefd=False)
+    except io.UnsupportedOperation:
+        return stream
+    return io.TextIOWrapper(io.BufferedWriter(pipe), stream.encoding, stream.errors, line_buffering=True)
 
 
 def plain(text: str) -> str:

@@ -5,12 +5,23 @@ from __future__ import annotations
 import io
 import textwrap
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 COLOURS = {"incremental": "#d95319", "standard": "#0072bd"}
 GUIDE, ALARM = "#222222", "#b00020"
+
+
+@contextmanager
+def default_style() -> Iterator[None]:
+    """Decorates each function that draws a figure: a user's settings may need LaTeX or fonts that are not there."""
+    with matplotlib.rc_context():
+        matplotlib.rcdefaults()
+        yield
 
 
 def literal(text: str, width: int = 70) -> str:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from incrsyn.arrays import Array
 from incrsyn.lmi.frozen import angle_grid, frequency_response
-from incrsyn.plots.canvas import COLOURS, GUIDE, label, legend, literal, panels, png
+from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, literal, panels, png
 from incrsyn.realization.design import Design
 
 MOST_POINTS, MOST_CHANNELS = 24, 8
@@ -39,6 +39,7 @@ def weight_of(design: Design, name: str, angles: Array) -> tuple[str, Array]:
     return name, gain
 
 
+@default_style()
 def frequency_figure(design: Design) -> bytes:
     """All singular values; then each performance channel, weighted on the left and unweighted on the right."""
     spec = design.plant.spec

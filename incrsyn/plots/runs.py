@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from incrsyn.arrays import Array
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, label, legend, literal, panels, png
+from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png
 from incrsyn.realization.design import Design
 from incrsyn.simulation.metrics import column_names, errors_of
 from incrsyn.simulation.run import Run
@@ -93,6 +93,7 @@ def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
     label(axes, f"ρ{index + 1} = {text(design.form.psi[index], 3)}")
 
 
+@default_style()
 def scenario_figure(runs: Runs) -> bytes:
     """Output against reference, error, control against u*, and rho within its range."""
     design, lead = runs[0]
@@ -112,6 +113,7 @@ def scenario_figure(runs: Runs) -> bytes:
     return png(figure)
 
 
+@default_style()
 def comparison_figure(scenarios: Sequence[Runs]) -> bytes:
     """The first output in each scenario, as in the paper's figure."""
     plant, shown = scenarios[0][0][0].plant, scenarios[:12]

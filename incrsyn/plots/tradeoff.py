@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from incrsyn.plots.canvas import label, legend, literal, panels, png
+from incrsyn.plots.canvas import default_style, label, legend, literal, panels, png
 
 MOST_SCENARIOS, MOST_LABELS = 3, 10
 
 
+@default_style()
 def tradeoff_figure(
     title: str, rows: Sequence[Mapping[str, Any]], parameters: Sequence[str], scenarios: Sequence[str]
 ) -> bytes:

@@ -16,6 +16,8 @@ from incrsyn.errors import Finding, InputError
 Where = tuple[str | int, ...]
 
 _JSON_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?", re.ASCII)
+_QUOTED = re.compile(r'"(?:[^"\\\n]|\\.)*"?')
+_ESCAPE = re.compile(r"(?P<pair>\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})|\\.")
 _TOO_DEEP = f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets."
 _HABITS = (
     (r" *%", "YAML has no comments with '%'", "Start a comment with '#'."),
@@ -45,11 +47,20 @@ class Source:
 def parse_yaml(text: str, file: str) -> tuple[Any, Source, list[Finding]]:
     """The data, its lines, and the faults that do not stop the reading."""
     text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
+    text = _QUOTED.sub(lambda quoted: _ESCAPE.sub(_joined_surrogates, quoted[0]), text)
     reader = _Reader(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), Source(file, {(): 1}))
     try:
         return reader.document(), reader.source, reader.findings
     except yaml.YAMLError as error:
         raise InputError.of([*reader.findings, _syntax_finding(error, text, file)]) from None
+
+
+def _joined_surrogates(escape: re.Match[str]) -> str:
+    """JSON writes a character past U+FFFF as two escapes, which YAML accepts only as one."""
+    if not escape["pair"]:
+        return escape[0]
+    character = json.loads(f'"{escape[0]}"')
+    return f"\\U{ord(character):08x}"
 
 
 class _Reader:
@@ -129,6 +140,12 @@ class _Reader:
             value = self.node(next(self.events), (*where, key))
             if key == "<<" and isinstance(value, dict):
                 merged |= value
+            elif key == "<<" and isinstance(value, list) and all(isinstance(item, dict) for item in value):
+                # In YAML the earlier mapping of a list wins.
+                listed: dict[str, Any] = {}
+                for item in value:
+                    listed |= {name: entry for name, entry in item.items() if name not in listed}
+                merged |= listed
             elif key in entries:
                 cause = f"the key '{key}' is repeated; it is also on line {first}"
                 self.findings.append(Finding(cause, "Remove or rename one of the two.", self.place(event)))
