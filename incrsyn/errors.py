@@ -66,6 +66,15 @@ class TimeLimitError(SolverError):
     """The time ran out, so no other solver is tried."""
 
 
+class CrossCheckError(IncrsynError):
+    """Plain evaluation of the spec's equations contradicts a result that was taken for proven."""
+
+    def __init__(self, seen: str) -> None:
+        remedy = "This is a fault in incrsyn, and the result must not be used. Please report it with the spec."
+        super().__init__(f"internal error: a proven result fails its cross-check: {seen}", remedy)
+        self.args = (seen,)
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A question that offers the nearest known word, with a trailing space; empty if none is near."""
     match = nearest(word, known)

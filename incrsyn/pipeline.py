@@ -11,6 +11,8 @@ from typing import Literal
 import numpy as np
 
 from incrsyn.arrays import spectral_radius
+from incrsyn.crosscheck.loop import check_design
+from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.estimation import error_dynamics
 from incrsyn.embedding.model import embed
@@ -54,7 +56,9 @@ def synthesize(
     )
     origin = {"method": chosen, "solver": found.solver, "optimum": found.optimum if objective.has_gain else None}
     polytope, result = found.model.polytope, found.result
-    return Controller(Design(design, model.form, polytope, found.result.gains, result.certificate, observer, origin))
+    designed = Design(design, model.form, polytope, found.result.gains, result.certificate, observer, origin)
+    check_design(designed)
+    return Controller(designed)
 
 
 def _observer(found: Outcome, solver: Solver) -> ObserverGain:
@@ -99,6 +103,9 @@ def analyze(
     # With no controller to build, far less room is needed than synthesis takes.
     found = solve(embed(plant_for_analysis(spec), design), objective, "analysis", spec.settings.backoff / 10, solvers)
     model, certificate = found.model, found.result.certificate
+    with np.errstate(all="ignore"):
+        check_embedding(model.form, model.polytope, design == "incremental")
+        check_frozen_loops(model.form, design == "incremental", objective, certificate, lambda _: np.zeros((0, 0)))
     ranges = dict(zip(map(text, model.form.psi), model.polytope.ranges, strict=True))
     if not objective.has_gain:
         return Analysis(objective.kind, None, None, certificate.margin, ranges)

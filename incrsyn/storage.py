@@ -147,7 +147,10 @@ def read_design(path: Path) -> Design:
     certificate = Certificate(file.numbers((2 * n, 2 * n), "certificate", "factor"), level, 0.0)
     observer = None
     if spec.observer and kind == "incremental":
-        readings, size = error_dynamics(form, polytope).system.Cy.shape[1:]
+        errors = error_dynamics(form, polytope)
+        if file.get("observer", "states") != errors.states:
+            raise file.mismatch("observer.states is not what the spec in the file gives")
+        readings, size = errors.system.Cy.shape[1:]
         gain, factor = (
             file.numbers((size, readings), "observer", "gain"),
             file.numbers((size, size), "observer", "factor"),
@@ -165,6 +168,8 @@ def _check_against_spec(file: _File, form: AffineForm) -> None:
         ("controller", "inputs"): list(spec.diagram.channels.measurements),
         ("controller", "outputs"): list(spec.diagram.channels.controls),
     }
+    if not objective_of(spec).has_gain:
+        stated["gamma",] = None
     for where, value in stated.items():
         if file.get(*where) != value:
             raise file.mismatch(f"{'.'.join(where)} is not what the spec in the file gives")

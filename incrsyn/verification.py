@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from incrsyn.crosscheck.loop import check_design
 from incrsyn.embedding.coverage import uncovered
 from incrsyn.embedding.estimation import error_dynamics
-from incrsyn.embedding.form import check_smoothness
+from incrsyn.embedding.form import check_as_written, check_smoothness
 from incrsyn.embedding.model import check_named
 from incrsyn.errors import GuaranteeError, InputError
 from incrsyn.lmi.certificate import certify, certify_contraction, estimated_margins
@@ -32,22 +33,14 @@ class Verification:
 
 
 def load_controller(path: str | Path) -> Controller:
-    """Read a controller file, and prove its certificate at the vertices. `verify` also proves the scheduling set."""
-    return Controller(_with_proven_vertices(read_design(Path(path)), str(path)))
+    """Read a controller file and prove its claims, as `verify` does; raises GuaranteeError if one fails."""
+    return Controller(_proven(read_design(Path(path)), str(path)))
 
 
 def verify(path: str | Path) -> Verification:
     """Prove every claim of a controller file; raises GuaranteeError that names the step which fails."""
-    design = read_design(Path(path))
-    try:
-        check_smoothness(design.form)
-        for variable in design.form.psi:
-            check_named(design.plant, variable)
-    except InputError as error:
-        raise _failed("embedding", error.findings[0].cause, str(path)) from None
-    if gap := uncovered(design.form, design.polytope):
-        raise _failed("embedding", f"the scheduling set does not cover the region: {gap}", str(path))
-    design = _with_proven_vertices(design, str(path))
+    design = _proven(read_design(Path(path)), str(path))
+    check_design(design)
     feedback = Feedback(design)
     scenarios = design.plant.spec.scenarios if design.is_incremental else {}
     starts = {name: safe_start(feedback, scenario) for name, scenario in scenarios.items()}
@@ -60,6 +53,19 @@ def _failed(step: str, cause: str, place: str) -> GuaranteeError:
     )
 
 
+def _proven(design: Design, place: str) -> Design:
+    try:
+        check_as_written(design.plant)
+        check_smoothness(design.form)
+        for variable in design.form.psi if design.is_incremental else ():
+            check_named(design.plant, variable)
+    except InputError as error:
+        raise _failed("embedding", error.findings[0].cause, place) from None
+    if gap := uncovered(design.form, design.polytope):
+        raise _failed("embedding", f"the scheduling set does not cover the region: {gap}", place)
+    return _with_proven_vertices(design, place)
+
+
 def _with_proven_vertices(design: Design, place: str) -> Design:
     objective, claim = design.objective, design.certificate
     system, vertices = design.form.system, design.polytope.vertices
@@ -68,7 +74,7 @@ def _with_proven_vertices(design: Design, place: str) -> Design:
         weights = VertexWeights(design.polytope)
         if not np.allclose([weights(vertex) for vertex in vertices], np.eye(len(vertices)), rtol=0, atol=1e-6):
             raise _failed("embedding", "the scheduling set's vertices do not lie on its facets", place)
-        proven = certify(objective, claim.level, claim.factor, system, vertices, design.gains)
+        proven = certify(objective, claim.level, claim.factor, system, vertices, design.gains, design.form.remainder)
         if proven is None:
             worst = int(
                 np.argmin(estimated_margins(objective, claim.level, claim.factor, system.at(vertices), design.gains))
@@ -84,4 +90,8 @@ def _with_proven_vertices(design: Design, place: str) -> Design:
             )
             if not (0 < observer.decay < 1 and contracts):
                 raise _failed("observer", f"its error does not contract at decay {observer.decay:g}", place)
+            request = design.plant.spec.observer
+            if request and request.decay and observer.decay > request.decay:
+                cause = f"its decay is {observer.decay:g}, but the spec asks for {request.decay:g}"
+                raise _failed("observer", cause, place)
     return replace(design, certificate=proven)

@@ -39,6 +39,11 @@ def variant(name, *replacements):
     return incrsyn.load_spec(written(text_of(name, *replacements)))
 
 
+def hard_case(name, *replacements):
+    """One of the small specs on which a careless proof or realization goes wrong."""
+    return incrsyn.load_spec(written(text_of(ROOT / "tests" / "hard_cases" / name, *replacements)))
+
+
 def spec_of(data):
     return resolve(data, Source("test"))
 

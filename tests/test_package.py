@@ -18,6 +18,7 @@ LAYERS = [
     "lmi",
     "synthesis",
     "realization",
+    "crosscheck",
     "storage",
     "verification",
     "pipeline",

@@ -25,7 +25,8 @@ def command(
     with terminal.progress(spec.name) as progress:
         result = incrsyn.analyze(spec, design=design.value, solver=solver, time_limit=time_limit, progress=progress)
     if as_json:
-        terminal.show_json({"name": spec.name, "design": design.value} | asdict(result))
+        warnings = {"warnings": list(map(str, spec.warnings))}
+        terminal.show_json({"name": spec.name, "design": design.value} | asdict(result) | warnings)
         return
     variables = [f"{name} in {describe.interval(*span)}" for name, span in result.scheduling.items()]
     rows = [

@@ -144,6 +144,7 @@ def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bo
             "gamma": controller.gamma,
         }
         verdict = {"left_region": run.left_region, "diverged": run.diverged, "notes": run.notes}
+        verdict["warnings"] = tuple(map(str, controller.warnings))
         terminal.show_json(record | run.metrics | verdict | {"csv": str(table), "plot": str(plot)})
     else:
         figures = (

@@ -25,7 +25,9 @@ def spec_from(path: Path, settings: list[str] | None = None) -> Spec:
 
 def designed(spec: Spec, design: Kind = "incremental") -> Controller:
     with terminal.progress(spec.name) as progress:
-        return incrsyn.synthesize(spec, design=design, progress=progress)
+        controller = incrsyn.synthesize(spec, design=design, progress=progress)
+    terminal.tell("warning", (finding for finding in controller.warnings if finding not in spec.warnings))
+    return controller
 
 
 def controller_from(path: Path, settings: list[str] | None = None) -> Controller:
@@ -34,7 +36,10 @@ def controller_from(path: Path, settings: list[str] | None = None) -> Controller
         return designed(spec_from(path, settings))
     if settings:
         raise InputError("--set changes a spec, and this is a controller file", "Give its spec instead.", str(path))
-    return incrsyn.load_controller(path)
+    with terminal.progress(f"reading {path}"):
+        controller = incrsyn.load_controller(path)
+    terminal.tell("warning", controller.warnings)
+    return controller
 
 
 def _is_controller_file(path: Path) -> bool:

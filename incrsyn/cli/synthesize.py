@@ -38,6 +38,7 @@ def _design(job: _Job) -> _Result:
         spec = incrsyn.load_spec(job.path, job.parameters)
         result.warnings = spec.warnings
         controller = incrsyn.synthesize(spec, progress=job.progress, **job.keywords)
+        result.warnings = controller.warnings
         result.file_name, result.content = file_name(spec.name, controller.design), serialized(controller)
         result.rows, result.record = describe.design_summary(design_of(controller), controller.gamma)
     # Whatever goes wrong with one spec must not stop the others.
@@ -117,7 +118,7 @@ def _tell(result: _Result, spec: Path, as_json: bool) -> int:
     if result.error:
         return terminal.report(result.error, {"spec": str(spec)} if as_json else None)
     if as_json:
-        terminal.show_json({"spec": str(spec), "exit_code": 0} | record)
+        terminal.show_json({"spec": str(spec), "exit_code": 0} | record | {"warnings": list(map(str, result.warnings))})
     else:
         terminal.show_table(f"{record['name']}: {record['design']} design", [*result.rows, ("wrote", record["file"])])
     return 0

@@ -21,6 +21,7 @@ from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.algebra import substitute
 from incrsyn.spec.functions import clipped
 from incrsyn.spec.model import names_of, upstream
+from incrsyn.spec.terms import nonlinear_terms
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,11 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
     plant = errors.plant
     estimates = {name: Symbol(estimate_name(name)) for name in errors.states}
     scheduling = {name: Symbol(name) for name in errors.known}
-    for name in errors.unknown:
-        scheduling[name] = clipped(estimates[name], plant.range_of(name))
+    # Also the states under a switch that is idle on the region, and so absent from psi: outside, it is not idle.
+    curved = names_of(*(term for value in plant.wiring.next.values() for term in nonlinear_terms(value)))
+    for name in errors.states:
+        if name not in errors.known and (name in errors.unknown or name in curved):
+            scheduling[name] = clipped(estimates[name], plant.range_of(name))
     absent = dict.fromkeys(plant.channels.disturbances, sympy.S.Zero)
     at_estimate, at_p = (
         {Symbol(name): value for name, value in (absent | estimates | own).items()} for own in ({}, scheduling)

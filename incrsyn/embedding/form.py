@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 import sympy
@@ -13,7 +14,8 @@ from sympy.polys.matrices import DomainMatrix
 
 from incrsyn import limits
 from incrsyn.embedding.primal import factorize
-from incrsyn.embedding.smoothness import NotSmooth, check_smooth, derivative, without_idle_switches
+from incrsyn.embedding.smoothness import NotSmooth, check_continuous, check_smooth
+from incrsyn.embedding.switches import derivative, in_signs, without_idle_switches
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
 from incrsyn.plant.generalized import GeneralizedPlant
@@ -32,6 +34,8 @@ class AffineForm:
     plant: GeneralizedPlant
     psi: tuple[Expr, ...]
     system: System
+    # The exact coefficients less those of `system`, which are rounded.
+    remainder: System
     # The fewest functions of which the plant's nonlinear parts are combinations.
     nonlinearities: tuple[Expr, ...]
 
@@ -67,6 +71,15 @@ def _reported(plant: GeneralizedPlant, function: Expr) -> Iterator[None]:
         ) from None
 
 
+def check_as_written(plant: GeneralizedPlant) -> None:
+    """The equations are defined and continuous on the region, before any rewriting could hide that they are not."""
+    functions, _ = _nonlinearities([terms_of(value) for _, value in plant.rows], with_constant=False)
+    _check_size(plant, functions)
+    for function in functions:
+        with _reported(plant, function):
+            check_continuous(function, plant.spec.region)
+
+
 def check_smoothness(form: AffineForm) -> None:
     for function in form.nonlinearities:
         with _reported(form.plant, function):
@@ -77,7 +90,10 @@ def affine_form(plant: GeneralizedPlant, design: str, named: Sequence[Expr | str
     """`named` are scheduling variables, or their texts, to use in place of the automatic ones."""
     variables = [Symbol(name) for name in plant.variables]
     with _reported(plant, ONE):
-        rows = [terms_of(without_idle_switches(value, plant.spec.region)) for _, value in plant.rows]
+        rows = [terms_of(in_signs(without_idle_switches(value, plant.spec.region))) for _, value in plant.rows]
+    # The controller subtracts a measurement's constant, which is thus no part of either form.
+    for row in rows[len(rows) - len(plant.channels.measurements) :]:
+        row.pop(ONE, None)
     functions, mixing = _nonlinearities(rows, with_constant=design == "standard")
     _check_size(plant, functions)
     gradients = []
@@ -101,7 +117,13 @@ def affine_form(plant: GeneralizedPlant, design: str, named: Sequence[Expr | str
     matrices = exact.astype(float)
     if not np.abs(matrices).max() < 1e100:
         raise InputError("the plant has a coefficient past 1e100", "Check its units.", plant.spec.source.place("plant"))
-    return AffineForm(plant, tuple(span.members), System.split(matrices, *sizes), tuple(functions))
+    remainder = np.zeros_like(matrices)
+    for index in zip(*np.nonzero(exact), strict=True):
+        remainder[index] = float(Fraction(exact[index].p, exact[index].q) - Fraction(matrices[index]))
+    system = System.split(matrices, *sizes)
+    if any(matrix[1:].any() for matrix in (system.Bu, system.Dzu, system.Cy, system.Dyw)):
+        raise ArithmeticError("the paths from the controls or to the measurements depend on the scheduling variables")
+    return AffineForm(plant, tuple(span.members), system, System.split(remainder, *sizes), tuple(functions))
 
 
 def _nonlinearities(rows: list[Terms], with_constant: bool) -> tuple[list[Expr], list[list[Rational]]]:
@@ -149,7 +171,7 @@ def _named(plant: GeneralizedPlant, named: Sequence[Expr | str], entries: list[E
             raise InputError(
                 f"the scheduling variable uses '{min(strangers)}', which is not a state", "Remove it.", place
             )
-        if not span.add(without_idle_switches(variable, plant.spec.region)):
+        if not span.add(in_signs(without_idle_switches(variable, plant.spec.region))):
             cause = f"the scheduling variable {text(variable, 6)} is constant or a combination of those before it"
             raise InputError(cause, "Remove it.", place)
     for entry in entries:

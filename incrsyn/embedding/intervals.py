@@ -204,10 +204,12 @@ _LIBRARY = {
     "sinc": _sinc,
     "abs": abs,
     "sign": lambda x: Interval(np.where(x.low > 0, 1.0, -1.0), np.where(x.high < 0, -1.0, 1.0)),
+    "step": lambda x: Interval(np.where(x.low >= 0, 1.0, 0.0), np.where(x.high < 0, 0.0, 1.0)),
     "pow": _power,
     "fraction": Interval(0.0, 1.0),
-    "quotient": lambda a, b, slope: _choose((b.low <= 0) & (b.high >= 0), slope, (a * _reciprocal(b)) & slope),
+    "quotient": lambda a, b, slope, _: _choose((b.low <= 0) & (b.high >= 0), slope, (a * _reciprocal(b)) & slope),
     "meet": lambda a, b: a & b,
+    "within": lambda value, low, high: value & Interval(low.low, high.high),
     "signed": lambda size, model: _choose(model.low >= 0, size, _choose(model.high <= 0, -size, size | -size)),
 }
 

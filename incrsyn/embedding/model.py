@@ -12,14 +12,15 @@ from sympy import Expr
 
 from incrsyn.arrays import Array
 from incrsyn.embedding.bounds import EFFORT, maximize
-from incrsyn.embedding.form import AffineForm, affine_form, check_smoothness, place_of
+from incrsyn.embedding.form import AffineForm, affine_form, check_as_written, check_smoothness, place_of
 from incrsyn.embedding.polytope import Polytope
-from incrsyn.embedding.smoothness import NotSmooth, check_smooth
+from incrsyn.embedding.sampling import sample_points
+from incrsyn.embedding.smoothness import NotSmooth, check_continuous
 from incrsyn.errors import InputError
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.algebra import text
 from incrsyn.spec.functions import FRACTION
-from incrsyn.spec.model import Bounds, names_of, range_in
+from incrsyn.spec.model import Bounds, names_of
 from incrsyn.spec.program import Program
 from incrsyn.spec.terms import slope
 
@@ -37,6 +38,7 @@ class LpvModel:
 
 def embed(plant: GeneralizedPlant, design: str) -> LpvModel:
     """The embedding on a box of proven ranges."""
+    check_as_written(plant)
     form = affine_form(plant, design, plant.spec.scheduling if design == "incremental" else None)
     check_smoothness(form)
     samples, ranges = sample(form, plant.spec.region), []
@@ -47,9 +49,6 @@ def embed(plant: GeneralizedPlant, design: str) -> LpvModel:
         low, bottom = upper_bound(-variable, form, -samples[:, index])
         if math.inf in (low, high):
             raise _unbounded(form, variable)
-        slack = 1e-3 * (high + low) + 1e-9 * max(abs(high), abs(low))
-        if (samples[:, index] > high + slack).any() or (samples[:, index] < -low - slack).any():
-            raise ArithmeticError(f"the proven range of {text(variable, 6)} misses one of its values")
         # A variable that is constant on the region still needs two vertices.
         pad = 0.0 if high + low > 1e-9 * abs(high) else 1e-9 * (abs(high) or 1.0)
         ranges.append((0.0 - low - pad, high + pad))
@@ -58,25 +57,16 @@ def embed(plant: GeneralizedPlant, design: str) -> LpvModel:
 
 
 def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
-    """The bounds rest on the mean value theorem, so a variable from outside must be defined and continuous."""
+    """A variable from outside must be defined and continuous, which the plant's own proof does not show."""
     try:
-        check_smooth(variable, plant.spec.region, kinks_allowed=True)
+        check_continuous(variable, plant.spec.region)
     except NotSmooth as error:
         raise InputError(error.args[1], error.args[2], plant.spec.source.place("plant", "scheduling")) from None
 
 
 def sample(form: AffineForm, region: Bounds, count: int = 4000) -> Array:
     """psi at seeded random points of the region, many of them on its faces and corners."""
-    generator, columns = np.random.default_rng(0), [np.empty((count, 0))]
-    for name in form.arguments:
-        low, high = range_in(region, name)
-        share = np.clip(generator.uniform(-0.2, 1.2, count), 0, 1)
-        if math.isfinite(high - low):
-            columns.append(low + share * (high - low))
-        else:
-            spread = generator.standard_cauchy(count) * 2
-            columns.append(np.clip(np.clip(0, low, high) + spread, low, high))
-    values = Program(form.psi, form.arguments).rows(np.column_stack(columns))
+    values = Program(form.psi, form.arguments).rows(sample_points(region, form.arguments, count))
     return np.asarray(values[np.isfinite(values).all(axis=1)])
 
 
@@ -119,9 +109,8 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
     source = source.as_coeff_Mul()[1]
     cause, place = f"the slope of {text(source, 6)} holds {text(variable, 6)}, which", place_of(plant, source)
     if not free:
-        return InputError(
-            f"{cause} has no finite bound on the region", "Move the `region` away from where it is infinite.", place
-        )
+        remedy = "If it is infinite somewhere, move the `region` away from there; otherwise narrow the region."
+        return InputError(f"{cause} has no finite bound that could be proven on the region", remedy, place)
 
     def is_to_blame(name: str) -> bool:
         pinned = {

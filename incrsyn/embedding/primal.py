@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import sympy
-from sympy import Expr
+from sympy import Expr, Pow, Rational
 
-from incrsyn.embedding.smoothness import NotSmooth, derivative
+from incrsyn.embedding.smoothness import NotSmooth, is_continuous
+from incrsyn.embedding.switches import ZERO, derivative, jumps_in
 from incrsyn.spec.algebra import substitute
-from incrsyn.spec.functions import FRACTION, Quotient, call, is_call
+from incrsyn.spec.functions import FRACTION, Call, Quotient, call, is_call
 from incrsyn.spec.model import Bounds, range_in
-from incrsyn.spec.terms import monomials, nonlinear_terms, terms_of, total
+from incrsyn.spec.terms import ONE, monomials, nonlinear_terms, terms_of, total
 
 Row = dict[Expr, Expr]
-ZERO = sympy.S.Zero
 
 
 def factorize(function: Expr, variables: list[Expr], region: Bounds, drives: list[Expr]) -> Row:
@@ -23,6 +22,14 @@ def factorize(function: Expr, variables: list[Expr], region: Bounds, drives: lis
     ranges = {variable: range_in(region, variable.name) for variable in variables}
     nonzero = [variable for variable, (low, high) in ranges.items() if low > 0 or high < 0]
     row, offset = _affine(function, variables, nonzero, drives)
+    # A quotient is a mean slope only if its term is continuous. The pieces of a function may be so only together.
+    if not all(is_continuous(part.args[0], region) for entry in row.values() for part in entry.atoms(Quotient)):
+        pieces = total({term: weight for term, weight in terms_of(function).items() if jumps_in(term)})
+        row, offset = _affine(function - pieces, variables, nonzero, drives)
+        used = [variable for variable in variables if pieces.has(variable)]
+        divisor = next((variable for variable in used if variable in nonzero), None)
+        parts, constant = _quotients(pieces, used) if divisor is None else ({divisor: pieces / divisor}, ZERO)
+        row, offset = row | {v: row.get(v, ZERO) + part for v, part in parts.items()}, offset + constant
     if offset != 0:
         if not nonzero:
             raise NotSmooth(
@@ -64,13 +71,28 @@ def _term(term: Expr, variables: list[Expr], nonzero: list[Expr], drives: list[E
             return {variable: part * term / factor for variable, part in parts.items()}, ZERO
     if is_call(term, "sin") and not nonlinear_terms(angle := term.args[0]) and substitute(angle, origin) == 0:
         return {variable: call("sinc", angle) * weight for variable, weight in terms_of(angle).items()}, ZERO
-    # In general, set the variables to zero one by one; each difference is a multiple of that variable.
+    return _quotients(term, variables)
+
+
+def _quotients(term: Expr, variables: list[Expr]) -> tuple[Row, Expr]:
+    """Sets the variables to zero one by one; each difference is a multiple of that variable."""
     row = {}
     for variable in reversed(variables):
         rest = substitute(term, {variable: ZERO})
         if rest != term:
-            row[variable] = Quotient(
-                term - rest, variable, derivative(term, variable).xreplace({variable: FRACTION * variable})
-            )
+            along = derivative(term, variable).xreplace({variable: FRACTION * variable})
+            row[variable] = Quotient(term - rest, variable, along, _unit(term, variable))
         term = rest
     return row, term
+
+
+def _unit(term: Expr, variable: Expr) -> Rational:
+    """The change of the variable that moves the fastest argument by about one, and at most one."""
+    units = [Rational(1)]
+    for part in term.atoms(Call, Pow):
+        terms = terms_of(part.args[0])
+        size = abs(terms.get(ONE, ONE)) if part.is_Pow or is_call(part, "log") else ONE
+        for inner, weight in terms.items():
+            if (degree := inner.as_powers_dict().get(variable, 0)) >= 1:
+                units.append(Rational(float(size / abs(weight)) ** (1 / float(degree))))
+    return min(units)

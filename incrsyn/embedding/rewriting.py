@@ -12,11 +12,17 @@ from sympy import Expr, Rational, Symbol
 from incrsyn.spec.algebra import measure
 from incrsyn.spec.functions import FRACTION, call, is_call
 from incrsyn.spec.model import Bounds, names_of
-from incrsyn.spec.terms import slope, terms_of
+from incrsyn.spec.terms import terms_of
 
 
 class Meet(sympy.Function):
     """Two forms of one value; the enclosure is the intersection of theirs."""
+
+    is_commutative = True
+
+
+class Within(sympy.Function):
+    """Within(value, low, high) is a value that has been proven to lie between two constants."""
 
     is_commutative = True
 
@@ -66,19 +72,26 @@ def _ratio_size(top: Expr, a: Rational, bottom: Expr, b: Rational) -> Expr | Non
 
 
 def one_period(expression: Expr, box: Bounds) -> Bounds:
-    """The box, with each side along which the expression repeats cut to one period."""
+    """The box, with each side along which the expression repeats cut to a part that holds one period."""
     waves = [part for part in expression.atoms(sympy.Function) if is_call(part, "sin") or is_call(part, "cos")]
     shorter = {}
     for name, (low, high) in box.items():
-        rates = {wave: slope(wave.args[0], Symbol(name)) for wave in waves if name in names_of(wave)}
-        if rates and all(rate.is_Rational and rate != 0 for rate in rates.values()):
-            hidden = expression.xreplace({wave: sympy.Dummy() for wave in rates})
-            common = float(abs(sympy.gcd_list(list(rates.values()))))
-            # 3.2 is safely more than pi.
-            if (
-                name not in names_of(hidden)
-                and common > 1e-3 * float(max(map(abs, rates.values())))
-                and (high - low) * common > 2 * math.pi
-            ):
-                shorter[name] = -3.2 / common, 3.2 / common
+        period = _period(expression, [wave for wave in waves if name in names_of(wave)], Symbol(name))
+        if period < high - low:
+            start = min(max(-period / 2, low), high - period)
+            # Far out, rounding would eat the room that the period has been given.
+            if abs(start) < 1e9 * period:
+                shorter[name] = max(start, low), min(start + period, high)
     return box | shorter
+
+
+def _period(expression: Expr, waves: list[Expr], variable: Symbol) -> float:
+    """A little more than a period in the variable; infinite if none is plain, or if it holds too many waves."""
+    rates = [terms_of(wave.args[0]).get(variable, Rational(0)) for wave in waves]
+    phases = [wave.args[0] - rate * variable for wave, rate in zip(waves, rates, strict=True)]
+    outside_waves = expression.xreplace({wave: sympy.Dummy() for wave in waves})
+    if not waves or any(part.has(variable) for part in (outside_waves, *phases)):
+        return math.inf
+    common = Rational(math.gcd(*(rate.p for rate in rates)), math.lcm(*(rate.q for rate in rates)))
+    # 6.4 is safely more than 2 pi.
+    return float(6.4 / common) if 1000 * common > max(map(abs, rates)) else math.inf

@@ -1,113 +1,123 @@
-"""Proves that an expression is defined and continuously differentiable on the region."""
+"""Proves that an expression is defined, continuous and differentiable on the region."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
-import numpy as np
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr
 
+from incrsyn.embedding import witness
 from incrsyn.embedding.bounds import is_at_most
-from incrsyn.embedding.intervals import extension
-from incrsyn.spec.algebra import power, substitute, text
-from incrsyn.spec.functions import DEFINITIONS, Call, ExpressionError, call, is_call
-from incrsyn.spec.model import Bounds, names_of, range_in
-from incrsyn.spec.terms import monomials, slope, terms_of
+from incrsyn.embedding.switches import derivative, is_seamless, jumps_in, without_idle_switches
+from incrsyn.spec.algebra import text
+from incrsyn.spec.functions import DEFINITIONS, Call, call, is_call
+from incrsyn.spec.model import Bounds, names_of
+
+_SMOOTH_IT = "Keep the `region` on one side of it, or smooth it: tanh(x/0.01) for sign(x), sqrt(x^2 + 1e-4) for abs(x)."
 
 
 class NotSmooth(Exception):
     """The part of the expression at fault, the cause and the remedy."""
 
 
-def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
-    """With abs, sign and step resolved wherever their argument plainly keeps its sign on the region."""
+@dataclass(frozen=True)
+class _Requirement:
+    """`part` needs `argument` to be positive."""
 
-    def resolved(switch: Expr) -> Expr:
-        argument = without_idle_switches(switch.args[0], region)
-        names = sorted(names_of(argument))
-        corners = np.array([range_in(region, name) for name in names]).reshape(1, -1, 2)
-        low, high = (end.item() for end in extension([argument], names)(corners[..., 0], corners[..., 1]))
-        if is_call(switch, "abs"):
-            return argument if low >= 0 else -argument if high <= 0 else call("abs", argument)
-        sign = sympy.S.One if low > 0 else -sympy.S.One if high < 0 else call("sign", argument)
-        return sign if is_call(switch, "sign") else (1 + sign) / 2
-
-    if not expression.args:
-        return expression
-    if any(is_call(expression, name) for name in ("abs", "sign", "step")):
-        return resolved(expression)
-    parts = tuple(without_idle_switches(part, region) for part in expression.args)
-    return expression if parts == expression.args else (power if expression.is_Pow else expression.func)(*parts)
+    part: Expr
+    argument: Expr
+    zero_allowed: bool = False
+    negative_allowed: bool = False
 
 
-def derivative(expression: Expr, variable: Expr) -> Expr:
-    """With u*sign(u) written as abs(u), so that the slope of v*abs(v) is 2*abs(v)."""
-
-    def merged(product: Expr) -> Expr:
-        for sign in product.args:
-            if is_call(sign, "sign"):
-                argument, size = sign.args[0], call("abs", sign.args[0])
-                if product.as_powers_dict().get(argument, 0) >= 1:
-                    return product / sign / argument * size
-        return product
-
-    result = slope(expression, variable)
-    return result.replace(lambda part: part.is_Mul, merged) if result.has(Call) else result
+def check_continuous(function: Expr, region: Bounds) -> None:
+    """The function as written has a value at every point of the region, and no jump."""
+    _check_domain(function, region, with_slope=False)
+    _check_seams(without_idle_switches(function, region), region, "jump")
 
 
-def check_smooth(function: Expr, region: Bounds, kinks_allowed: bool = False) -> None:
-    for part, condition, strictly, either_sign in _conditions(function, kinks_allowed):
-        signs = (-1, 1) if either_sign else (-1,)
-        if not any(is_at_most(sign * condition, 0.0, region, strictly) for sign in signs):
-            fault = "has a pole" if either_sign or is_call(part, "tan") else "is undefined or infinitely steep"
-            states = ", ".join(f"'{name}'" for name in sorted(names_of(condition)))
-            raise NotSmooth(
-                part,
-                f"{text(part, 6)} {fault} inside the region",
-                f"Give {states} a `region` in which {text(condition, 6)} stays"
-                f" {'away from' if either_sign else 'above'} zero.",
-            )
-    variables = [] if kinks_allowed else sorted(function.free_symbols, key=str)
-    slopes = [derivative(function, variable) for variable in variables]
-    for fault, expressions in (("jump", [function]), ("kink", slopes)):
-        for expression in expressions:
-            for sign in sorted((part for part in expression.atoms(Call) if part.name == "sign"), key=str):
-                argument = sign.args[0]
-                if not _is_continuous(expression, sign) and not any(
-                    is_at_most(side * argument, 0.0, region, strictly=True) for side in (1, -1)
-                ):
-                    part = sign if fault == "jump" else call("abs", argument)
-                    raise NotSmooth(
-                        part,
-                        f"{text(part, 6)} has a {fault} inside the region, where {text(argument, 6)} = 0",
-                        "Keep the `region` on one side of it, or smooth it: tanh(x/0.01) for sign(x),"
-                        " sqrt(x^2 + 1e-4) for abs(x).",
-                    )
+def check_smooth(function: Expr, region: Bounds) -> None:
+    """The function, as `in_signs` has it and with no idle switch, is continuously differentiable."""
+    _check_domain(function, region, with_slope=True)
+    if (jump := _open_seam(function, region)) is not None:
+        raise NotSmooth(jump, _unproven(jump, jump, "jump"), _SMOOTH_IT)
+    for variable in sorted(function.free_symbols, key=str):
+        _check_seams(derivative(function, variable), region, "kink")
 
 
-def _conditions(function: Expr, kinks_allowed: bool) -> Iterator[tuple[Expr, Expr, bool, bool]]:
-    """(part, what must be positive, whether strictly, whether negative will do too), the innermost first."""
+def is_continuous(expression: Expr, region: Bounds) -> bool:
+    """Whether it provably has no jump, given that it is defined."""
+    return _open_seam(expression, region) is None
+
+
+def _requirements(function: Expr, with_slope: bool) -> Iterator[_Requirement]:
+    """The innermost first, so that each argument is known to be defined when its turn comes."""
     for part in dict.fromkeys(sympy.postorder_traversal(function)):
         if isinstance(part, Call):
-            yield from ((part, condition, True, False) for condition in DEFINITIONS[part.name].domain(part.args[0]))
+            closed = part.name in ("asin", "acos", "acosh") and not with_slope
+            yield from (_Requirement(part, each, closed) for each in DEFINITIONS[part.name].domain(part.args[0]))
         elif part.is_Pow and (part.exp < 0 or not part.exp.is_Integer):
             # The slope of v*abs(v)^0.5 is finite at zero; that of abs(v)^0.5 is refused by its bound.
-            steep_at_zero = part.exp < 1 and not kinks_allowed and not is_call(part.base, "abs")
-            yield part, part.base, bool(part.exp < 0 or steep_at_zero), bool(part.exp.is_Integer)
+            steep_at_zero = with_slope and part.exp < 1 and not is_call(part.base, "abs")
+            yield _Requirement(part, part.base, not (part.exp < 0 or steep_at_zero), bool(part.exp.is_Integer))
 
 
-def _is_continuous(expression: Expr, sign: Expr) -> bool:
-    """Whether both one-sided forms and the value between agree where the sign switches, whatever other signs do."""
-    argument = sign.args[0]
-    others = {part: sympy.Dummy() for part in expression.atoms(Call) if part.name == "sign" and part != sign}
-    surface: dict[Expr, Expr] = {argument: sympy.S.Zero, call("abs", argument): sympy.S.Zero}
-    for term, coefficient in terms_of(argument).items():
-        if isinstance(term, Symbol) and not (rest := argument - coefficient * term).has(term):
-            surface[term] = -rest / coefficient
-            break
-    try:
-        below, between, above = (substitute(expression, others | {sign: sympy.Integer(side)}) for side in (-1, 0, 1))
-        return not any(monomials(substitute(side - between, surface)) for side in (below, above))
-    except ExpressionError:
-        return False
+def _check_domain(function: Expr, region: Bounds, with_slope: bool) -> None:
+    for needed in _requirements(function, with_slope):
+        argument = without_idle_switches(needed.argument, region)
+        sides = (-1, 1) if needed.negative_allowed else (-1,)
+        if not any(is_at_most(side * argument, 0.0, region, strictly=not needed.zero_allowed) for side in sides):
+            states = ", ".join(f"'{name}'" for name in sorted(names_of(needed.argument)))
+            side = "away from" if needed.negative_allowed or is_call(needed.part, "tan") else "above"
+            raise NotSmooth(
+                needed.part,
+                f"{text(needed.part, 6)} {_domain_fault(function, needed, region)}",
+                f"Give {states} a `region` in which {text(needed.argument, 6)} stays {side} zero.",
+            )
+
+
+def _domain_fault(function: Expr, needed: _Requirement, region: Bounds) -> str:
+    is_tangent = is_call(needed.part, "tan")
+    argument = call("cos", needed.part.args[0]) if is_tangent else needed.argument
+    signs = witness.signs_seen(argument, region)
+    if needed.negative_allowed or is_tangent:
+        if witness.has_pole(function, argument, region):
+            return "has a pole inside the region"
+        if 0 in signs or (len(signs) > 1 and not jumps_in(argument)):
+            return "divides by zero inside the region"
+    elif -1 in signs:
+        return "is undefined in part of the region"
+    elif 0 in signs and not needed.zero_allowed:
+        return "is undefined or infinitely steep inside the region"
+    return "could not be proven to be defined and smooth on the whole region"
+
+
+def _open_seam(expression: Expr, region: Bounds) -> Expr | None:
+    """The first switch at which the expression may jump."""
+    for jump in jumps_in(expression):
+        if is_seamless(expression, jump) and (not jumps_in(jump.args[0]) or is_continuous(jump.args[0], region)):
+            continue
+        argument = jump.args[0]
+        stays_above = is_at_most(-argument, 0.0, region, strictly=is_call(jump, "sign"))
+        if not (stays_above or is_at_most(argument, 0.0, region, strictly=True)):
+            return jump
+    return None
+
+
+def _check_seams(expression: Expr, region: Bounds, fault: str) -> None:
+    if (doubtful := _open_seam(expression, region)) is None:
+        return
+    candidates = dict.fromkeys([doubtful, *jumps_in(expression)])
+    seen = next((jump for jump in candidates if witness.has_jump(expression, jump.args[0], region)), None)
+    jump = doubtful if seen is None else seen
+    part = jump if fault == "jump" else call("abs", jump.args[0])
+    shown = f"{text(part, 6)} has a {fault} inside the region, where {text(jump.args[0], 6)} = 0"
+    raise NotSmooth(part, _unproven(part, jump, fault) if seen is None else shown, _SMOOTH_IT)
+
+
+def _unproven(part: Expr, jump: Expr, fault: str) -> str:
+    return (
+        f"the pieces of {text(part, 6)} could not be proven to meet, without a {fault}, at {text(jump.args[0], 6)} = 0"
+    )

@@ -34,6 +34,13 @@ class System:
         )
         return cls(A, Bw, Bu, Cz, Dzw, Dzu, Cy, Dyw)
 
+    def matrix(self) -> Array:
+        """The matrix that `split` takes."""
+        no_feedthrough = np.zeros((*self.Cy.shape[:-1], self.Bu.shape[-1]))
+        return np.block(
+            [[self.A, self.Bw, self.Bu], [self.Cz, self.Dzw, self.Dzu], [self.Cy, self.Dyw, no_feedthrough]]
+        )
+
     def __len__(self) -> int:
         return len(self.A)
 

@@ -39,5 +39,5 @@ class Dissipativity(Conditions):
 
     def certified(self, values: Unknowns, scaled_level: Level, level: Level) -> Certified | None:
         factor = symmetric_power(values["P"], 0.5, 0.0) @ self.frame.inverse
-        certificate = certify(self.objective, level, factor, self.model, self.vertices, None)
+        certificate = certify(self.objective, level, factor, self.model, self.vertices, None, self.remainder)
         return Certified(certificate) if certificate else None

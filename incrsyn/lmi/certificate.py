@@ -26,27 +26,50 @@ class Certificate:
 
 
 def certify(
-    objective: Objective, level: Level, factor: Array, model: System, vertices: Array, controllers: Array | None
+    objective: Objective,
+    level: Level,
+    factor: Array,
+    model: System,
+    vertices: Array,
+    controllers: Array | None,
+    remainder: System | None = None,
 ) -> Certificate | None:
     """Prove the objective's inequalities at each vertex of an affine model, under controllers if there are any.
 
     The margin is the least eigenvalue of the LMIs with their diagonals scaled to one. For l2 that is
     1 - ||[H A H^-1, H B / sqrt(gamma); C H^-1 / sqrt(gamma), D / gamma]||.
+
+    It is proven for the model's numbers and for all that round to them. With very slow modes those balls can be
+    wider than the margin; it is then proven for the model, and again for the exact one, model + `remainder`.
     """
     if controllers is None:
         controllers = np.zeros((len(vertices), model.Bu.shape[-1], model.Cy.shape[-2]))
     estimate = min(estimated_margins(objective, level, factor, model.at(vertices), controllers))
     if not estimate > 0:
         return None
-    with ctx.workprec(PRECISION):
+
+    def holds(margin: float, error: System | None) -> bool:
+        exact = Level(arb(level.gamma), level.forgetting, arb(level.mu), arb(1))
+        loops = _ball_loops(factor, model, error, vertices, controllers)
+        return all(_is_positive(lmi, margin) for lmi in _lmis(objective, exact, loops))
+
+    with ctx.workprec(precision_for(factor)):
         if objective.qsr is not None and not _factor_covers(objective.qsr[2]):
             return None
         for margin in (round_down(0.99 * estimate, 2), round_down(estimate / 4, 2)):
-            loops = _ball_loops(factor, model, vertices, controllers)
-            exact = Level(arb(level.gamma), level.forgetting, arb(level.mu), arb(1))
-            if all(_is_positive(lmi, margin) for lmi in _lmis(objective, exact, loops)):
+            if holds(margin, None):
+                return Certificate(factor, level, margin)
+        if remainder is not None:
+            no_error = System(*(0 * matrix for matrix in vars(remainder).values()))
+            if holds(margin, no_error) and holds(margin, remainder):
                 return Certificate(factor, level, margin)
     return None
+
+
+def precision_for(factor: Array) -> int:
+    """Arb's matrix products and inverses lose as many bits as the states' units are apart, once for each side."""
+    exponents = np.frexp(np.abs(factor).max(axis=0))[1]
+    return PRECISION + 2 * int(np.ptp(exponents))
 
 
 def certify_contraction(model: System, vertices: Array, gain: Array, factor: Array, rate: float) -> Certificate | None:
@@ -88,16 +111,25 @@ def _lmis(objective: Objective, level: Level, loops: Iterable[tuple[Array, Array
 
 
 def _ball_loops(
-    factor: Array, model: System, vertices: Array, controllers: Array
+    factor: Array, model: System, error: System | None, vertices: Array, controllers: Array
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """The closed loops in the coordinates where the storage is the squared norm."""
     states, (nz, nw) = len(factor), model.Dzw.shape[1:]
-    parts = [model[index].augmented(states - model.A.shape[-1]) for index in range(len(model))]
+    order = states - model.A.shape[-1]
+
+    def enclosed(index: int, part: int) -> arb_mat:
+        matrix = model[index].augmented(order)[part]
+        if error is None:
+            return _rounded(matrix)
+        # Less the identity blocks that `augmented` adds to any system.
+        own = System(*(0 * each for each in vars(error[index]).values())).augmented(order)[part]
+        return balls(matrix) + _rounded(error[index].augmented(order)[part] - own)
+
     left = balls(np.block([[factor, np.zeros((states, nz))], [np.zeros((nz, states)), np.eye(nz)]]))
     right = balls(np.block([[factor, np.zeros((states, nw))], [np.zeros((nw, states)), np.eye(nw)]]))
     right = right.inv(nonstop=True)
-    coefficients = [left * _rounded(M) * right for M, _, _ in parts]
-    L, R = left * _rounded(parts[0][1]), _rounded(parts[0][2]) * right
+    coefficients = [left * enclosed(index, 0) * right for index in range(len(model))]
+    L, R = left * enclosed(0, 1), enclosed(0, 2) * right
     for rho, controller in zip(vertices, controllers, strict=True):
         loop = coefficients[0] + L * balls(controller) * R if controller.size else coefficients[0]
         for weight, coefficient in zip(rho, coefficients[1:], strict=True):

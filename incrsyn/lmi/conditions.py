@@ -34,6 +34,8 @@ class Conditions(ABC):
     model: System
     vertices: Array
     frame: Frame
+    # What rounding took from the model's exact coefficients, where that is known.
+    remainder: System | None = None
 
     # The unknowns that stand for the storage. Each is the identity at the frame's guess.
     storage: ClassVar[tuple[str, ...]]

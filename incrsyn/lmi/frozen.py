@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from incrsyn.arrays import Array, spectral_radius
+from incrsyn.arrays import Array, positive_or_one, spectral_radius
 from incrsyn.lmi.scaling import gramian
 
 
@@ -27,6 +27,15 @@ def frozen_gain(kind: str, A: Array, B: Array, C: Array, D: Array) -> float:
     if kind == "h2":
         return float(np.sqrt(np.linalg.eigvalsh(C @ gramian(A, B @ B.T) @ C.T + D @ D.T)[-1]))
     return _peak_to_peak(A, B, C, D) if kind == "linf" else _frequency_peak(A, B, C, D)
+
+
+def least_supply(A: Array, B: Array, C: Array, D: Array, qsr: tuple[Array, Array, Array]) -> float:
+    """The least mean supply of a sinusoid, as a share of the size of the supply's terms."""
+    Q, S, R = qsr
+    G = frequency_response(A, B, C, D, np.r_[0.0, angle_grid(A, 120)])
+    terms = [Q + 0 * G[:, :1, :1], S @ G, (S @ G).conj().swapaxes(1, 2), G.conj().swapaxes(1, 2) @ R @ G]
+    sizes = sum(np.linalg.norm(term, axis=(1, 2)) for term in terms)
+    return float((np.linalg.eigvalsh(sum(terms))[:, 0] / positive_or_one(np.asarray(sizes))).min())
 
 
 def _frequency_peak(A: Array, B: Array, C: Array, D: Array) -> float:

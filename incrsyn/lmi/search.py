@@ -124,7 +124,7 @@ def prove_near(state: Optimum, backoff: float, solver: Solver) -> tuple[Certifie
     has_gain, known = state.conditions.objective.has_gain, len(state.keys)
     steps = [backoff, *(step for step in BACKOFF_STEPS if step > backoff)]
     if state.earlier is not None:
-        steps = steps[:3]
+        steps = [step for step in steps[:7] if state.gamma * (1 + step) < state.earlier.gamma]
     for gamma in [round_up(state.gamma * (1 + step), 5) for step in steps] if has_gain else [1.0, 1.0]:
         frame = replace(state.conditions.frame, gamma=gamma)
         state, tries = replace(state, conditions=replace(state.conditions, frame=frame)), 0

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from sympy import Symbol
 
 from incrsyn.arrays import Array
-from incrsyn.errors import InputError, did_you_mean
+from incrsyn.errors import Finding, InputError, did_you_mean
+from incrsyn.realization.cautions import cautions
 from incrsyn.realization.design import Design
 from incrsyn.realization.feedback import Feedback, Memory, Status
 from incrsyn.spec.model import Spec, names_of
@@ -99,6 +100,11 @@ class Controller:
     @property
     def sample_time(self) -> float:
         return float(self.spec.sample_time)
+
+    @cached_property
+    def warnings(self) -> tuple[Finding, ...]:
+        """What to look at before using it: the spec's warnings, and those about the design."""
+        return (*self.spec.warnings, *cautions(self._design))
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from incrsyn.realization.path_mean import PathMean
 from incrsyn.realization.set_point import SteadyEquations
 from incrsyn.realization.weights import VertexWeights
 from incrsyn.spec.program import Program
+from incrsyn.spec.terms import ONE, terms_of
 
 
 class Status(enum.IntFlag):
@@ -62,6 +63,9 @@ class Feedback:
         self.psi = Program(form.psi, form.arguments)
         self.scheduled = [plant.states.index(name) for name in form.arguments]
         self.low, self.high = self.equations.low[self.scheduled], self.equations.high[self.scheduled]
+        # y at x = 0 and w = 0. The gains act on the deviation of y, so neither design may see it.
+        measurements = (plant.wiring.signals[name] for name in plant.channels.measurements)
+        self.offset = np.array([float(terms_of(value).get(ONE, 0)) for value in measurements])
         self.loads = design.estimated_disturbances
         # The states that `step` is given: those in psi, or with an observer those that follow from the sensors.
         self.given = form.arguments
@@ -112,19 +116,26 @@ class Feedback:
             rho, accurate = self.path_mean(origin_inside, inside)
             status |= Status.OK if accurate else Status.INEXACT
             status |= Status.OUTSIDE_REGION if (origin != origin_inside).any() else Status.OK
-            error = y - system.Cy[0] @ steady[:n] - system.Dyw[0] @ w
+            error = y - self.offset - system.Cy[0] @ steady[:n] - system.Dyw[0] @ w
         else:
-            rho, error = self.psi(inside), y
+            rho, error = self.psi(inside), y - self.offset
         status |= Status.OUTSIDE_REGION if (x != inside).any() else Status.OK
-        gain = (self.weights(rho) @ self._gains).reshape(self.design.gains.shape[1:])
-        result = gain @ np.concatenate([memory.controller, error])
+        result = self.gain_at(rho) @ np.concatenate([memory.controller, error])
         u = steady[n:] + result[n:]
         if observer:
-            predicted = self.prediction(np.concatenate([estimate, given, references, u]))
-            estimate = predicted[: len(estimate)] + observer.gain @ (
-                np.concatenate([y, given]) - predicted[len(estimate) :]
-            )
+            estimate = self.next_estimate(estimate, y, references, given, u)
         return Action(u, Memory(result[:n], estimate, steady, w, settled, True), status, rho)
+
+    def gain_at(self, rho: Array) -> Array:
+        """[[A, B], [C, D]], from the controller's state and y to its next state and u."""
+        return (self.weights(rho) @ self._gains).reshape(self.design.gains.shape[1:])
+
+    def next_estimate(self, estimate: Array, y: Array, references: Array, known: Array, u: Array) -> Array:
+        assert self.design.observer is not None
+        predicted, readings = np.split(
+            self.prediction(np.concatenate([estimate, known, references, u])), [len(estimate)]
+        )
+        return predicted + self.design.observer.gain @ (np.concatenate([y, known]) - readings)
 
     def _steady(self, memory: Memory, w: Array, target: Array | None) -> tuple[Array, bool, Status]:
         if target is not None:

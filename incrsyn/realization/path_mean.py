@@ -9,7 +9,8 @@ from sympy import Expr, Symbol
 
 from incrsyn.arrays import Array
 from incrsyn.embedding.form import AffineForm
-from incrsyn.embedding.smoothness import derivative
+from incrsyn.embedding.smoothness import is_continuous
+from incrsyn.embedding.switches import derivative
 from incrsyn.spec.program import Program
 from incrsyn.spec.terms import Span, terms_of, total
 
@@ -89,7 +90,8 @@ def _potentials(form: AffineForm) -> Iterator[tuple[Expr, Array, int]]:
         by_state = [total({term: c for term, c in terms.items() if term.has(symbol)}) for symbol in symbols]
         for part in dict.fromkeys([*terms, *by_state]):
             slopes, variables = gradient(part)
-            if len(variables) == 1 and not variables & solved:
+            # A piece of a smooth function may jump, and its rise is then not the integral of its slope.
+            if len(variables) == 1 and not variables & solved and is_continuous(part, form.plant.spec.region):
                 solved |= variables
                 yield part, slopes, min(variables)
     for function in form.nonlinearities:

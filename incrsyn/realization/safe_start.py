@@ -10,7 +10,7 @@ from flint import arb, arb_mat, ctx
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError
-from incrsyn.lmi.certificate import PRECISION, balls, round_down
+from incrsyn.lmi.certificate import balls, precision_for, round_down
 from incrsyn.realization.design import Design
 from incrsyn.realization.feedback import Feedback
 from incrsyn.realization.steady_state import SteadyState
@@ -41,7 +41,7 @@ def safe_start(feedback: Feedback, scenario: Scenario) -> SafeStart | None:
     steady = plan.targets[:, :n]
     room = np.maximum(np.minimum(steady - equations.low[:n], equations.high[:n] - steady).min(axis=0), 0.0)
     initial = np.array([scenario.initial.get(name, 0.0) for name in plant.states])
-    with ctx.workprec(PRECISION):
+    with ctx.workprec(precision_for(factor)):
         H = balls(factor)
         inverse = H.inv()
         reach, metric = inverse * inverse.transpose(), H.transpose() * H

@@ -8,7 +8,7 @@ import numpy as np
 from sympy import Symbol
 
 from incrsyn.arrays import Array, positive_or_one
-from incrsyn.embedding.smoothness import derivative
+from incrsyn.embedding.switches import derivative
 from incrsyn.embedding.system import System
 from incrsyn.lmi.scaling import diagonal_units
 from incrsyn.plant.generalized import GeneralizedPlant

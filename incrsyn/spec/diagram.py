@@ -165,3 +165,14 @@ def unused(document: schema.Document, diagram: Diagram, scope: Scope) -> Iterato
                 "Wire it in, or remove it.",
                 scope.source.place(*where),
             )
+
+
+def untracked(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+    channels = diagram.channels
+    if channels.references and channels.controls and not channels.tracking:
+        yield Finding(
+            f"channels.tracking is missing, so the controller will not follow {', '.join(channels.references)}:"
+            " its steady state is the response to zero controls",
+            "List the errors that should be zero, as in `tracking: [e]`; or move the inputs to channels.disturbances.",
+            scope.source.place("channels", "references"),
+        )

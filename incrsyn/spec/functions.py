@@ -52,7 +52,7 @@ DEFINITIONS = {
     "log": Definition(lambda x: 1 / x, 0, lambda x: [x]),
     "erf": Definition(lambda x: nearest_double(2 / arb.pi().sqrt()) * call("exp", -(x**2)), ODD),
     "sinc": Definition(
-        lambda x: Quotient(call("cos", x) - call("sinc", x), x, -call("sin", FRACTION * x) * FRACTION), EVEN
+        lambda x: Quotient(call("cos", x) - call("sinc", x), x, -call("sin", FRACTION * x) * FRACTION, 1), EVEN
     ),
     "abs": Definition(lambda x: call("sign", x), EVEN),
     # The embedding proves that no jump lies inside the region before it relies on these zero slopes.
@@ -75,10 +75,6 @@ class Call(sympy.Function):
         parity = DEFINITIONS[cls.__name__].parity
         return parity * cls(-argument) if parity and argument.could_extract_minus_sign() else None
 
-    def _eval_power(self, exponent: Expr) -> Expr | None:
-        # The slope of sign(x)*f(abs(x)) holds sign(x)^2, whose value of 0 at x = 0 would be wrong.
-        return (self if exponent % 2 else sympy.S.One) if self.name == "sign" and exponent.is_Integer else None
-
     def fdiff(self, argindex: int = 1) -> Expr:
         return DEFINITIONS[self.name].slope(self.args[0])
 
@@ -88,7 +84,10 @@ class Call(sympy.Function):
 
 
 class Quotient(sympy.Function):
-    """Quotient(a, b, slope) is a / b where both may vanish. It is a mean of `slope` over FRACTION in [0, 1]."""
+    """Quotient(a, b, slope, unit) is a / b where both may vanish. It is a mean of `slope` over FRACTION in [0, 1].
+
+    `unit` is a change of b over which the slope may change much.
+    """
 
     is_commutative = True
 

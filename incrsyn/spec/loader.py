@@ -15,7 +15,7 @@ from incrsyn import limits
 from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.files import read_text
 from incrsyn.spec import schema
-from incrsyn.spec.diagram import declare_names, read_diagram, unused
+from incrsyn.spec.diagram import declare_names, read_diagram, untracked, unused
 from incrsyn.spec.document import Source, parse_yaml
 from incrsyn.spec.model import Diagram, Spec
 from incrsyn.spec.parser import normalized
@@ -98,7 +98,7 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         scenarios=read_scenarios(document, diagram, tables, float(sample_time), scope),
         document=data,
         source=scope.source,
-        warnings=(*unused(document, diagram, scope), *dict.fromkeys(scope.warnings)),
+        warnings=(*unused(document, diagram, scope), *untracked(diagram, scope), *dict.fromkeys(scope.warnings)),
     )
 
 

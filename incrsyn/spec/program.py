@@ -15,7 +15,7 @@ from sympy import Expr, Rational
 from incrsyn.arrays import Array
 from incrsyn.spec.functions import DEFINITIONS, FRACTION, Call
 
-# Below this a quotient of two vanishing terms is less accurate than the slope half-way.
+# Below this share of its unit, a quotient of two vanishing terms is less accurate than the slope half-way.
 SMALL_DENOMINATOR = 1e-5
 
 
@@ -96,7 +96,7 @@ _ARRAYS = {name: getattr(np, name.replace("a", "arc", 1) if name[0] == "a" else 
     "pow": np.power,
     "clip": np.clip,
     "fraction": 0.5,
-    "quotient": lambda a, b, slope: np.where(np.abs(b) < SMALL_DENOMINATOR, slope, np.divide(a, b)),
+    "quotient": lambda a, b, slope, unit: np.where(np.abs(b) < SMALL_DENOMINATOR * unit, slope, np.divide(a, b)),
 }
 _FLOATS = {name: getattr(math, name, None) for name in DEFINITIONS} | {
     "abs": abs,
@@ -106,7 +106,7 @@ _FLOATS = {name: getattr(math, name, None) for name in DEFINITIONS} | {
     "pow": math.pow,
     "clip": lambda x, low, high: min(max(x, low), high),
     "fraction": 0.5,
-    "quotient": lambda a, b, slope: slope if abs(b) < SMALL_DENOMINATOR else a / b,
+    "quotient": lambda a, b, slope, unit: slope if abs(b) < SMALL_DENOMINATOR * unit else a / b,
 }
 
 

@@ -40,7 +40,8 @@ def solve(model: LpvModel, objective: Objective, method: str, backoff: float, so
     with np.errstate(all="ignore"):
         diagnosis.check_modes(model, objective.decay, diagnosis.EXACTLY)
         frame, radius = first_frame(system.at(vertices), objective.decay, objective.has_gain)
-        conditions = (Dissipativity if method == "analysis" else Projection)(objective, system, vertices, frame)
+        family = Dissipativity if method == "analysis" else Projection
+        conditions = family(objective, system, vertices, frame, model.form.remainder)
         first = search.start(conditions, forgetting=float(np.clip(1 - radius, 1e-6, 0.9)))
         for given in solvers:
             solver = given if given is solvers[0] else given.as_fallback()
@@ -48,7 +49,9 @@ def solve(model: LpvModel, objective: Objective, method: str, backoff: float, so
                 tight, optimum = tightening.minimize(model, first, solver)
                 if optimum and method == "affine":
                     # The lemma has no scaling of its own, so it starts from the frame that the projection found.
-                    lemma = Lemma(objective, system, tight.polytope.vertices, optimum.conditions.frame)
+                    lemma = Lemma(
+                        objective, system, tight.polytope.vertices, optimum.conditions.frame, conditions.remainder
+                    )
                     optimum = search.minimize(search.start(lemma, optimum.forgetting), solver)
                 if optimum and (proven := search.prove_near(optimum, backoff, solver)):
                     return Outcome(tight, *proven, solver.name)
@@ -58,9 +61,11 @@ def solve(model: LpvModel, objective: Objective, method: str, backoff: float, so
             except TimeLimitError:
                 # A fallback that used up its own share has simply failed.
                 given.seconds_left()
+    remedies = ["another --solver"] + ["a smaller region"] * bool(model.form.psi)
+    remedies += ["slower sampling" if method == "analysis" else "a little control penalty and sensor noise"]
     raise SolverError(
         f"{' and '.join(solver.name for solver in solvers)} found no result that could be certified; a"
         " solution may exist",
-        "Try another --solver, a smaller region, or a little control penalty and sensor noise.",
+        f"Try {', '.join(remedies[:-1])}, or {remedies[-1]}.",
         file,
     )

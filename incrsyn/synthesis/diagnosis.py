@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from incrsyn.arrays import Array
-from incrsyn.embedding.cuts import extreme_samples, may_be_loose
+from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.model import LpvModel, sample
 from incrsyn.errors import InfeasibleError
 from incrsyn.lmi import search
@@ -24,8 +24,8 @@ EXACTLY, NEARLY = 1e-13, 1e-9
 
 
 def _true_points(model: LpvModel) -> Array:
-    """Values of rho that no cut could remove."""
-    return extreme_samples(model.samples, 60) if may_be_loose(model) else model.polytope.vertices
+    """Values that psi takes. A vertex will not do: it is rounded outward, and may belong to no state."""
+    return extreme_samples(model.samples, 60)
 
 
 def _at(model: LpvModel, rho: Array) -> str:
@@ -86,7 +86,7 @@ def explain_failure(model: LpvModel, conditions: Conditions, solver: Solver) -> 
         def is_refuted(points: Array, posed: Conditions = posed, stability_only: bool = stability_only) -> bool:
             return search.is_refuted(search.start(replace(posed, vertices=points)), solver, stability_only)
 
-        if (stability_only and not model.form.psi) or not is_refuted(model.polytope.vertices):
+        if (stability_only and not model.form.psi) or not is_refuted(_true_points(model)):
             continue
         goal = (
             "stability" if stability_only else "passivity" if objective.kind == "passivity" else "the (Q, S, R) supply"

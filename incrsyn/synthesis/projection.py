@@ -46,7 +46,7 @@ class OutputFeedback(Conditions):
         ones = np.ones(len(self.root))
         controllers = np.r_[ones, controls][:, None] * controllers / np.r_[ones, measurements]
         factor = factor @ block_diag(self.frame.inverse, np.diag(ones))
-        certificate = certify(self.objective, level, factor, self.model, self.vertices, controllers)
+        certificate = certify(self.objective, level, factor, self.model, self.vertices, controllers, self.remainder)
         return Certified(certificate, controllers) if certificate else None
 
 

@@ -7,7 +7,7 @@ from incrsyn.embedding.rewriting import sharpened
 from incrsyn.spec.functions import DEFINITIONS
 from incrsyn.spec.parser import parse
 
-FUNCTIONS = [f"{name}(x)" for name in DEFINITIONS if name != "step"]
+FUNCTIONS = [f"{name}(x)" for name in DEFINITIONS]
 ARITHMETIC = [
     "x*x/3 - x",
     "x**2",
@@ -40,7 +40,7 @@ def test_enclosures_hold_the_values_that_mpmath_gives(expression):
     with mpmath.workprec(300):
         for floor, ceiling, row in zip(floors[:, 0], ceilings[:, 0], points, strict=True):
             for x in row[row != 0] if "**-" in expression or "log" in expression else row:
-                value = eval(code, vars(mpmath) | {"x": mpmath.mpf(x)})
+                value = eval(code, vars(mpmath) | {"x": mpmath.mpf(x), "step": lambda x: mpmath.mpf(x >= 0)})
                 if isinstance(value, mpmath.mpf):
                     assert floor <= value <= ceiling
                     checked += 1
