@@ -122,7 +122,7 @@ def test_every_reader_refuses_a_region_that_was_widened_by_hand(cli):
 
 def test_an_observer_slower_than_its_spec_asks_for_is_refused():
     path = saved(shipped("disk_observer"), lambda document: document["spec"]["observer"].update(decay=0.1))
-    with pytest.raises(GuaranteeError, match="asks for 0.1"):
+    with pytest.raises(GuaranteeError, match=r"asks for 0\.1"):
         incrsyn.verify(path)
 
 

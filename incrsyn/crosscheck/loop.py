@@ -15,7 +15,7 @@ from incrsyn.realization.controller import Deployment
 from incrsyn.realization.design import Design
 from incrsyn.realization.feedback import Feedback
 
-_POINTS, _ESTIMATES = 4, 40
+_POINTS, _ESTIMATES = 4, 300
 
 
 def check_design(design: Design) -> None:
