@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from incrsyn.export.c import export_c
     from incrsyn.export.python_control import to_control
     from incrsyn.pipeline import Analysis, analyze, synthesize
-    from incrsyn.realization.controller import Controller
-    from incrsyn.realization.feedback import Status
+    from incrsyn.runtime.controller import Controller
+    from incrsyn.runtime.feedback import Status
     from incrsyn.simulation.run import Run, simulate, steady_state
     from incrsyn.spec.loader import load_spec
     from incrsyn.spec.model import Spec
-    from incrsyn.storage import save_controller
-    from incrsyn.verification import Verification, load_controller, verify
+    from incrsyn.storage.controller_file import save_controller
+    from incrsyn.storage.verification import Verification, load_controller, verify
 
 __version__ = "0.1.0"
 __all__ = [
@@ -52,13 +52,13 @@ _HOMES = {
     "export.c": ["export_c"],
     "export.python_control": ["to_control"],
     "pipeline": ["Analysis", "analyze", "synthesize"],
-    "realization.controller": ["Controller"],
-    "realization.feedback": ["Status"],
+    "runtime.controller": ["Controller"],
+    "runtime.feedback": ["Status"],
     "simulation.run": ["Run", "simulate", "steady_state"],
     "spec.loader": ["load_spec"],
     "spec.model": ["Spec"],
-    "storage": ["save_controller"],
-    "verification": ["Verification", "load_controller", "verify"],
+    "storage.controller_file": ["save_controller"],
+    "storage.verification": ["Verification", "load_controller", "verify"],
 }
 
 # Hidden from type checkers, for which a misspelt name should stay an error.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,3 +24,14 @@ def spectral_radius(matrix: Array) -> float:
 def positive_or_one(sizes: Array) -> Array:
     """Sizes fit to divide by."""
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+
+
+def round_down(value: float, digits: int) -> float:
+    """A positive number cut to this many significant digits."""
+    exponent = math.floor(math.log10(value)) - digits + 1
+    return float(f"{math.floor(value / 10.0**exponent)}e{exponent}")
+
+
+def round_up(value: float, digits: int) -> float:
+    exponent = math.floor(math.log10(value)) - digits + 1
+    return float(f"{math.ceil(value / 10.0**exponent)}e{exponent}")

@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 
 @dataclass(frozen=True)
@@ -20,12 +24,19 @@ class Finding:
 
 
 class IncrsynError(Exception):
-    """Base of every error that incrsyn raises on purpose."""
+    """Base of every error that incrsyn raises on purpose.
+
+    Code that knows no file says what the error is about: a `key` of the spec, or a `term` of its equations.
+    `spec.places.located` turns that into the place.
+    """
 
     exit_code = 1
 
-    def __init__(self, cause: str, remedy: str, place: str = "") -> None:
+    def __init__(
+        self, cause: str, remedy: str, place: str = "", *, key: tuple[str, ...] = (), term: Expr | None = None
+    ) -> None:
         super().__init__(cause, remedy, place)
+        self.key, self.term = key, term
         self.findings = [Finding(cause, remedy, place)]
 
     def __str__(self) -> str:

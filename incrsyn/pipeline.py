@@ -5,27 +5,26 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from incrsyn.arrays import spectral_radius
 from incrsyn.crosscheck.loop import check_design
 from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
 from incrsyn.embedding.cuts import extreme_samples
-from incrsyn.embedding.estimation import error_dynamics
 from incrsyn.embedding.model import embed
 from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_names
 from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
-from incrsyn.realization.controller import Controller
-from incrsyn.realization.design import Design, ObserverGain, objective_of
-from incrsyn.spec.algebra import text
+from incrsyn.runtime.controller import Controller
 from incrsyn.spec.model import Spec
-from incrsyn.synthesis.design import Outcome, solve
-from incrsyn.synthesis.observer import design_observer
+from incrsyn.spec.places import located
+from incrsyn.synthesis.design import Design, objective_of
+from incrsyn.synthesis.observer import observer_for
+from incrsyn.synthesis.vertex_route import solve
 
 Kind = Literal["incremental", "standard"]
 Progress = Callable[[str], None]
@@ -45,36 +44,19 @@ def synthesize(
     _check_choice("design", design, ("incremental", "standard"))
     _check_choice("method", chosen, ("projection", "affine"))
     solvers = solvers_for(spec, solver, time_limit, progress)
-    model = embed(plant_for_synthesis(spec), design)
     objective = objective_of(spec)
-    found = solve(model, objective, chosen, spec.settings.backoff, solvers)
-    assert found.result.gains is not None
-    observer = (
-        _observer(found, next(each for each in solvers if each.name == found.solver))
-        if spec.observer and design == "incremental"
-        else None
-    )
-    origin = {"method": chosen, "solver": found.solver, "optimum": found.optimum if objective.has_gain else None}
-    polytope, result = found.model.polytope, found.result
-    designed = Design(design, model.form, polytope, found.result.gains, result.certificate, observer, origin)
-    check_design(designed)
+    with located(spec):
+        model = embed(plant_for_synthesis(spec), design, spec.scheduling)
+        found = solve(model, objective, chosen, spec.settings.backoff, solvers)
+        assert found.result.gains is not None
+        origin = {"method": chosen, "solver": found.solver, "optimum": found.optimum if objective.has_gain else None}
+        polytope, result = found.model.polytope, found.result
+        designed = Design(spec, design, model.form, polytope, found.result.gains, result.certificate, None, origin)
+        if spec.observer and designed.is_incremental:
+            solver_used = next(each for each in solvers if each.name == found.solver)
+            designed = replace(designed, observer=observer_for(designed, spec.observer, solver_used))
+        check_design(designed)
     return Controller(designed)
-
-
-def _observer(found: Outcome, solver: Solver) -> ObserverGain:
-    """By default twice as fast as the loop, or slower by steps. A faster one amplifies every error in the model."""
-    form, polytope, result = found.model.form, found.model.polytope, found.result
-    request, errors = form.plant.spec.observer, error_dynamics(form, polytope)
-    assert request is not None and result.gains is not None
-    loop = form.system.at(polytope.vertices).mean().closed_loop(result.gains.mean(axis=0))[0]
-    speed = 1 - max(spectral_radius(loop) ** 2, 0.8)
-    rates = [request.decay] if request.decay else [1 - float(f"{speed / 3**step:.2g}") for step in range(6)]
-    # How far unit inputs can push each state in closed loop.
-    reach = np.linalg.norm(np.linalg.inv(result.certificate.factor), axis=1) * math.sqrt(result.certificate.level.gamma)
-    sizes = dict(zip(form.plant.states, reach, strict=False))
-    return ObserverGain(
-        *design_observer(errors, np.array([sizes.get(name, 1.0) for name in errors.states]), rates, solver)
-    )
 
 
 @dataclass(frozen=True)
@@ -100,8 +82,10 @@ def analyze(
     """The paper's analysis theorem for x+ = f(x, w), z = h(x, w). Any controls are held at zero."""
     _check_choice("design", design, ("incremental", "standard"))
     solvers, objective = solvers_for(spec, solver, time_limit, progress), objective_of(spec)
-    # With no controller to build, far less room is needed than synthesis takes.
-    found = solve(embed(plant_for_analysis(spec), design), objective, "analysis", spec.settings.backoff / 10, solvers)
+    with located(spec):
+        model = embed(plant_for_analysis(spec), design, spec.scheduling)
+        # With no controller to build, far less room is needed than synthesis takes.
+        found = solve(model, objective, "analysis", spec.settings.backoff / 10, solvers)
     model, certificate = found.model, found.result.certificate
     with np.errstate(all="ignore"):
         check_embedding(model.form, model.polytope, design == "incremental")
@@ -128,10 +112,7 @@ def solvers_for(
     except InputError as error:
         place = "" if name else spec.source.place("synthesis", "solver")
         raise InputError(error.findings[0].cause, error.findings[0].remedy, place) from None
-    return [
-        Solver(each, time_limit or math.inf, progress or (lambda _: None), time.monotonic(), spec.source.file)
-        for each in names
-    ]
+    return [Solver(each, time_limit or math.inf, progress or (lambda _: None), time.monotonic()) for each in names]
 
 
 def _check_choice(what: str, value: str, choices: tuple[str, ...]) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 
 import incrsyn
 from incrsyn.embedding.model import embed
+from incrsyn.expressions.program import Program
 from incrsyn.plant.generalized import plant_for_analysis
-from incrsyn.realization.controller import deployment_of
+from incrsyn.runtime.controller import deployment_of
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve
-from incrsyn.spec.program import Program
 
 ROOT = Path(__file__).parents[1]
 SPECS = ROOT / "specs"
@@ -74,7 +74,8 @@ def system_spec(equations, region=None, objective="l2", **plant):
 
 
 def embedded(equations, region=None, design="incremental", **plant):
-    return embed(plant_for_analysis(system_spec(equations, region, **plant)), design)
+    spec = system_spec(equations, region, **plant)
+    return embed(plant_for_analysis(spec), design, spec.scheduling)
 
 
 def linear_spec(A, Bw, Bu, Cz, Dzw, Dzu, Cy, Dyw, **synthesis):

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from incrsyn import limits
+from incrsyn.expressions.parser import FUNCTIONS
 from incrsyn.spec import schema
-from incrsyn.spec.parser import FUNCTIONS
 from tests.support import ROOT, SPECS, written
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

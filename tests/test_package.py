@@ -12,15 +12,18 @@ LAYERS = [
     "limits",
     "arrays",
     "files",
+    "expressions",
+    "intervals",
     "spec",
     "plant",
     "embedding",
     "lmi",
+    "proof",
     "synthesis",
-    "realization",
+    "runtime",
+    "planning",
     "crosscheck",
     "storage",
-    "verification",
     "pipeline",
     "simulation",
     "plots",
@@ -37,6 +40,25 @@ def test_no_module_imports_from_a_later_layer():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("incrsyn."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), (path, node.module)
         assert layer in (*LAYERS, "__init__", "__main__")
+
+
+def imports_of(package):
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "incrsyn" / package).glob("*.py"))
+    return {node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
+
+
+def test_proofs_call_no_solver_and_the_cross_check_uses_no_proof():
+    assert not imports_of("proof") & {"incrsyn.lmi.solvers", "incrsyn.lmi.problem", "incrsyn.lmi.search"}
+    assert not [name for name in imports_of("crosscheck") if name.startswith(("incrsyn.proof", "incrsyn.intervals"))]
+
+
+def test_each_package_says_its_job():
+    assert all(ast.get_docstring(ast.parse(path.read_text())) for path in (ROOT / "incrsyn").glob("*/__init__.py"))
+
+
+def test_each_deployed_file_has_its_c_template():
+    templates = {path.name for path in (ROOT / "incrsyn" / "export" / "templates").iterdir()}
+    assert {f"{path.stem}.c.jinja" for path in (ROOT / "incrsyn" / "runtime").glob("[a-z]*.py")} <= templates
 
 
 def test_every_public_name_resolves():

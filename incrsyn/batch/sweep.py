@@ -16,16 +16,16 @@ from typing import Any
 from incrsyn import __version__, limits
 from incrsyn.batch.workers import completed
 from incrsyn.errors import IncrsynError, InputError
+from incrsyn.expressions.functions import ExpressionError
+from incrsyn.expressions.parser import parse
 from incrsyn.files import design_stem, file_stem, make_folder, write_files
 from incrsyn.pipeline import solvers_for, synthesize
 from incrsyn.simulation.metrics import METRICS
 from incrsyn.simulation.run import simulate
 from incrsyn.spec.document import Source
-from incrsyn.spec.functions import ExpressionError
 from incrsyn.spec.loader import resolve, with_parameters
 from incrsyn.spec.model import Spec
-from incrsyn.spec.parser import parse
-from incrsyn.storage import file_name, serialized
+from incrsyn.storage.controller_file import file_name, serialized
 
 Row = dict[str, Any]
 _OWN_COLUMNS = ("gamma", "exit_code", "controller", "notes")
@@ -129,7 +129,7 @@ def _numbers(name: str, texts: Sequence[str]) -> dict[str, float]:
             value = parse(text)
         except ExpressionError as error:
             raise InputError(
-                f"--vary {name}={text}: {error.args[0]}", "List the values as V1,V2,... with decimal points."
+                f"--vary {name}={text}: {error.cause}", "List the values as V1,V2,... with decimal points."
             ) from None
         if not value.is_Rational or text in numbers:
             raise InputError(f"--vary {name}: '{text}' is repeated or is not a number", "List numbers, each once.")

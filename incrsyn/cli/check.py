@@ -13,11 +13,12 @@ def command(
       incrsyn check paper.yaml
     """
     from incrsyn.embedding.model import embed
+    from incrsyn.expressions.algebra import text
     from incrsyn.pipeline import solvers_for
+    from incrsyn.planning.inputs import Inputs
     from incrsyn.plant.boundary import boundary_of
     from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
-    from incrsyn.realization.inputs import Inputs
-    from incrsyn.spec.algebra import text
+    from incrsyn.spec.places import located
 
     spec = sources.spec_from(path, settings)
     solvers_for(spec)
@@ -25,7 +26,8 @@ def command(
     incremental = design is options.Design.incremental
     controlled = bool(channels.controls or channels.measurements)
     plant = plant_for_synthesis(spec) if controlled else plant_for_analysis(spec)
-    model = embed(plant, design.value)
+    with located(spec):
+        model = embed(plant, design.value, spec.scheduling)
     for scenario in spec.scenarios.values():
         Inputs(spec, scenario, channels.outside)
     lists = {

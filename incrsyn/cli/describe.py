@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from incrsyn.embedding.form import AffineForm
     from incrsyn.embedding.polytope import Polytope
     from incrsyn.plant.generalized import GeneralizedPlant
-    from incrsyn.realization.design import Design
+    from incrsyn.synthesis.design import Design
 
 Rows = Iterator[tuple[str, str]]
 GAINS = {"l2": "l2 gain", "h2": "energy-to-peak gain", "linf": "peak-to-peak gain"}
@@ -29,7 +29,7 @@ def interval(low: float, high: float) -> str:
 
 
 def scheduling(form: AffineForm, polytope: Polytope) -> Rows:
-    from incrsyn.spec.algebra import text
+    from incrsyn.expressions.algebra import text
 
     lines = [
         f"rho{index} = {text(variable, 6)} in {interval(*span)}"
@@ -79,9 +79,9 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
 
 def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """The rows to print, and the same as a record."""
-    from incrsyn.spec.algebra import text
+    from incrsyn.expressions.algebra import text
 
-    spec, origin, margin = design.plant.spec, design.origin, design.certificate.margin
+    spec, origin, margin = design.spec, design.origin, design.certificate.margin
     sources = state_sources(design.form, design.observer is not None)
     backoff = gamma / optimum - 1 if gamma and isinstance(optimum := origin["optimum"], float) else None
     rows = [

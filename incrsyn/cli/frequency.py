@@ -22,7 +22,7 @@ def command(
       incrsyn frequency pendulum.yaml --set bandwidth=8
     """
     from incrsyn.plots.frequency import frequency_figure
-    from incrsyn.realization.controller import design_of
+    from incrsyn.runtime.controller import design_of
 
     controller = sources.controller_from(path, settings)
     plot = output / f"{design_stem(controller.spec.name, controller.design)}.frequency.png"

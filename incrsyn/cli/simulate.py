@@ -93,7 +93,7 @@ def _run_group(
     group: Group, names: list[str], changed: Spec | None, continuous: bool, folder: Path, as_json: bool
 ) -> int:
     from incrsyn.plots.runs import comparison_figure, scenario_figure
-    from incrsyn.realization.controller import design_of
+    from incrsyn.runtime.controller import design_of
     from incrsyn.simulation.metrics import as_csv
 
     controllers, code, drawn = [group[kind] for kind in sorted(group)], 0, []

@@ -30,8 +30,8 @@ class _Result:
 
 
 def _design(job: _Job) -> _Result:
-    from incrsyn.realization.controller import design_of
-    from incrsyn.storage import file_name, serialized
+    from incrsyn.runtime.controller import design_of
+    from incrsyn.storage.controller_file import file_name, serialized
 
     result = _Result()
     try:

@@ -10,7 +10,7 @@ import incrsyn
 from incrsyn.cli import describe, options, terminal
 
 if TYPE_CHECKING:
-    from incrsyn.realization.safe_start import SafeStart
+    from incrsyn.planning.safe_start import SafeStart
 
 
 def command(

@@ -11,9 +11,9 @@ from incrsyn.crosscheck.equations import Equations
 from incrsyn.crosscheck.model import IDENTITY, check_embedding, check_frozen_loops
 from incrsyn.crosscheck.probes import scattered
 from incrsyn.errors import CrossCheckError
-from incrsyn.realization.controller import Deployment
-from incrsyn.realization.design import Design
-from incrsyn.realization.feedback import Feedback
+from incrsyn.runtime.controller import Deployment
+from incrsyn.runtime.feedback import Feedback
+from incrsyn.synthesis.design import Design
 
 _POINTS, _ESTIMATES = 4, 300
 
@@ -43,7 +43,7 @@ def _check_rest(deployment: Deployment) -> None:
     feedback = deployment.feedback
     plant, n = feedback.design.plant, len(feedback.design.plant.states)
     signals = plant.wiring.signals
-    references = dict(zip(plant.spec.diagram.channels.references, plant.channels.references, strict=True))
+    references = dict(zip(plant.written.channels.references, plant.channels.references, strict=True))
     wanted = [*(plant.wiring.next[name] for name in deployment.filters), *map(signals.get, deployment.outputs)]
     expected = Equations(wanted, plant.variables)
     sensors = Equations([signals[name] for name in feedback.boundary.sensors], plant.variables)

@@ -13,11 +13,10 @@ from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.system import System
 from incrsyn.errors import CrossCheckError
-from incrsyn.lmi.certificate import Certificate
+from incrsyn.expressions.program import Program
 from incrsyn.lmi.frozen import frozen_gain, least_supply
-from incrsyn.lmi.objectives import Objective
-from incrsyn.realization.path_mean import PathMean
-from incrsyn.spec.program import Program
+from incrsyn.lmi.objectives import Certificate, Objective
+from incrsyn.runtime.path_mean import PathMean
 
 _POINTS, _PAIRS, _FROZEN = 400, 12, 12
 # Far above rounding, which slow modes and cancelling terms magnify, and far below any fault that matters.

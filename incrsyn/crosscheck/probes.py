@@ -9,8 +9,8 @@ from sympy import Expr
 
 from incrsyn.arrays import Array
 from incrsyn.crosscheck.equations import Equations
+from incrsyn.expressions.functions import Call
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.spec.functions import Call
 
 _MOST_SWITCHES = 12
 

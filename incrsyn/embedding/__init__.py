@@ -1,0 +1,1 @@
+"""The plant's Jacobian as an LPV model: scheduling variables, their ranges and polytopes."""

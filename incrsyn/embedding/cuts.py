@@ -11,7 +11,7 @@ from incrsyn import limits
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.embedding.model import LpvModel, upper_bound
 from incrsyn.embedding.polytope import Polytope
-from incrsyn.spec.model import names_of
+from incrsyn.expressions.terms import names_of
 
 # A corner nearer to the true hull than this share of the box is not worth a vertex.
 SMALLEST_CUT = 0.004

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +17,12 @@ from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.functions import clipped
+from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.spec.algebra import substitute
-from incrsyn.spec.functions import clipped
-from incrsyn.spec.model import names_of, upstream
-from incrsyn.spec.terms import nonlinear_terms
+from incrsyn.spec.model import upstream
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,15 @@ class ErrorDynamics:
     vertices: Array
 
 
-def error_dynamics(form: AffineForm, polytope: Polytope) -> ErrorDynamics:
+def error_dynamics(form: AffineForm, polytope: Polytope, disturbances: Sequence[str]) -> ErrorDynamics:
+    """`disturbances` are the constant ones to estimate, by their written names."""
     plant, boundary = form.plant, boundary_of(form.plant)
-    disturbances = plant.spec.observer.disturbances if plant.spec.observer else ()
     graph = {name: names_of(value) for name, value in plant.wiring.next.items()}
     needed = upstream(
         graph, names_of(*(plant.wiring.signals[name] for name in plant.channels.measurements)) | {*form.arguments}
     )
     kept = [index for index, name in enumerate(plant.states) if name in needed]
-    loads = [plant.spec.diagram.channels.outside.index(name) for name in disturbances]
+    loads = [plant.written.channels.outside.index(name) for name in disturbances]
     states = [plant.states[index] for index in kept] + [plant.channels.outside[index] for index in loads]
     known = [name for name in states if name in boundary.known]
     unknown = [name for name in form.arguments if name not in boundary.known]
@@ -71,7 +72,7 @@ def error_dynamics(form: AffineForm, polytope: Polytope) -> ErrorDynamics:
     switches = [(1.0,) if group[0] not in bounded or len(groups) == 1 else (1.0, 0.0) for group in groups]
     if math.prod(map(len, switches)) * len(polytope.vertices) > limits.VERTICES:
         cause = f"the observer for {', '.join(unknown)} needs more than the limit of {limits.VERTICES:,} vertices"
-        raise InputError(cause, "Measure more of these states.", plant.spec.source.place("observer"))
+        raise InputError(cause, "Measure more of these states.", key=("observer",))
     vertices = [np.outer(on, rho - centre).ravel() for on in itertools.product(*switches) for rho in polytope.vertices]
     # The known states count as readings too. Through y alone, a zero of its filter would limit the observer's speed.
     readings = np.vstack(

@@ -14,17 +14,15 @@ from sympy.polys.matrices import DomainMatrix
 
 from incrsyn import limits
 from incrsyn.embedding.primal import factorize
-from incrsyn.embedding.smoothness import NotSmooth, check_continuous, check_smooth
-from incrsyn.embedding.switches import derivative, in_signs, without_idle_switches
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import measure, text, within_limits
+from incrsyn.expressions.functions import FRACTION, ExpressionError
+from incrsyn.expressions.parser import parse
+from incrsyn.expressions.switches import derivative, in_signs
+from incrsyn.expressions.terms import ONE, Span, Terms, names_of, terms_of, total
+from incrsyn.intervals.smoothness import check_continuous, check_smooth, without_idle_switches
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.plant.wiring import section_of
-from incrsyn.spec.algebra import measure, text, within_limits
-from incrsyn.spec.functions import FRACTION, ExpressionError
-from incrsyn.spec.model import names_of
-from incrsyn.spec.parser import parse
-from incrsyn.spec.terms import ONE, Span, Terms, terms_of, total
 
 
 @dataclass(frozen=True)
@@ -46,68 +44,49 @@ class AffineForm:
         return [name for name in self.plant.variables if name in used]
 
 
-def place_of(plant: GeneralizedPlant, part: Expr) -> str:
-    """The line of the equation that most likely gave rise to this part."""
-    diagram, symbols = plant.spec.diagram, names_of(part) - {FRACTION.name}
-
-    def likeness(name: str) -> tuple[bool, int]:
-        curved = [term for term in terms_of(equations[name]) if not term.is_Atom]
-        reached = names_of(*(plant.wiring.signals.get(used, Symbol(used)) for used in names_of(*curved)))
-        return equations[name].has(part), len(reached & symbols)
-
-    equations = diagram.dynamics | diagram.outputs | diagram.signals
-    return plant.spec.source.place(*section_of(diagram, max(equations, key=likeness)))
-
-
 @contextmanager
-def _reported(plant: GeneralizedPlant, function: Expr) -> Iterator[None]:
+def _deriving(function: Expr) -> Iterator[None]:
     try:
         yield
-    except NotSmooth as error:
-        raise InputError(error.args[1], error.args[2], place_of(plant, error.args[0])) from None
     except ExpressionError as error:
-        raise InputError(
-            f"{text(function, 6)[:80]}: {error.args[0]}", error.args[1], place_of(plant, function)
-        ) from None
+        raise InputError(f"{text(function, 6)[:80]}: {error.cause}", error.remedy, term=function) from None
 
 
 def check_as_written(plant: GeneralizedPlant) -> None:
     """The equations are defined and continuous on the region, before any rewriting could hide that they are not."""
     functions, _ = _nonlinearities([terms_of(value) for _, value in plant.rows], with_constant=False)
-    _check_size(plant, functions)
+    _check_size(functions)
     for function in functions:
-        with _reported(plant, function):
-            check_continuous(function, plant.spec.region)
+        with _deriving(function):
+            check_continuous(function, plant.region)
 
 
 def check_smoothness(form: AffineForm) -> None:
     for function in form.nonlinearities:
-        with _reported(form.plant, function):
-            check_smooth(function, form.plant.spec.region)
+        with _deriving(function):
+            check_smooth(function, form.plant.region)
 
 
-def affine_form(plant: GeneralizedPlant, design: str, named: Sequence[Expr | str] | None = None) -> AffineForm:
+def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] | None = None) -> AffineForm:
     """`named` are scheduling variables, or their texts, to use in place of the automatic ones."""
     variables = [Symbol(name) for name in plant.variables]
-    with _reported(plant, ONE):
-        rows = [terms_of(in_signs(without_idle_switches(value, plant.spec.region))) for _, value in plant.rows]
+    with _deriving(ONE):
+        rows = [terms_of(in_signs(without_idle_switches(value, plant.region))) for _, value in plant.rows]
     # The controller subtracts a measurement's constant, which is thus no part of either form.
     for row in rows[len(rows) - len(plant.channels.measurements) :]:
         row.pop(ONE, None)
-    functions, mixing = _nonlinearities(rows, with_constant=design == "standard")
-    _check_size(plant, functions)
+    functions, mixing = _nonlinearities(rows, with_constant=kind == "standard")
+    _check_size(functions)
     gradients = []
     for function in functions:
-        with _reported(plant, function):
-            if design == "standard":
-                check_smooth(function, plant.spec.region)
-                gradients.append(
-                    factorize(function, variables, plant.spec.region, variables[len(plant.diagram.dynamics) :])
-                )
+        with _deriving(function):
+            if kind == "standard":
+                check_smooth(function, plant.region)
+                gradients.append(factorize(function, variables, plant.region, variables[len(plant.diagram.dynamics) :]))
             else:
                 gradients.append({v: within_limits(derivative(function, v)) for v in variables if function.has(v)})
     entries = [entry for gradient in gradients for entry in gradient.values()]
-    span = _automatic(plant, entries) if named is None else _named(plant, named, entries)
+    span = _automatic(entries) if named is None else _named(plant, named, entries)
     exact = np.zeros((len(span.members) + 1, len(rows), len(variables)), dtype=object)
     exact[0] = [[row.get(variable, 0) for variable in variables] for row in rows]
     for gradient, weights in zip(gradients, mixing, strict=True):
@@ -116,7 +95,7 @@ def affine_form(plant: GeneralizedPlant, design: str, named: Sequence[Expr | str
     sizes = len(plant.states), len(plant.channels.outside), len(plant.channels.performance)
     matrices = exact.astype(float)
     if not np.abs(matrices).max() < 1e100:
-        raise InputError("the plant has a coefficient past 1e100", "Check its units.", plant.spec.source.place("plant"))
+        raise InputError("the plant has a coefficient past 1e100", "Check its units.", key=("plant",))
     remainder = np.zeros_like(matrices)
     for index in zip(*np.nonzero(exact), strict=True):
         remainder[index] = float(Fraction(exact[index].p, exact[index].q) - Fraction(matrices[index]))
@@ -138,10 +117,10 @@ def _nonlinearities(rows: list[Terms], with_constant: bool) -> tuple[list[Expr],
     return functions, [[row.get(ordered[pivot], Rational(0)) for row in rows] for pivot in pivots]
 
 
-def _check_size(plant: GeneralizedPlant, functions: list[Expr]) -> None:
+def _check_size(functions: list[Expr]) -> None:
     if sum(measure(function)[0] for function in functions) > limits.NONLINEAR_NODES:
         cause = f"the nonlinear terms, written out, are past the limit of {limits.NONLINEAR_NODES:,} operations"
-        raise InputError(cause, "Simplify them.", plant.spec.source.place("plant"))
+        raise InputError(cause, "Simplify them.", key=("plant",))
 
 
 def _bare(entry: Expr) -> Expr:
@@ -150,39 +129,39 @@ def _bare(entry: Expr) -> Expr:
     return total(terms) / terms[min(terms, key=sympy.default_sort_key)] if terms else ONE
 
 
-def _automatic(plant: GeneralizedPlant, entries: list[Expr]) -> Span:
+def _automatic(entries: list[Expr]) -> Span:
     span, candidates = Span(), list(dict.fromkeys(map(_bare, entries)))
     for candidate in sorted(candidates, key=lambda candidate: len(terms_of(candidate))):
         span.add(candidate)
-        _check_count(plant, len(span.members))
+        _check_count(len(span.members))
     return Span(sorted(span.members, key=candidates.index))
 
 
 def _named(plant: GeneralizedPlant, named: Sequence[Expr | str], entries: list[Expr]) -> Span:
-    span, place = Span(), plant.spec.source.place("plant", "scheduling")
-    _check_count(plant, len(named))
+    span, key = Span(), ("plant", "scheduling")
+    _check_count(len(named))
     # A quotient is written as a division, and is known again by that text.
     own = {text(entry): entry for entry in map(_bare, entries) if entry.has(FRACTION)}
     for variable in named:
         if isinstance(variable, str):
-            with _reported(plant, ONE):
+            with _deriving(ONE):
                 variable = own[variable] if variable in own else parse(variable)
         if strangers := names_of(variable) - {*plant.variables, FRACTION.name}:
             raise InputError(
-                f"the scheduling variable uses '{min(strangers)}', which is not a state", "Remove it.", place
+                f"the scheduling variable uses '{min(strangers)}', which is not a state", "Remove it.", key=key
             )
-        if not span.add(in_signs(without_idle_switches(variable, plant.spec.region))):
+        if not span.add(in_signs(without_idle_switches(variable, plant.region))):
             cause = f"the scheduling variable {text(variable, 6)} is constant or a combination of those before it"
-            raise InputError(cause, "Remove it.", place)
+            raise InputError(cause, "Remove it.", key=key)
     for entry in entries:
         if span.coordinates(entry) is None:
             cause = f"the Jacobian holds {text(entry, 6)}, which is not affine in the named scheduling variables"
-            raise InputError(cause, f"Add {text(_bare(entry), 6)} to plant.scheduling, or remove that key.", place)
+            raise InputError(cause, f"Add {text(_bare(entry), 6)} to plant.scheduling, or remove that key.", key=key)
     return span
 
 
-def _check_count(plant: GeneralizedPlant, count: int) -> None:
+def _check_count(count: int) -> None:
     if count > limits.SCHEDULING_VARIABLES:
         most = limits.SCHEDULING_VARIABLES
         cause = f"the plant needs more scheduling variables than the limit of {most} ({2**most:,} vertices)"
-        raise InputError(cause, "Linearize the weakest nonlinear terms.", plant.spec.source.place("plant"))
+        raise InputError(cause, "Linearize the weakest nonlinear terms.", key=("plant",))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Decimal
 
@@ -11,18 +12,17 @@ import numpy as np
 from sympy import Expr
 
 from incrsyn.arrays import Array
-from incrsyn.embedding.bounds import EFFORT, maximize
-from incrsyn.embedding.form import AffineForm, affine_form, check_as_written, check_smoothness, place_of
+from incrsyn.embedding.form import AffineForm, affine_form, check_as_written, check_smoothness
 from incrsyn.embedding.polytope import Polytope
-from incrsyn.embedding.sampling import sample_points
-from incrsyn.embedding.smoothness import NotSmooth, check_continuous
 from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import text
+from incrsyn.expressions.functions import FRACTION
+from incrsyn.expressions.program import Program
+from incrsyn.expressions.terms import names_of, slope
+from incrsyn.intervals.bounds import EFFORT, maximize
+from incrsyn.intervals.region import Bounds, sample_points
+from incrsyn.intervals.smoothness import check_continuous
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.spec.algebra import text
-from incrsyn.spec.functions import FRACTION
-from incrsyn.spec.model import Bounds, names_of
-from incrsyn.spec.program import Program
-from incrsyn.spec.terms import slope
 
 # A bound counts as tight within this share of the variable's range.
 TIGHTNESS = 2e-5
@@ -36,14 +36,15 @@ class LpvModel:
     samples: Array
 
 
-def embed(plant: GeneralizedPlant, design: str) -> LpvModel:
-    """The embedding on a box of proven ranges."""
+def embed(plant: GeneralizedPlant, kind: str, named: Sequence[Expr] | None = None) -> LpvModel:
+    """The embedding on a box of proven ranges. `named` are the user's own variables for the incremental kind."""
+    named = named if kind == "incremental" else None
     check_as_written(plant)
-    form = affine_form(plant, design, plant.spec.scheduling if design == "incremental" else None)
+    form = affine_form(plant, kind, named)
     check_smoothness(form)
-    samples, ranges = sample(form, plant.spec.region), []
+    samples, ranges = sample(form, plant.region), []
     for index, variable in enumerate(form.psi):
-        if plant.spec.scheduling is not None and design == "incremental":
+        if named is not None:
             check_named(plant, variable)
         high, top = upper_bound(variable, form, samples[:, index])
         low, bottom = upper_bound(-variable, form, -samples[:, index])
@@ -59,9 +60,10 @@ def embed(plant: GeneralizedPlant, design: str) -> LpvModel:
 def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
     """A variable from outside must be defined and continuous, which the plant's own proof does not show."""
     try:
-        check_continuous(variable, plant.spec.region)
-    except NotSmooth as error:
-        raise InputError(error.args[1], error.args[2], plant.spec.source.place("plant", "scheduling")) from None
+        check_continuous(variable, plant.region)
+    except InputError as error:
+        error.key, error.term = ("plant", "scheduling"), None
+        raise
 
 
 def sample(form: AffineForm, region: Bounds, count: int = 4000) -> Array:
@@ -77,7 +79,7 @@ def upper_bound(expression: Expr, form: AffineForm, seen: Array, tightness: floa
     def tolerance(attained: float) -> float:
         return tightness * (max(highest, attained) - lowest) + 1e-14 * abs(max(highest, attained))
 
-    found = maximize(expression, form.plant.spec.region, lambda attained: max(highest, attained) + tolerance(attained))
+    found = maximize(expression, form.plant.region, lambda attained: max(highest, attained) + tolerance(attained))
     point = [np.clip(found.at.get(name, 0.0), *form.plant.range_of(name)) for name in form.arguments]
     peak = Program(form.psi, form.arguments).rows(np.array([point], dtype=float))
     return _rounded_up(found.bound, tolerance(found.attained)), peak[np.isfinite(peak).all(axis=1)]
@@ -107,17 +109,17 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
         default=variable,
     )
     source = source.as_coeff_Mul()[1]
-    cause, place = f"the slope of {text(source, 6)} holds {text(variable, 6)}, which", place_of(plant, source)
+    cause = f"the slope of {text(source, 6)} holds {text(variable, 6)}, which"
     if not free:
         remedy = "If it is infinite somewhere, move the `region` away from there; otherwise narrow the region."
-        return InputError(f"{cause} has no finite bound that could be proven on the region", remedy, place)
+        return InputError(f"{cause} has no finite bound that could be proven on the region", remedy, term=source)
 
     def is_to_blame(name: str) -> bool:
         pinned = {
             other: (start := float(np.clip(1.0, *plant.range_of(other))), start) for other in free if other != name
         }
         bounds = (
-            maximize(side * variable, plant.spec.region | pinned, lambda _: sys.float_info.max, EFFORT // 10)
+            maximize(side * variable, plant.region | pinned, lambda _: sys.float_info.max, EFFORT // 10)
             for side in (1, -1)
         )
         return any(found.bound == math.inf for found in bounds)
@@ -127,5 +129,5 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
         f"{cause} has no provable bound while {' and '.join(repr(name) for name in blamed)}"
         f" {'are' if blamed[1:] else 'is'} unbounded",
         f"Add a range under plant.region: {{{', '.join(f'{name}: [low, high]' for name in blamed)}}}.",
-        place,
+        term=source,
     )

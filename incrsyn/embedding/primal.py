@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from sympy import Expr, Pow, Rational
 
-from incrsyn.embedding.smoothness import NotSmooth, is_continuous
-from incrsyn.embedding.switches import ZERO, derivative, jumps_in
-from incrsyn.spec.algebra import substitute
-from incrsyn.spec.functions import FRACTION, Call, Quotient, call, is_call
-from incrsyn.spec.model import Bounds, range_in
-from incrsyn.spec.terms import ONE, monomials, nonlinear_terms, terms_of, total
+from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.functions import FRACTION, Call, Quotient, call, is_call
+from incrsyn.expressions.switches import ZERO, derivative, jumps_in
+from incrsyn.expressions.terms import ONE, monomials, nonlinear_terms, terms_of, total
+from incrsyn.intervals.region import Bounds, range_in
+from incrsyn.intervals.smoothness import is_continuous
 
 Row = dict[Expr, Expr]
 
@@ -32,10 +33,10 @@ def factorize(function: Expr, variables: list[Expr], region: Bounds, drives: lis
         row, offset = row | {v: row.get(v, ZERO) + part for v, part in parts.items()}, offset + constant
     if offset != 0:
         if not nonzero:
-            raise NotSmooth(
-                function,
+            raise InputError(
                 "the origin is not an equilibrium, so the standard (not incremental) gain is not defined",
                 "Shift the states so that the origin is one, or use the incremental design, which needs none.",
+                term=function,
             )
         divisor = next((variable for variable in nonzero if function.has(variable)), nonzero[0])
         row[divisor] = row.get(divisor, ZERO) + offset / divisor

@@ -1,0 +1,1 @@
+"""The deployed controller in other forms: C and python-control."""

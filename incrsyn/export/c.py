@@ -1,4 +1,4 @@
-"""The deployed controller as C99, from templates. The templates mirror `realization`, step for step."""
+"""The deployed controller as C99, from templates. The templates mirror `runtime`, step for step."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from incrsyn.errors import InputError
 from incrsyn.export.c_syntax import Dialect, identifiers, prefix_for
 from incrsyn.export.example import example_context
 from incrsyn.export.stack import stack_bound
+from incrsyn.expressions.program import SMALL_DENOMINATOR, Program
 from incrsyn.files import write_files
-from incrsyn.realization import path_mean, set_point
-from incrsyn.realization.controller import Controller, Deployment, deployment_of
-from incrsyn.realization.feedback import Status
-from incrsyn.spec.program import SMALL_DENOMINATOR, Program
+from incrsyn.runtime import path_mean, set_point
+from incrsyn.runtime.controller import Controller, Deployment, deployment_of
+from incrsyn.runtime.feedback import Status
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("incrsyn.export"),

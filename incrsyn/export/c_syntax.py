@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from sympy import Expr
 
 from incrsyn.errors import InputError
+from incrsyn.expressions.functions import FRACTION
+from incrsyn.expressions.program import statements
 from incrsyn.plant.wiring import fresh_name
-from incrsyn.spec.functions import FRACTION
-from incrsyn.spec.program import statements
 
 # The functions that libm lacks; the template defines those that are used.
 _HELPERS = ("sign", "step", "sinc", "clip", "quotient")

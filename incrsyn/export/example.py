@@ -10,15 +10,15 @@ import sympy
 from sympy import Expr, Symbol
 
 from incrsyn.export.c_syntax import Dialect, identifiers
+from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.terms import names_of, terms_of
+from incrsyn.planning.inputs import Inputs
+from incrsyn.planning.steady_state import SteadyState
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import Wiring, wire
-from incrsyn.realization.controller import Deployment
-from incrsyn.realization.inputs import Inputs
-from incrsyn.realization.steady_state import SteadyState
+from incrsyn.runtime.controller import Deployment
 from incrsyn.simulation.run import scenario_of
-from incrsyn.spec.algebra import substitute
-from incrsyn.spec.model import Scenario, names_of, upstream
-from incrsyn.spec.terms import terms_of
+from incrsyn.spec.model import Scenario, upstream
 
 _STEPS_WITHOUT_SCENARIO = 100
 
@@ -26,7 +26,7 @@ _STEPS_WITHOUT_SCENARIO = 100
 def example_context(deployment: Deployment, dialect: Dialect, scenario: str | None) -> dict[str, Any]:
     """The scenario without its disturbances; by default the first, with the references held at their first values."""
     plant = deployment.feedback.design.plant
-    spec, references = plant.spec, plant.spec.diagram.channels.references
+    spec, references = deployment.feedback.design.spec, plant.written.channels.references
     chosen = scenario_of(spec, scenario) if scenario is not None else next(iter(spec.scenarios.values()), None)
     values = Inputs(spec, chosen, references).values if chosen else np.zeros((_STEPS_WITHOUT_SCENARIO, len(references)))
     initial = chosen.initial if chosen else {}
@@ -74,7 +74,7 @@ def _undisturbed(plant: GeneralizedPlant, driven: Collection[str]) -> Wiring:
             return Symbol(_output(name))
         return sympy.S.Zero if name in plant.channels.disturbances else value
 
-    return wire(plant.spec, plant.diagram, value_of)
+    return wire(plant.diagram, plant.sampling, value_of)
 
 
 def _readings(deployment: Deployment) -> list[Expr]:
@@ -116,7 +116,7 @@ def _targets(deployment: Deployment, scenario: Scenario | None) -> dict[str, Any
     if scenario is None:
         return {"targets": None, "uses_target": np.zeros(1, dtype=int)}
     feedback = deployment.feedback
-    plan = SteadyState(feedback.equations, feedback.design.plant.spec, scenario, feedback.loads)
+    plan = SteadyState(feedback.equations, feedback.design.spec, scenario, feedback.loads)
     used = np.full(scenario.steps, feedback.design.is_incremental or scenario.feedforward)
     if feedback.loads:
         # A target is only first-order in the estimated disturbances, while the step finds a set-point exactly.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError
-from incrsyn.realization.controller import Controller, State, deployment_of
+from incrsyn.runtime.controller import Controller, State, deployment_of
 
 
 def to_control(controller: Controller, targets: ArrayLike | None = None, name: str = "controller") -> Any:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 
-from incrsyn.spec.parser import parse
+from incrsyn.expressions.parser import parse
 
 # The size of a pointer, and of any integer, on the widest target.
 _WORD = 8

@@ -9,14 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from incrsyn.arrays import Array
-
-# An array of floats or balls, a scalar, or an Affine.
-Matrix = Any
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ class Affine:
         parts = (np.tensordot(x[first : first + len(part)], part, 1) for first, part in self.terms.items())
         return sum(parts, self.constant)
 
-    def __add__(self, other: Matrix) -> Affine:
+    def __add__(self, other: Matrix | float) -> Affine:
         if not isinstance(other, Affine):
             return Affine(self.constant + other, self.terms)
         shared = {first: part + other.terms[first] for first, part in self.terms.items() if first in other.terms}
@@ -55,10 +52,10 @@ class Affine:
 
     __radd__ = __add__
 
-    def __sub__(self, other: Matrix) -> Affine:
+    def __sub__(self, other: Matrix | float) -> Affine:
         return self + other * -1.0
 
-    def __rsub__(self, other: Matrix) -> Affine:
+    def __rsub__(self, other: Matrix | float) -> Affine:
         return self * -1.0 + other
 
     def __mul__(self, factor: Array | float) -> Affine:
@@ -71,6 +68,14 @@ class Affine:
 
     def __rmatmul__(self, left: Array) -> Affine:
         return self.map(lambda part: left @ part)
+
+
+# An array holds floats or balls.
+Matrix = Array | Affine
+# For a function that returns the kind of matrix that it is given.
+SameMatrix = TypeVar("SameMatrix", bound=Matrix)
+# A float, a ball or a 1 by 1 Affine. The libraries give balls no type, so this cannot be narrower.
+Scalar = Any
 
 
 def block(rows: Sequence[Sequence[Matrix]]) -> Matrix:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from incrsyn.arrays import Array
 from incrsyn.embedding.system import System
-from incrsyn.lmi.affine import Matrix, block, symmetric
+from incrsyn.lmi.affine import Matrix, SameMatrix, Scalar, block, symmetric
 
 
 @dataclass(frozen=True)
@@ -19,21 +20,21 @@ class Inequality:
     """
 
     steps: bool
-    keep: Matrix
+    keep: Scalar
     Q: Matrix
     S: Array
     T: Array
-    divisor: Matrix
+    divisor: Scalar
 
-    def output_rows(self, C: Matrix) -> Matrix:
-        return np.vstack([self.S, self.T]) @ C
+    def output_rows(self, C: SameMatrix) -> SameMatrix:
+        return cast(SameMatrix, np.vstack([self.S, self.T]) @ C)
 
     def supply(self, D: Matrix) -> Matrix:
         SD = self.S @ D
         return symmetric([self.Q + SD + SD.T, (self.T @ D).T], [self.divisor * np.eye(len(self.T))])
 
-    def input_columns(self, B: Matrix) -> Matrix:
-        return block([[B, np.zeros((B.shape[0], len(self.T)))]])
+    def input_columns(self, B: SameMatrix) -> SameMatrix:
+        return cast(SameMatrix, block([[B, np.zeros((B.shape[0], len(self.T)))]]))
 
     def matrix(self, P: Matrix, G: Matrix, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Matrix:
         """Positive definite if the inequality holds: the paper's synthesis LMI, for any supply."""
@@ -89,11 +90,20 @@ class Objective:
 class Level:
     """Gamma, and the multipliers lambda and mu of the peak-to-peak objective."""
 
-    gamma: Matrix
+    gamma: Scalar
     forgetting: float = 0.0
-    mu: Matrix = 0.0
+    mu: Scalar = 0.0
     # The proof passes the ball 1 here, so that no arithmetic on these numbers rounds unseen.
-    one: Matrix = 1.0
+    one: Scalar = 1.0
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The storage |factor @ state|^2 meets the objective at this level. `margin` is a proven lower bound."""
+
+    factor: Array
+    level: Level
+    margin: float
 
 
 def output_factor(R: Array) -> Array:

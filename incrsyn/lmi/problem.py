@@ -11,7 +11,9 @@ from incrsyn.arrays import Array, symmetric_power
 from incrsyn.lmi.affine import Affine, Matrix
 from incrsyn.lmi.solvers import Cone, Solver, pack, unpack
 
+# An error in a cost near one that is small beside the search's own tolerance.
 TRUSTED_ERROR = 3e-5
+# The slacks that each refinement magnifies to one.
 ZOOMS = (1e-3, 1e-6)
 
 
@@ -120,13 +122,13 @@ def _zoomed(solution: Solution, prices: Array, cones: list[Cone], zoom: float, s
     Barely damped or barely controllable modes leave slacks below the solver's tolerance, though a
     factor of two in gamma may hang on them.
     """
-    lenses, constants, rows = [], [], []
+    magnifiers, constants, rows = [], [], []
     for cone in cones:
         slack = unpack(cone.constant + cone.coefficients @ solution.x, cone.size)
-        lens = symmetric_power(slack, -0.5, zoom)
-        lenses.append(lens)
-        constants.append(pack(lens @ slack @ lens))
-        rows.append(pack(lens @ unpack(cone.coefficients.toarray().T, cone.size) @ lens).T)
+        magnifier = symmetric_power(slack, -0.5, zoom)
+        magnifiers.append(magnifier)
+        constants.append(pack(magnifier @ slack @ magnifier))
+        rows.append(pack(magnifier @ unpack(cone.coefficients.toarray().T, cone.size) @ magnifier).T)
     _, sizes, directions = np.linalg.svd(np.vstack(rows), full_matrices=False)
     steps = (directions.T / np.maximum(sizes, 1e-300))[:, sizes > 1e-13 * sizes[0]]
     magnified = [
@@ -135,5 +137,8 @@ def _zoomed(solution: Solution, prices: Array, cones: list[Cone], zoom: float, s
     ]
     scale = np.linalg.norm(prices @ steps)
     step, duals = solver.minimize(prices @ steps / scale, magnified)
-    duals = [scale * pack(lens @ unpack(dual, len(lens)) @ lens) for lens, dual in zip(lenses, duals, strict=True)]
+    duals = [
+        scale * pack(magnifier @ unpack(dual, len(magnifier)) @ magnifier)
+        for magnifier, dual in zip(magnifiers, duals, strict=True)
+    ]
     return Solution(solution.x + steps @ step, duals)

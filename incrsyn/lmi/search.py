@@ -1,114 +1,159 @@
-"""From LMIs to a proven result: find the least gamma, back off, centre the solution, and prove it.
+"""The search for the least gamma: an active-set method whose every solve is rescaled by the one before.
 
-Each solve is written in the frame of the one before, so its solution is near the identity. It carries
-only the vertices that have been found to matter; the others are checked afterwards and added if violated.
+    solve for the least gamma on the active vertices
+    change coordinates, so that this solution is the identity and its gamma is 1
+    activate the vertices at which it fails
+    repeat until none does and gamma has settled
+
+The solver is thus always asked for a solution near the identity, whatever the plant's units.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.lmi.certificate import round_up
-from incrsyn.lmi.conditions import Certified, Conditions
+from incrsyn.lmi.conditions import Conditions, Values
 from incrsyn.lmi.objectives import Level
-from incrsyn.lmi.passes import Optimum, Pass, centred, least_slack, moved, violated
 from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate, Subproblem, centred, least_slack, violated
 
 # A slight price on the storage's size keeps it bounded where the optimum leaves it free. Over the
-# passes this minimizes log(gamma) + SIZE_PRICE * mean(log(eigenvalues)).
+# iterations this minimizes log(gamma) + SIZE_PRICE * mean(log(eigenvalues)).
 SIZE_PRICE = 5e-4
+# A relative change of gamma that is small beside the default backoff.
 SETTLED = 1e-3
-PASSES = 12
-BACKOFF_STEPS = (0.005, 0.01, 0.02, 0.04, 0.1, 0.25, 1.0, 4.0, 30.0, 1000.0)
-# A problem counts as having no solution if the duals show none within this multiple of the frame's guess.
-EMPTY_RADIUS = 1e6
+# Each iteration can move gamma by a factor of 1000 or so; failures cost a solve to recover from.
+ITERATIONS, FAILURES = 12, 4
+# Up to this many vertices are all active from the start.
+FEW_VERTICES = 4
+# The least scaled gamma of one solve. A supply has no gain to minimize, and needs only some room below 1.
+LEAST_GAIN, LEAST_RELAXATION = 1e-3, 0.5
+# A solution may violate its LMIs by this much, in a frame where their entries are near one.
+SOLVER_ERROR = 1e-3
+# Against the first guess: a gamma that has run away, and one that is as good as zero.
+RUNAWAY, VANISHED = 1e12, 1e-6
 
 
-def start(conditions: Conditions, forgetting: float = 0.0) -> Optimum:
+@dataclass(frozen=True)
+class _Step:
+    """A solve, in the frame that it was written in."""
+
+    values: Values
+    level: Level
+    size: float
+    binding: tuple[int, ...]
+
+
+def start(conditions: Conditions, forgetting: float = 0.0) -> Iterate:
     count = len(conditions.vertices)
-    first = range(count) if conditions.needs_all_vertices or count <= 4 else (0, count - 1)
-    keys = tuple((vertex, side) for vertex in first for side in range(conditions.sides))
-    return Optimum(conditions, np.inf, forgetting, keys)
+    first = range(count) if conditions.needs_all_vertices or count <= FEW_VERTICES else (0, count - 1)
+    active = tuple((vertex, side) for vertex in first for side in range(conditions.sides))
+    return Iterate(conditions, np.inf, forgetting, active)
 
 
-def minimize(state: Optimum, solver: Solver) -> Optimum | None:
+def minimize(iterate: Iterate, solver: Solver) -> Iterate | None:
     """The least gamma, or None if the solver finds nothing that satisfies the LMIs."""
-    return _search_forgetting(state, solver) if state.conditions.objective.has_multipliers else _settle(state, solver)
+    has_multipliers = iterate.conditions.objective.has_multipliers
+    return _search_forgetting(iterate, solver) if has_multipliers else descend(iterate, solver)
 
 
-def _settle(state: Optimum, solver: Solver) -> Optimum | None:
-    has_gain = state.conditions.objective.has_gain
-    best, passes, failures, guess = None, 0, 0, state.conditions.frame.gamma
-    while passes < PASSES and failures < 4:
-        solver.progress(_status("minimizing", state))
-        attempt = Pass(state, None, with_margin=False)
-        attempt.require_shared()
-        attempt.problem.require(attempt.level.gamma - (1e-3 if has_gain else 0.5))
-        price = SIZE_PRICE if has_gain else SIZE_PRICE / 100
-        solution = attempt.problem.minimize(attempt.level.gamma + price * attempt.size, solver)
-        values, level = attempt.values(solution) if solution else ({}, Level(0.0))
-        if (
-            solution is None
-            or level.gamma <= 0
-            or least_slack(state, values, level) < -1e-3 * np.clip(level.gamma, 1, 100)
-        ):
-            state, failures = _nudged(state, solver), failures + 1
+def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
+    """The main loop, at a fixed forgetting factor."""
+    has_gain, guess = iterate.conditions.objective.has_gain, iterate.conditions.frame.gamma
+    best, iterations, failures = None, 0, 0
+    while iterations < ITERATIONS and failures < FAILURES:
+        solver.progress(status("minimizing", iterate))
+        step = _least_gamma(iterate, solver)
+        if step is None:
+            iterate, failures = _rescaled_toward_feasibility(iterate, solver), failures + 1
             continue
-        gamma = level.gamma * state.conditions.frame.gamma
-        # LMIs with no solution are met ever more nearly as gamma runs away.
-        if gamma > 1e12 * guess or (passes == PASSES - 1 and has_gain and level.gamma > 1.5):
+        gamma = step.level.gamma * iterate.conditions.frame.gamma
+        if _runs_away(gamma / guess, step, is_last=has_gain and iterations == ITERATIONS - 1):
             return None
-        added = violated(state, values, replace(level, gamma=level.gamma * (1 + SETTLED)))
-        size = solution[attempt.size].item()
-        # A small storage shows that the price on its size did not hold gamma up.
-        settled = (abs(gamma / state.gamma - 1) < SETTLED and size < 3) or (size < 1.5 and 0.5 < level.gamma < 2)
+        unchanged = abs(gamma / iterate.gamma - 1) < SETTLED
         # Vertices that no longer raise gamma are left to the centring, where most of them hold unasked.
-        if abs(gamma / state.gamma - 1) < SETTLED:
-            added = ()
-        state = moved(state, values, gamma if has_gain else 1.0, added)
-        state = replace(state, gamma=gamma, binding=attempt.binding(solution))
+        relaxed = replace(step.level, gamma=step.level.gamma * (1 + SETTLED))
+        added = () if unchanged else violated(iterate, step.values, relaxed)
+        iterate = iterate.rescaled(step.values, gamma if has_gain else 1.0, added)
+        iterate = replace(iterate, gamma=gamma, binding=step.binding)
         if added:
             best = None
             continue
-        if best is not None and gamma < best.gamma / 3:
-            state = replace(state, earlier=best)
-        best, passes = state, passes + 1
-        if settled or gamma < 1e-6 * guess:
+        if best is not None and _falls_steeply(best.gamma, gamma):
+            iterate = replace(iterate, fallback=best)
+        best, iterations = iterate, iterations + 1
+        if _has_settled(step, unchanged) or gamma < VANISHED * guess:
             break
     return best
 
 
-def _nudged(state: Optimum, solver: Solver) -> Optimum:
-    """A frame nearer to the solutions, from a program that is feasible by construction."""
-    found = centred(state, 10.0, 100.0, solver, widest=True)
-    gamma = state.conditions.frame.gamma * (10.0 if state.conditions.objective.has_gain else 1.0)
-    return state if found is None else moved(state, found[0], gamma, ())
+def _least_gamma(iterate: Iterate, solver: Solver) -> _Step | None:
+    """None if what the solver returns is no solution, whatever it says of it."""
+    has_gain = iterate.conditions.objective.has_gain
+    program = Subproblem(iterate, None, with_margin=False)
+    program.require_shared()
+    program.problem.require(program.level.gamma - (LEAST_GAIN if has_gain else LEAST_RELAXATION))
+    price = SIZE_PRICE if has_gain else SIZE_PRICE / 100
+    solution = program.problem.minimize(program.level.gamma + price * program.size, solver)
+    if solution is None:
+        return None
+    values, level = program.values(solution)
+    if level.gamma <= 0 or least_slack(iterate, values, level) < -SOLVER_ERROR * np.clip(level.gamma, 1, 100):
+        return None
+    return _Step(values, level, solution[program.size].item(), program.binding(solution))
 
 
-def _search_forgetting(state: Optimum, solver: Solver) -> Optimum | None:
+def _runs_away(growth: float, step: _Step, is_last: bool) -> bool:
+    """LMIs with no solution are met ever more nearly as gamma grows: without bound, or still at the last iteration."""
+    return growth > RUNAWAY or (is_last and step.level.gamma > 1.5)
+
+
+def _has_settled(step: _Step, unchanged: bool) -> bool:
+    """A storage near the identity shows that the price on its size did not hold gamma up.
+
+    It must be nearer if gamma has still changed, and that by less than a factor of two.
+    """
+    return (unchanged and step.size < 3) or (step.size < 1.5 and 0.5 < step.level.gamma < 2)
+
+
+def _falls_steeply(before: float, after: float) -> bool:
+    """As it does on the way to an optimum of zero."""
+    return after < before / 3
+
+
+def _rescaled_toward_feasibility(iterate: Iterate, solver: Solver) -> Iterate:
+    """From the widest margin at ten times the gamma: a program that is feasible by construction."""
+    found = centred(iterate, gamma=10.0, size=100.0, solver=solver, widest=True)
+    gamma = iterate.conditions.frame.gamma * (10.0 if iterate.conditions.objective.has_gain else 1.0)
+    return iterate if found is None else iterate.rescaled(found[0], gamma)
+
+
+# The line search's steps in the logit of lambda: the first, the finest, and the farthest from zero.
+_FIRST_STEP, _FINEST_STEP, _FARTHEST = 1.0, 0.03, 20
+
+
+def _search_forgetting(iterate: Iterate, solver: Solver) -> Iterate | None:
     """A line search over the logit of lambda, which enters the peak-to-peak LMIs as a product with the storage."""
-    tried: dict[float, Optimum | None] = {}
+    tried: dict[float, Iterate | None] = {}
 
     def gamma_at(logit: float) -> float:
         if logit not in tried:
-            warm = min(filter(None, tried.values()), key=lambda found: found.gamma, default=state)
-            tried[logit] = _settle(replace(warm, forgetting=1 / (1 + math.exp(-logit)), gamma=np.inf), solver)
+            warm = min(filter(None, tried.values()), key=lambda found: found.gamma, default=iterate)
+            tried[logit] = descend(replace(warm, forgetting=1 / (1 + math.exp(-logit)), gamma=np.inf), solver)
         found = tried[logit]
         return found.gamma if found else np.inf
 
-    centre, step = math.floor(math.log(state.forgetting / (1 - state.forgetting))), 1.0
-    for _ in range(6):
-        if gamma_at(centre) < np.inf:
-            break
-        centre -= 2
-    else:
+    # A smaller lambda asks for less decay, so the first feasible one is looked for downward.
+    guess = math.floor(math.log(iterate.forgetting / (1 - iterate.forgetting)))
+    best: float | None = next((logit for logit in range(guess, guess - 12, -2) if gamma_at(logit) < np.inf), None)
+    if best is None:
         return None
-    best: float = centre
-    while step > 0.03:
-        neighbours = [logit for logit in (best - step, best + step) if abs(logit) < 20]
+    step = _FIRST_STEP
+    while step > _FINEST_STEP:
+        neighbours = [logit for logit in (best - step, best + step) if abs(logit) < _FARTHEST]
         better = next((logit for logit in neighbours if gamma_at(logit) < gamma_at(best) * (1 - SETTLED / 5)), None)
         if better is not None:
             best = better
@@ -119,63 +164,7 @@ def _search_forgetting(state: Optimum, solver: Solver) -> Optimum | None:
     return tried[best]
 
 
-def prove_near(state: Optimum, backoff: float, solver: Solver) -> tuple[Certified, float] | None:
-    """A proven result at gamma `backoff` above the optimum, or at the first larger step that works; and the optimum."""
-    has_gain, known = state.conditions.objective.has_gain, len(state.keys)
-    steps = [backoff, *(step for step in BACKOFF_STEPS if step > backoff)]
-    if state.earlier is not None:
-        steps = [step for step in steps[:7] if state.gamma * (1 + step) < state.earlier.gamma]
-    for gamma in [round_up(state.gamma * (1 + step), 5) for step in steps] if has_gain else [1.0, 1.0]:
-        frame = replace(state.conditions.frame, gamma=gamma)
-        state, tries = replace(state, conditions=replace(state.conditions, frame=frame)), 0
-        while tries < 3:
-            solver.progress(_status("centring", replace(state, gamma=gamma)))
-            found = centred(state, 1.0, 4.0, solver, widest=tries > 0)
-            inside = found is not None and least_slack(state, *found) > 0
-            if not inside and len(state.keys) > known and (again := _settle(state, solver)):
-                # The vertices added since may have raised the optimum.
-                return prove_near(again, backoff, solver)
-            if found is None or not (inside or tries):
-                tries += 1
-                continue
-            values, level = found
-            added = violated(state, values, level) if inside else ()
-            if inside and not added:
-                solver.progress(_status("proving", replace(state, gamma=gamma)))
-                result = state.conditions.certified(values, level, Level(gamma, level.forgetting, level.mu * gamma))
-                if result is not None:
-                    return result, state.gamma
-            state, tries = moved(state, values, gamma, added), tries + (not added)
-    fallback = state.earlier and prove_near(state.earlier, backoff, solver)
-    return (fallback[0], state.gamma) if fallback else None
-
-
-def is_refuted(state: Optimum, solver: Solver, stability_only: bool) -> bool:
-    """Whether dual solutions, checked here, show that the LMIs have no solution."""
-    for _ in range(30):
-        attempt = Pass(state, 1.0, with_margin=True)
-        assert attempt.margin is not None
-        if stability_only:
-            # These LMIs are homogeneous, so a floor on the storage costs nothing and rules out zero.
-            for name in state.conditions.storage:
-                attempt.problem.require(attempt.unknowns[name] - np.eye(attempt.unknowns[name].shape[0]))
-        else:
-            attempt.require_shared()
-        attempt.problem.require(1e-2 - attempt.margin)
-        solution = attempt.problem.minimize(attempt.margin * -1.0, solver)
-        if solution is None:
-            return False
-        if attempt.problem.empty_radius(solution, attempt.margin) > EMPTY_RADIUS:
-            return True
-        values, level = attempt.values(solution)
-        added = violated(state, values, level)
-        if solution[attempt.margin].item() > 0 and not added:
-            return False
-        state = moved(state, values, 1.0, added)
-    return False
-
-
-def _status(doing: str, state: Optimum) -> str:
-    used = len({vertex for vertex, _ in state.keys})
-    near = f", gamma near {state.gamma:.4g}" if state.conditions.objective.has_gain and state.gamma < np.inf else ""
-    return f"{doing} on {used} of {len(state.conditions.vertices)} vertices{near}"
+def status(doing: str, iterate: Iterate) -> str:
+    used, has_gain = len({vertex for vertex, _ in iterate.active}), iterate.conditions.objective.has_gain
+    near = f", gamma near {iterate.gamma:.4g}" if has_gain and iterate.gamma < np.inf else ""
+    return f"{doing} on {used} of {len(iterate.conditions.vertices)} vertices{near}"

@@ -51,8 +51,6 @@ class Solver:
     time_limit: float = np.inf
     progress: Callable[[str], None] = lambda _: None
     started: float = field(default_factory=time.monotonic)
-    # The spec that a message is about.
-    place: str = ""
 
     def seconds_left(self) -> float:
         left = self.started + self.time_limit - time.monotonic()
@@ -60,7 +58,6 @@ class Solver:
             raise TimeLimitError(
                 f"no certified result within the time limit of {self.time_limit:g} s; a solution may exist",
                 "Raise --time-limit, or use fewer states or nonlinear terms.",
-                self.place,
             )
         return left
 

@@ -1,0 +1,1 @@
+"""Wires a spec's blocks into the paper's generalized plant: filters, sampling and inserted filters."""

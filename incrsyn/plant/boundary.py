@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, Symbol
 
+from incrsyn.expressions.terms import names_of, nonlinear_terms, terms_of
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import wire
-from incrsyn.spec.model import names_of, upstream
-from incrsyn.spec.terms import nonlinear_terms, terms_of
+from incrsyn.spec.model import upstream
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
     def as_deployed(name: str, value: Expr) -> Expr:
         return Symbol(name) if name in diagram.outputs else sympy.S.Zero if name in channels.disturbances else value
 
-    wiring = wire(plant.spec, diagram, as_deployed)
+    wiring = wire(diagram, plant.sampling, as_deployed)
     filters = {state: wiring.next[state] for state, owner in wiring.owners.items() if owner in inside}
     undisturbed = [
         state for state in filters if not upstream(graph, {wiring.owners[state]}) & set(channels.disturbances)

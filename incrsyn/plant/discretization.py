@@ -8,10 +8,11 @@ import sympy
 from flint import arb_mat, ctx
 from sympy import Expr, Rational, Symbol
 
-from incrsyn.spec.algebra import substitute, tamed
-from incrsyn.spec.functions import ExpressionError, ball
-from incrsyn.spec.model import Bounds, Diagram, names_of
-from incrsyn.spec.terms import slope, terms_of
+from incrsyn.expressions.algebra import substitute, tamed
+from incrsyn.expressions.functions import ExpressionError, ball
+from incrsyn.expressions.terms import names_of, slope, terms_of
+from incrsyn.intervals.region import Bounds
+from incrsyn.spec.model import Diagram
 
 
 def next_states(diagram: Diagram, sample_time: Rational, region: Bounds) -> dict[str, Expr]:

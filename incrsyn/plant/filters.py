@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import QQ, Expr, Poly, Rational, Symbol
 
-from incrsyn.spec.functions import ExpressionError
+from incrsyn.expressions.functions import ExpressionError
 from incrsyn.spec.model import Filter
 
 _DELTA = Symbol("delta")

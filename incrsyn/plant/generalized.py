@@ -9,17 +9,20 @@ from sympy import Expr, Rational
 
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError
+from incrsyn.intervals.region import Bounds, range_in
 from incrsyn.plant.insertion import Insertion, needed_filters
-from incrsyn.plant.wiring import Wiring, wire
+from incrsyn.plant.wiring import Sampling, Wiring, wire
 from incrsyn.spec.document import Where
-from incrsyn.spec.model import Channels, Diagram, Spec, range_in, upstream
+from incrsyn.spec.model import Channels, Diagram, Spec, upstream
+from incrsyn.spec.places import located
 
 
 @dataclass(frozen=True)
 class GeneralizedPlant:
-    """x+ = f(x, w, u), with z and y. `diagram` is the spec's, less its unused filters and with the inserted ones."""
+    """x+ = f(x, w, u), with z and y. `diagram` is the `written` one, less unused filters and with inserted ones."""
 
-    spec: Spec
+    written: Diagram
+    sampling: Sampling
     diagram: Diagram
     wiring: Wiring
     insertions: tuple[Insertion, ...]
@@ -27,6 +30,14 @@ class GeneralizedPlant:
     @property
     def channels(self) -> Channels:
         return self.diagram.channels
+
+    @property
+    def region(self) -> Bounds:
+        return self.sampling.region
+
+    @property
+    def sample_time(self) -> Rational:
+        return self.sampling.sample_time
 
     @property
     def states(self) -> list[str]:
@@ -43,7 +54,7 @@ class GeneralizedPlant:
         return [*self.wiring.next.items(), *((name, self.wiring.signals[name]) for name in outputs)]
 
     def range_of(self, name: str) -> tuple[float, float]:
-        return range_in(self.spec.region, name)
+        return range_in(self.region, name)
 
 
 def without_unused_filters(diagram: Diagram) -> Diagram:
@@ -57,10 +68,16 @@ def without_unused_filters(diagram: Diagram) -> Diagram:
     )
 
 
+def _sampling(spec: Spec) -> Sampling:
+    return Sampling(spec.sample_time, spec.region, frozenset(spec.document.get("parameters") or ()))
+
+
 def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion]) -> GeneralizedPlant:
     for insertion in insertions:
         diagram = insertion.apply(diagram)
-    plant = GeneralizedPlant(spec, diagram, wire(spec, diagram), tuple(insertions))
+    with located(spec):
+        wiring = wire(diagram, _sampling(spec))
+    plant = GeneralizedPlant(spec.diagram, _sampling(spec), diagram, wiring, tuple(insertions))
     if len(plant.states) > limits.STATES:
         cause = f"with the inserted filters there are {len(plant.states)} states, past the limit of {limits.STATES}"
         raise InputError(cause, "Reduce the model, or use weights of lower order.", spec.source.place("plant"))
@@ -76,8 +93,10 @@ def plant_for_synthesis(spec: Spec) -> GeneralizedPlant:
             spec.source.place("channels"),
         )
     diagram = without_unused_filters(spec.diagram)
-    plant = assemble(spec, diagram, needed_filters(spec, diagram))
-    _check_state_names(plant, plant.states)
+    with located(spec):
+        insertions = needed_filters(diagram, _sampling(spec), spec.filter_bandwidth)
+    plant = assemble(spec, diagram, insertions)
+    _check_state_names(spec, plant.states)
     return plant
 
 
@@ -90,12 +109,11 @@ def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
         channels=replace(channels, controls=(), measurements=(), tracking=()),
     )
     plant = assemble(spec, without_unused_filters(diagram), ())
-    _check_state_names(replace(plant, spec=replace(spec, scenarios={})), [*plant.variables, *channels.controls])
+    _check_state_names(replace(spec, scenarios={}), [*plant.variables, *channels.controls])
     return plant
 
 
-def _check_state_names(plant: GeneralizedPlant, allowed: list[str]) -> None:
-    spec = plant.spec
+def _check_state_names(spec: Spec, allowed: list[str]) -> None:
     named: list[tuple[Where, str, str]] = [
         (("plant", "region"), name, "To saturate it in a run, use a scenario's `limits`.") for name in spec.region
     ]

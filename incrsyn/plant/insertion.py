@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from sympy import Expr, Rational
 
 from incrsyn.errors import InputError
-from incrsyn.plant.wiring import fresh_name, wire
-from incrsyn.spec.algebra import PI
-from incrsyn.spec.functions import call
-from incrsyn.spec.model import Diagram, Filter, Spec, names_of, upstream
-from incrsyn.spec.terms import nonlinear_terms
+from incrsyn.expressions.algebra import PI
+from incrsyn.expressions.functions import call
+from incrsyn.expressions.terms import names_of, nonlinear_terms
+from incrsyn.plant.wiring import Sampling, fresh_name, wire
+from incrsyn.spec.model import Diagram, Filter, upstream
 
 
 @dataclass(frozen=True)
@@ -49,19 +49,19 @@ class Insertion:
         )
 
 
-def needed_filters(spec: Spec, diagram: Diagram) -> list[Insertion]:
+def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | None) -> list[Insertion]:
     """The filters after which w and u enter linearly, and y is linear in the states and w alone."""
-    bandwidth = spec.filter_bandwidth or PI / 2 / spec.sample_time
-    pole = call("exp", -bandwidth * spec.sample_time)
+    bandwidth = bandwidth or PI / 2 / sampling.sample_time
+    pole = call("exp", -bandwidth * sampling.sample_time)
     insertions: list[Insertion] = []
-    wiring = wire(spec, diagram)
+    wiring = wire(diagram, sampling)
 
     def insert(signals: dict[str, str], on_measurement: bool) -> None:
         nonlocal diagram, wiring
         for signal, reason in signals.items():
             insertions.append(Insertion(signal, on_measurement, float(bandwidth), pole, reason))
             diagram = insertions[-1].apply(diagram)
-        wiring = wire(spec, diagram) if signals else wiring
+        wiring = wire(diagram, sampling) if signals else wiring
 
     def curved_in_wiring() -> set[str]:
         seen = (wiring.signals[name] for name in diagram.channels.performance + diagram.channels.measurements)
@@ -80,7 +80,7 @@ def needed_filters(spec: Spec, diagram: Diagram) -> list[Insertion]:
         raise InputError(
             f"the outside input '{name}' enters a signal nonlinearly; synthesis needs it to enter linearly",
             f"Pass '{name}' through a strictly proper filter first, and give that filter's output a region.",
-            spec.source.place("signals"),
+            key=("signals",),
         )
     measurements, direct_sources = diagram.channels.measurements, diagram.sources(direct_only=True)
     fed = upstream(

@@ -6,14 +6,26 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from sympy import Expr, Symbol
+from sympy import Expr, Rational, Symbol
 
 from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import substitute, tamed
+from incrsyn.expressions.functions import ExpressionError
+from incrsyn.intervals.region import Bounds
 from incrsyn.plant.discretization import next_states
 from incrsyn.plant.filters import realize
-from incrsyn.spec.algebra import substitute, tamed
-from incrsyn.spec.functions import ExpressionError
-from incrsyn.spec.model import Diagram, Spec
+from incrsyn.spec.model import Diagram
+from incrsyn.spec.places import section_of
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What turns a diagram into difference equations. A zero-order hold is exact at the region's centre."""
+
+    sample_time: Rational
+    region: Bounds
+    # Names that a filter's state must not take.
+    reserved: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -32,32 +44,23 @@ def fresh_name(wanted: str, taken: Collection[str]) -> str:
     return wanted
 
 
-def section_of(diagram: Diagram, name: str) -> tuple[str, ...]:
-    """Where in the spec a name is defined."""
-    if name in diagram.dynamics:
-        return "plant", "derivative" if diagram.discretization else "next", name
-    if name in diagram.outputs:
-        return "plant", "outputs", name
-    return "filters" if name in diagram.filters else "signals", name
-
-
 @contextmanager
-def blamed_on(spec: Spec, name: str) -> Iterator[None]:
+def _computing(diagram: Diagram, name: str) -> Iterator[None]:
     try:
         yield
     except ExpressionError as error:
-        place = spec.source.place(*section_of(spec.diagram, name))
-        raise InputError(f"'{name}' cannot be computed: {error.args[0]}", error.args[1], place) from None
+        cause = f"'{name}' cannot be computed: {error.cause}"
+        raise InputError(cause, error.remedy, key=section_of(diagram, name)) from None
 
 
-def wire(spec: Spec, diagram: Diagram, alter: Callable[[str, Expr], Expr] = lambda _, value: value) -> Wiring:
+def wire(diagram: Diagram, sampling: Sampling, alter: Callable[[str, Expr], Expr] = lambda _, value: value) -> Wiring:
     """`alter` sees each signal before its users do, and may replace it."""
     channels = diagram.channels
-    taken = diagram.names() | set(spec.document.get("parameters") or ())
+    taken = diagram.names() | sampling.reserved
     filters, states = {}, {}
     for name, block in diagram.filters.items():
-        with blamed_on(spec, name):
-            filters[name] = realize(block, spec.sample_time)
+        with _computing(diagram, name):
+            filters[name] = realize(block, sampling.sample_time)
         names = [fresh_name(f"{name}_state{i + 1}", taken) for i in range(len(filters[name].poles))]
         if names and not block.has_feedthrough:
             names[0] = name
@@ -65,20 +68,20 @@ def wire(spec: Spec, diagram: Diagram, alter: Callable[[str, Expr], Expr] = lamb
     values: dict[Expr, Expr] = {}
     equations = diagram.outputs | diagram.signals
     for name in dict.fromkeys([*channels.outside, *channels.controls, *diagram.evaluation_order(), *diagram.filters]):
-        with blamed_on(spec, name):
+        with _computing(diagram, name):
             value = substitute(equations[name], values) if name in equations else Symbol(name)
             if name in filters and diagram.filters[name].has_feedthrough:
                 source = Symbol(diagram.filters[name].input)
                 value = tamed(sum(states[name][:1]) + filters[name].feedthrough * values.get(source, source))
             values[Symbol(name)] = value if name in diagram.dynamics else alter(name, value)
     following = {}
-    with blamed_on(spec, next(iter(diagram.dynamics))):
-        sampled = next_states(diagram, spec.sample_time, spec.region)
+    with _computing(diagram, next(iter(diagram.dynamics))):
+        sampled = next_states(diagram, sampling.sample_time, sampling.region)
     for name, value in sampled.items():
-        with blamed_on(spec, name):
+        with _computing(diagram, name):
             following[name] = substitute(value, values)
     for name, block in diagram.filters.items():
-        with blamed_on(spec, name):
+        with _computing(diagram, name):
             updates = filters[name].next_states(states[name], values.get(Symbol(block.input), Symbol(block.input)))
             following |= {state.name: tamed(update) for state, update in zip(states[name], updates, strict=True)}
     order = [*diagram.dynamics, *channels.outside, *channels.controls, *equations, *diagram.filters]

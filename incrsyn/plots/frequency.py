@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from incrsyn.arrays import Array
 from incrsyn.lmi.frozen import angle_grid, frequency_response
 from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, literal, panels, png
-from incrsyn.realization.design import Design
+from incrsyn.synthesis.design import Design
 
 MOST_POINTS, MOST_CHANNELS = 24, 8
 
@@ -29,7 +29,7 @@ def frozen_responses(design: Design) -> tuple[Array, Array]:
 
 def weight_of(design: Design, name: str, angles: Array) -> tuple[str, Array]:
     """The signal at the head of the chain of the spec's filters that ends in this one, and that chain's gain."""
-    spec, gain, seen = design.plant.spec, np.ones(len(angles)), set()
+    spec, gain, seen = design.spec, np.ones(len(angles)), set()
     while name in spec.diagram.filters and name not in seen:
         seen.add(name)
         block = spec.diagram.filters[name]
@@ -42,7 +42,7 @@ def weight_of(design: Design, name: str, angles: Array) -> tuple[str, Array]:
 @default_style()
 def frequency_figure(design: Design) -> bytes:
     """All singular values; then each performance channel, weighted on the left and unweighted on the right."""
-    spec = design.plant.spec
+    spec = design.spec
     angles, responses = frozen_responses(design)
     frequencies, names = angles / float(spec.sample_time), design.plant.channels.performance[:MOST_CHANNELS]
     # Only the l2 bound is a bound on frequency responses.

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from incrsyn.arrays import Array
+from incrsyn.expressions.algebra import text
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png
-from incrsyn.realization.design import Design
 from incrsyn.simulation.metrics import column_names, errors_of
 from incrsyn.simulation.run import Run
-from incrsyn.spec.algebra import text
 from incrsyn.spec.model import upstream
+from incrsyn.synthesis.design import Design
 
 # The runs of one scenario, the leading design first.
 Runs = Sequence[tuple[Design, Run]]
@@ -31,11 +31,11 @@ def _outputs(plant: GeneralizedPlant) -> list[str]:
 
 
 def _time(runs: Runs, run: Run) -> Array:
-    return run.columns["t" if "sample_time" in runs[0][0].plant.spec.document else "k"]
+    return run.columns["t" if "sample_time" in runs[0][0].spec.document else "k"]
 
 
 def _finish(axes: Sequence[Axes], runs: Runs) -> None:
-    axes[-1].set_xlabel("time (s)" if "sample_time" in runs[0][0].plant.spec.document else "step k")
+    axes[-1].set_xlabel("time (s)" if "sample_time" in runs[0][0].spec.document else "step k")
     for _, run in reversed(runs):
         time = _time(runs, run)
         for step, what, style in ((run.left_region, "left the region", ":"), (run.diverged, "diverged", "-")):
@@ -98,9 +98,9 @@ def scenario_figure(runs: Runs) -> bytes:
     """Output against reference, error, control against u*, and rho within its range."""
     design, lead = runs[0]
     plant = design.plant
-    outputs, controls = _outputs(plant)[:MOST_PANELS], plant.spec.diagram.channels.controls[:MOST_PANELS]
+    outputs, controls = _outputs(plant)[:MOST_PANELS], plant.written.channels.controls[:MOST_PANELS]
     variables = range(min(len(design.form.psi), MOST_PANELS))
-    figure, grid = panels(f"{plant.spec.name}: {lead.scenario}", len(outputs) + 1 + len(controls) + len(variables))
+    figure, grid = panels(f"{design.spec.name}: {lead.scenario}", len(outputs) + 1 + len(controls) + len(variables))
     axes = iter(row[0] for row in grid)
     for name in outputs:
         _against_star(next(axes), runs, name, "reference" if plant.channels.tracking else "steady state", held=False)
@@ -117,7 +117,7 @@ def scenario_figure(runs: Runs) -> bytes:
 def comparison_figure(scenarios: Sequence[Runs]) -> bytes:
     """The first output in each scenario, as in the paper's figure."""
     plant, shown = scenarios[0][0][0].plant, scenarios[:12]
-    figure, grid = panels(f"{plant.spec.name}: incremental and standard design", len(shown), share_x=False)
+    figure, grid = panels(f"{scenarios[0][0][0].spec.name}: incremental and standard design", len(shown), share_x=False)
     for (axes,), runs in zip(grid, shown, strict=True):
         _against_star(axes, runs, _outputs(plant)[0], "reference", held=False)
         axes.set_title(literal(runs[0][1].scenario), fontsize="medium", loc="left")

@@ -29,7 +29,7 @@ def tracking_metrics(columns: dict[str, Array], plant: GeneralizedPlant) -> dict
     """The final error is the largest in the last twentieth of the run. Settling is to 2% of the peak error."""
     error = np.abs(list(errors_of(columns, plant).values())).max(axis=0)
     unsettled = int(np.flatnonzero(np.r_[True, error > 0.02 * error.max()])[-1])
-    controls = [columns[column_names(name, plant)[0]] for name in plant.spec.diagram.channels.controls]
+    controls = [columns[column_names(name, plant)[0]] for name in plant.written.channels.controls]
     values = (
         error[-max(len(error) // 20, 1) :].max(),
         np.sqrt(np.mean(error**2)),

@@ -9,14 +9,15 @@ import numpy as np
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError, did_you_mean
-from incrsyn.realization.controller import Controller, deployment_of
-from incrsyn.realization.feedback import Feedback, Status
-from incrsyn.realization.inputs import Inputs
-from incrsyn.realization.steady_state import SteadyState
+from incrsyn.expressions.program import Program
+from incrsyn.planning.inputs import Inputs
+from incrsyn.planning.steady_state import SteadyState
+from incrsyn.runtime.controller import Controller, deployment_of
+from incrsyn.runtime.feedback import Feedback, Status
 from incrsyn.simulation.metrics import column_names, tracking_metrics
 from incrsyn.simulation.world import World, changed_plant
 from incrsyn.spec.model import Scenario, Spec
-from incrsyn.spec.program import Program
+from incrsyn.spec.places import located
 
 # A state this many times larger than anything in the scenario has diverged.
 DIVERGED = 1e7
@@ -58,8 +59,10 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
     """Run a scenario. With `spec`, its plant and scenarios are used; with `continuous`, the differential equation."""
     feedback = deployment_of(controller).feedback
     plant = changed_plant(feedback, spec) if spec else feedback.design.plant
-    chosen = scenario_of(plant.spec, scenario)
-    loop = _Loop(feedback, World(plant, feedback, chosen, continuous), chosen)
+    spec = spec or controller.spec
+    chosen = scenario_of(spec, scenario)
+    with located(spec):
+        loop = _Loop(feedback, World(plant, feedback, chosen, continuous), spec, chosen)
     with np.errstate(all="ignore"):
         loop.run()
         columns = loop.columns()
@@ -74,14 +77,14 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
 
 
 class _Loop:
-    def __init__(self, feedback: Feedback, world: World, scenario: Scenario) -> None:
+    def __init__(self, feedback: Feedback, world: World, spec: Spec, scenario: Scenario) -> None:
         self.feedback, self.world, self.scenario = feedback, world, scenario
         plant, steps = world.plant, scenario.steps
         for name in scenario.initial.keys() - set(plant.states):
-            place = plant.spec.source.place("scenarios", scenario.name, "initial")
+            place = spec.source.place("scenarios", scenario.name, "initial")
             raise InputError(f"initial names '{name}', which is not a state with this controller", "Remove it.", place)
-        self.plan = SteadyState(feedback.equations, plant.spec, scenario, feedback.loads)
-        w = Inputs(plant.spec, scenario, plant.spec.diagram.channels.outside).values
+        self.plan = SteadyState(feedback.equations, spec, scenario, feedback.loads)
+        w = Inputs(spec, scenario, plant.written.channels.outside).values
         deviations = list(scenario.noise.values())
         noise = np.random.default_rng(scenario.seed).normal(0.0, deviations, (steps, len(deviations)))
         self.n, self.nu = len(plant.states), len(plant.channels.controls)
@@ -132,14 +135,14 @@ class _Loop:
         w = self.plan.with_disturbances(self.plan.references.values[: len(steps)], self.estimates)
         ideal = Program(list(own.wiring.signals.values()), [*self.feedback.equations.unknowns, *own.channels.outside])
         star = dict(zip(own.wiring.signals, ideal.rows(np.hstack([self.steady, w])).T, strict=True))
-        columns = {"k": steps, "t": steps * float(own.spec.sample_time)}
+        columns = {"k": steps, "t": steps * float(own.sample_time)}
         for name, values in actual.items():
             label, star_label = column_names(name, self.world.plant)
             columns |= {label: values} | ({star_label: star[name]} if name in star else {})
         return columns
 
     def first_exit(self) -> tuple[int | None, list[str]]:
-        region, states = self.feedback.design.plant.spec.region, self.world.plant.states
+        region, states = self.feedback.design.plant.region, self.world.plant.states
         exits = []
         for name in (name for name in region if name in states):
             (low, high), path = region[name], self.values[:, states.index(name)]

@@ -9,23 +9,21 @@ from sympy import Expr, Rational, Symbol
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError, did_you_mean
+from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.functions import clipped
+from incrsyn.expressions.program import Program
 from incrsyn.plant.generalized import GeneralizedPlant, assemble, without_unused_filters
 from incrsyn.plant.wiring import wire
-from incrsyn.realization.feedback import Feedback
-from incrsyn.spec.algebra import substitute
-from incrsyn.spec.functions import clipped
+from incrsyn.runtime.feedback import Feedback
 from incrsyn.spec.model import Scenario, Spec
-from incrsyn.spec.program import Program
 
 
 def changed_plant(feedback: Feedback, other: Spec) -> GeneralizedPlant:
     """The other spec's diagram, with the controller's own filters in it."""
     own = feedback.design.plant
-    channels, theirs = own.spec.diagram.channels, other.diagram.channels
-    if other.sample_time != own.spec.sample_time:
-        cause = (
-            f"its sample_time is {float(other.sample_time):g}, but the controller's is {float(own.spec.sample_time):g}"
-        )
+    channels, theirs = own.written.channels, other.diagram.channels
+    if other.sample_time != own.sample_time:
+        cause = f"its sample_time is {float(other.sample_time):g}, but the controller's is {float(own.sample_time):g}"
         raise InputError(cause, "Make the two equal.", other.source.place("sample_time"))
     needed = [
         ("control", channels.controls, theirs.controls),
@@ -45,7 +43,7 @@ def changed_plant(feedback: Feedback, other: Spec) -> GeneralizedPlant:
         other.diagram,
         signals=dict.fromkeys(set(theirs.controls) - set(channels.controls), Rational(0)) | other.diagram.signals,
         filters={
-            name: own.spec.diagram.filters.get(name, block) if name in deployed else block
+            name: own.written.filters.get(name, block) if name in deployed else block
             for name, block in other.diagram.filters.items()
         },
         channels=replace(
@@ -66,7 +64,7 @@ class World:
             value = value + noise.get(name, 0)
             return clipped(value, scenario.limits[name]) if name in scenario.limits else value
 
-        wiring = wire(plant.spec, diagram, disturbed) if noise or scenario.limits else plant.wiring
+        wiring = wire(diagram, plant.sampling, disturbed) if noise or scenario.limits else plant.wiring
         names = [*plant.states, *plant.channels.outside, *map(str, noise.values()), *plant.channels.controls]
         readings = {Symbol(name): wiring.signals[name] for name in feedback.boundary.sensors}
         given = [substitute(feedback.boundary.known.get(name, Symbol(name)), readings) for name in feedback.given]
@@ -78,9 +76,7 @@ class World:
         if continuous:
             if diagram.discretization is None:
                 cause = "a continuous run needs the plant's differential equation, and this plant has `next`"
-                raise InputError(
-                    cause, "Leave out --continuous, or give plant.derivative.", plant.spec.source.place("plant")
-                )
+                raise InputError(cause, "Leave out --continuous, or give plant.derivative.", key=("plant",))
             self._held = Program([wiring.signals[name] for name in diagram.inputs], names)
             self._rates = Program(list(diagram.dynamics.values()), [*diagram.dynamics, *diagram.inputs])
 
@@ -102,7 +98,7 @@ class World:
             try:
                 tolerance = 1e-12 * (np.abs(values[:n]) + np.abs(following[:n])) + 1e-14
                 path = solve_ivp(
-                    slope, (0, float(self.plant.spec.sample_time)), values[:n], "LSODA", rtol=1e-10, atol=tolerance
+                    slope, (0, float(self.plant.sample_time)), values[:n], "LSODA", rtol=1e-10, atol=tolerance
                 )
                 following[:n] = path.y[:, -1] if path.success else np.nan
             except (FloatingPointError, ValueError):

@@ -10,11 +10,11 @@ from sympy import Expr
 
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError
+from incrsyn.expressions.parser import RESERVED, normalized
 from incrsyn.spec import schema
 from incrsyn.spec.document import Where
 from incrsyn.spec.filters import read_filter
 from incrsyn.spec.model import Channels, Diagram
-from incrsyn.spec.parser import RESERVED, normalized
 from incrsyn.spec.scope import Scope
 
 _DEFINE_IT = "Define it under `signals`, `filters`, `plant.outputs` or `channels`."

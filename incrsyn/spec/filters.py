@@ -6,10 +6,11 @@ import sympy
 from sympy import QQ, Expr, Symbol
 
 from incrsyn import limits
+from incrsyn.expressions.parser import names_in
+from incrsyn.expressions.terms import names_of
 from incrsyn.spec import schema
 from incrsyn.spec.document import Where
-from incrsyn.spec.model import Filter, names_of
-from incrsyn.spec.parser import names_in
+from incrsyn.spec.model import Filter
 from incrsyn.spec.scope import Scope
 
 _VARIABLE = Symbol("q")

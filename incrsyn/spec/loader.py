@@ -13,12 +13,12 @@ import sympy
 
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError, did_you_mean
+from incrsyn.expressions.parser import normalized
 from incrsyn.files import read_text
 from incrsyn.spec import schema
 from incrsyn.spec.diagram import declare_names, read_diagram, untracked, unused
 from incrsyn.spec.document import Source, parse_yaml
 from incrsyn.spec.model import Diagram, Spec
-from incrsyn.spec.parser import normalized
 from incrsyn.spec.scenarios import may_be_states, read_scenarios, read_tables
 from incrsyn.spec.scope import Scope
 from incrsyn.spec.settings import read_observer, read_settings

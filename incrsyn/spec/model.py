@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from typing import Any
@@ -11,19 +10,11 @@ from sympy import Expr, Rational, Symbol
 
 from incrsyn.arrays import Array
 from incrsyn.errors import Finding
+from incrsyn.expressions.terms import names_of
+from incrsyn.intervals.region import Bounds
 from incrsyn.spec.document import Source
 
 STEP, TIME = Symbol("k"), Symbol("t")
-Bounds = dict[str, tuple[float, float]]
-
-
-def range_in(region: Bounds, name: str) -> tuple[float, float]:
-    """A name that the region leaves out is unbounded."""
-    return region.get(name, (-math.inf, math.inf))
-
-
-def names_of(*expressions: Expr) -> set[str]:
-    return {symbol.name for expression in expressions for symbol in expression.free_symbols}
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,29 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
-from incrsyn.spec.parser import NAME, normalized
+from incrsyn.expressions.parser import NAME, normalized
+
+
+class ShapeError(ValueError):
+    """pydantic passes it on whole, so that `shape` can report the cause and the remedy apart."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause)
+        self.cause, self.remedy = cause, remedy
 
 
 def _text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ValueError("a number or an expression is expected here|Write it after the colon, without brackets.")
+        raise ShapeError("a number or an expression is expected here", "Write it after the colon, without brackets.")
     return str(value)
 
 
 def _name(value: Any) -> str:
     if not isinstance(value, str) or not NAME.fullmatch(name := normalized(value)) or len(name) > 100:
-        raise ValueError(
-            f"'{str(value)[:100]}' is not a name|Use letters, digits and '_', a letter first, and commas between names."
-            " An expression needs a name of its own under `signals`."
+        raise ShapeError(
+            f"'{str(value)[:100]}' is not a name",
+            "Use letters, digits and '_', a letter first, and commas between names."
+            " An expression needs a name of its own under `signals`.",
         )
     return name
 
@@ -57,7 +66,7 @@ def _range(value: Any) -> Any:
     value = _row(value)
     if len(value) != 2:
         hint = " A decimal comma splits a number in two; write a decimal point." * (len(value) > 2)
-        raise ValueError(f"a range has two entries, not {len(value)}|Write [low, high].{hint}")
+        raise ShapeError(f"a range has two entries, not {len(value)}", f"Write [low, high].{hint}")
     return value
 
 

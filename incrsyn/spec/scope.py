@@ -11,9 +11,9 @@ import sympy
 from sympy import Expr, Rational
 
 from incrsyn.errors import Finding, did_you_mean
+from incrsyn.expressions.functions import ExpressionError
+from incrsyn.expressions.parser import FUNCTIONS, names_in, normalized, parse
 from incrsyn.spec.document import Source, Where
-from incrsyn.spec.functions import ExpressionError
-from incrsyn.spec.parser import FUNCTIONS, names_in, normalized, parse
 
 _INFINITY = re.compile(r"([-+]?)\.?(?:inf|infinity|∞)", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"inf|infinity|nan", re.IGNORECASE)
@@ -97,7 +97,7 @@ class Scope:
             value = parse(text, value_of)
         except ExpressionError as error:
             shown = text if len(text) <= 60 else text[:57] + "..."
-            self.fault(where, f"{'.'.join(map(str, where))} = {shown}: {error.args[0]}", error.args[1])
+            self.fault(where, f"{'.'.join(map(str, where))} = {shown}: {error.cause}", error.remedy)
             # Only the names read before the fault are sure to be names.
             value, unknown = None, [name for name in unknown if name in read]
         for name in unknown:

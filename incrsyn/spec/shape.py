@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from incrsyn.errors import Finding, did_you_mean, nearest
+from incrsyn.expressions.parser import NAME, normalized
 from incrsyn.spec import schema
 from incrsyn.spec.document import Source, Where
-from incrsyn.spec.parser import NAME, normalized
 
 _SECTIONS: dict[Where, type[schema.Section]] = {
     (): schema.Document,
@@ -105,9 +105,8 @@ def _explained(where: Where, fault: Any) -> tuple[str, str]:
         return f"'{key}' is not a key of {inside}", f"{hint}Its keys are: {', '.join(known)}."
     if kind == "missing":
         return f"{inside} has no '{where[-1]}'", "Add it. `incrsyn init` writes a complete example."
-    if kind == "value_error":
-        cause, _, remedy = str(fault["ctx"]["error"]).rpartition("|")
-        return f"{label}: {cause}", remedy
+    if kind == "value_error" and isinstance(error := fault["ctx"]["error"], schema.ShapeError):
+        return f"{label}: {error.cause}", error.remedy
     if kind == "literal_error":
         choices, given = re.findall(r"'(\w+)'", fault["ctx"]["expected"]), str(fault["input"])[:60]
         return (

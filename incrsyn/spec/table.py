@@ -10,8 +10,8 @@ from pathlib import Path
 
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError, did_you_mean
+from incrsyn.expressions.parser import normalized
 from incrsyn.files import read_text
-from incrsyn.spec.parser import normalized
 
 CLOCKS = {"t": "t", "time": "t", "k": "k"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)

@@ -1,71 +1,61 @@
-"""LpvModel -> a proven controller or a proven bound, through one solver after another."""
+"""A finished design: all that a controller file holds."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from incrsyn.embedding.model import LpvModel
-from incrsyn.errors import InputError, SolverError, TimeLimitError
-from incrsyn.lmi import search
-from incrsyn.lmi.analysis import Dissipativity
-from incrsyn.lmi.conditions import Certified
-from incrsyn.lmi.objectives import Objective
-from incrsyn.lmi.scaling import first_frame
-from incrsyn.lmi.solvers import Solver
-from incrsyn.synthesis import diagnosis, tightening
-from incrsyn.synthesis.lemma import Lemma, is_too_large
-from incrsyn.synthesis.projection import Projection
+from incrsyn.arrays import Array
+from incrsyn.embedding.estimation import ErrorDynamics
+from incrsyn.embedding.form import AffineForm
+from incrsyn.embedding.polytope import Polytope
+from incrsyn.lmi.objectives import Certificate, Objective
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.spec.model import Spec
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """`model` has the final scheduling set. `optimum` is the solver's estimate of the least gamma."""
+class ObserverGain:
+    """|factor @ estimation error| shrinks by `decay` at each step. `gain` acts on the readings of `errors`."""
 
-    model: LpvModel
-    result: Certified
-    optimum: float
-    solver: str
+    errors: ErrorDynamics
+    gain: Array
+    factor: Array
+    decay: float
 
 
-def solve(model: LpvModel, objective: Objective, method: str, backoff: float, solvers: Sequence[Solver]) -> Outcome:
-    """`method` is projection, affine, or analysis."""
-    system, vertices, file = model.form.system, model.polytope.vertices, model.form.plant.spec.source.file
-    if method == "affine" and is_too_large(len(vertices), system.A.shape[-1], sum(system.Dzw.shape[1:])):
-        cause = f"{system.A.shape[-1]} states on {len(vertices)} vertices are past the size limit of the affine method"
-        raise InputError(cause, "Use the projection method, which gives the same gamma or a lower one.", file)
-    # Badly posed steps on the way overflow harmlessly: only a proven result is ever returned.
-    with np.errstate(all="ignore"):
-        diagnosis.check_modes(model, objective.decay, diagnosis.EXACTLY)
-        frame, radius = first_frame(system.at(vertices), objective.decay, objective.has_gain)
-        family = Dissipativity if method == "analysis" else Projection
-        conditions = family(objective, system, vertices, frame, model.form.remainder)
-        first = search.start(conditions, forgetting=float(np.clip(1 - radius, 1e-6, 0.9)))
-        for given in solvers:
-            solver = given if given is solvers[0] else given.as_fallback()
-            try:
-                tight, optimum = tightening.minimize(model, first, solver)
-                if optimum and method == "affine":
-                    # The lemma has no scaling of its own, so it starts from the frame that the projection found.
-                    lemma = Lemma(
-                        objective, system, tight.polytope.vertices, optimum.conditions.frame, conditions.remainder
-                    )
-                    optimum = search.minimize(search.start(lemma, optimum.forgetting), solver)
-                if optimum and (proven := search.prove_near(optimum, backoff, solver)):
-                    return Outcome(tight, *proven, solver.name)
-                diagnosis.explain_failure(tight, replace(conditions, vertices=tight.polytope.vertices), solver)
-            except np.linalg.LinAlgError:
-                continue
-            except TimeLimitError:
-                # A fallback that used up its own share has simply failed.
-                given.seconds_left()
-    remedies = ["another --solver"] + ["a smaller region"] * bool(model.form.psi)
-    remedies += ["slower sampling" if method == "analysis" else "a little control penalty and sensor noise"]
-    raise SolverError(
-        f"{' and '.join(solver.name for solver in solvers)} found no result that could be certified; a"
-        " solution may exist",
-        f"Try {', '.join(remedies[:-1])}, or {remedies[-1]}.",
-        file,
-    )
+@dataclass(frozen=True)
+class Design:
+    spec: Spec
+    # `incremental` or `standard`.
+    kind: str
+    form: AffineForm
+    polytope: Polytope
+    # [[A, B], [C, D]] at each vertex.
+    gains: Array
+    certificate: Certificate
+    observer: ObserverGain | None
+    # How it was found: the method, the solver, and the solver's estimate of the least gamma. None of it is proven.
+    origin: dict[str, str | float | None]
+
+    @property
+    def plant(self) -> GeneralizedPlant:
+        return self.form.plant
+
+    @property
+    def objective(self) -> Objective:
+        return objective_of(self.spec)
+
+    @property
+    def is_incremental(self) -> bool:
+        return self.kind == "incremental"
+
+    @property
+    def estimated_disturbances(self) -> list[int]:
+        """Their places in w."""
+        spec = self.spec
+        names = spec.observer.disturbances if self.observer and spec.observer else ()
+        return [spec.diagram.channels.outside.index(name) for name in names]
+
+
+def objective_of(spec: Spec) -> Objective:
+    return Objective(spec.settings.objective, spec.settings.decay, spec.settings.qsr)

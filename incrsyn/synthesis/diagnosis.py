@@ -11,12 +11,12 @@ from incrsyn.arrays import Array
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.model import LpvModel, sample
 from incrsyn.errors import InfeasibleError
-from incrsyn.lmi import search
+from incrsyn.expressions.algebra import text
+from incrsyn.intervals.region import Bounds
+from incrsyn.lmi import refutation, search
 from incrsyn.lmi.conditions import Conditions
 from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.solvers import Solver
-from incrsyn.spec.algebra import text
-from incrsyn.spec.model import Bounds
 from incrsyn.synthesis.modes import hidden_modes, weakest_for_integrators
 
 # Before solving, only a mode that is hidden to rounding counts; once a solver has failed, a nearly hidden one too.
@@ -35,8 +35,8 @@ def _at(model: LpvModel, rho: Array) -> str:
     )
 
 
-def _error(model: LpvModel, cause: str, remedy: str) -> InfeasibleError:
-    return InfeasibleError(f"no solution: {cause}", remedy, model.form.plant.spec.source.file)
+def _error(cause: str, remedy: str) -> InfeasibleError:
+    return InfeasibleError(f"no solution: {cause}", remedy)
 
 
 def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
@@ -49,7 +49,7 @@ def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
     index = next((index for index, mode in enumerate(modes) if mode), None)
     if index is None or (mode := modes[index]) is None:
         return
-    subject, channels = mode.described(plant.states, plant), plant.spec.diagram.channels
+    subject, channels = mode.described(plant.states, plant), plant.written.channels
     is_slow = abs(mode.pole) < 1 - 1e-9
     slow = f"is slower than decay = {decay:g}"
     if not plant.channels.controls:
@@ -67,7 +67,7 @@ def check_modes(model: LpvModel, decay: float, tolerance: float) -> None:
         where = "vertex" if index < corners else "inner point"
         cause = f"the {where} {_at(model, points[index])} is infeasible on its own: there {cause}"
         remedy = f"Choose a plant.region that leaves this point out. {remedy}"
-    raise _error(model, cause, remedy)
+    raise _error(cause, remedy)
 
 
 def explain_failure(model: LpvModel, conditions: Conditions, solver: Solver) -> None:
@@ -84,7 +84,7 @@ def explain_failure(model: LpvModel, conditions: Conditions, solver: Solver) -> 
     for posed, stability_only in [(stability, True), *([] if objective.has_gain else [(conditions, False)])]:
 
         def is_refuted(points: Array, posed: Conditions = posed, stability_only: bool = stability_only) -> bool:
-            return search.is_refuted(search.start(replace(posed, vertices=points)), solver, stability_only)
+            return refutation.is_refuted(search.start(replace(posed, vertices=points)), solver, stability_only)
 
         if (stability_only and not model.form.psi) or not is_refuted(_true_points(model)):
             continue
@@ -96,7 +96,6 @@ def explain_failure(model: LpvModel, conditions: Conditions, solver: Solver) -> 
         for point in [] if stability_only else points[:32]:
             if is_refuted(point[None]):
                 raise _error(
-                    model,
                     f"the vertex {_at(model, point)} is infeasible on its own: {goal} fails there"
                     if point.size
                     else f"{goal} cannot be had",
@@ -107,9 +106,7 @@ def explain_failure(model: LpvModel, conditions: Conditions, solver: Solver) -> 
         for _ in range(7):
             share = (fits + fails) / 2
             fits, fails = (fits, share) if is_refuted(_shrunk(model, share)) else (share, fails)
-        raise _error(
-            model, f"the region is too wide for one storage function to prove {goal}", _advice(model, fits or fails)
-        )
+        raise _error(f"the region is too wide for one storage function to prove {goal}", _advice(model, fits or fails))
 
 
 def _shrunk_region(model: LpvModel, share: float) -> Bounds | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from incrsyn.arrays import positive_or_one
 from incrsyn.lmi.affine import Matrix, block, symmetric
-from incrsyn.lmi.conditions import Certified, Unknowns
+from incrsyn.lmi.conditions import Certified, Unknowns, Values, Variables
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.problem import Problem
 from incrsyn.synthesis.projection import OutputFeedback
@@ -23,7 +23,7 @@ def is_too_large(vertices: int, states: int, channels: int) -> bool:
 
 @dataclass(frozen=True)
 class Lemma(OutputFeedback):
-    storage = ("Px", "Pz")
+    storage_names = ("Px", "Pz")
 
     @property
     def needs_all_vertices(self) -> bool:
@@ -39,18 +39,18 @@ class Lemma(OutputFeedback):
             unknowns[f"Theta{index}"] = problem.full(n + nu, n + ny) * np.outer(rows, columns)
         return unknowns
 
-    def shared(self, unknowns: Unknowns) -> list[Matrix]:
+    def shared(self, unknowns: Variables) -> list[Matrix]:
         return []
 
-    def _variables_at(self, unknowns: Unknowns, vertex: int) -> Matrix:
+    def _variables_at(self, unknowns: Variables, vertex: int) -> Matrix:
         """[U V; W X], affine in rho."""
         rho = (self.vertices[vertex] - self.vertices.mean(axis=0)) / positive_or_one(np.ptp(self.vertices, axis=0))
         return sum((unknowns[f"Theta{i + 1}"] * float(value) for i, value in enumerate(rho)), unknowns["Theta0"])
 
-    def _storage(self, unknowns: Unknowns) -> Matrix:
+    def _storage(self, unknowns: Variables) -> Matrix:
         return symmetric([self.sized(unknowns["Px"]), unknowns["Py"]], [self.sized(unknowns["Pz"])])
 
-    def at_vertex(self, unknowns: Unknowns, level: Level, vertex: int, side: int) -> list[Matrix]:
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]:
         plant, n, Theta = self.plants[vertex], len(self.root), self._variables_at(unknowns, vertex)
         (U, V), (W, X) = (
             [rows @ Theta @ columns.T for columns in np.split(np.eye(Theta.shape[1]), [n])]
@@ -65,7 +65,7 @@ class Lemma(OutputFeedback):
         D = plant.Dzw + plant.Dzu @ X @ plant.Dyw
         return [inequality.matrix(P, G, A, B, C, D) for inequality in self.inequalities(level)]
 
-    def certified(self, values: Unknowns, scaled_level: Level, level: Level) -> Certified | None:
+    def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
         J, N, S = values["J"], values["N"], values["S"]
         n, (nu, ny) = len(J), (self.model.Bu.shape[-1], self.model.Cy.shape[-2])
         try:
@@ -74,13 +74,15 @@ class Lemma(OutputFeedback):
             R, L = left * np.sqrt(sizes), np.sqrt(sizes)[:, None] * right
             controllers = []
             for vertex in range(len(self.vertices)):
-                plant, Theta = self.plants[vertex], self._variables_at(values, vertex).copy()
+                plant, Theta = self.plants[vertex], np.array(self._variables_at(values, vertex))
                 Theta[:n, :n] -= N @ plant.A @ J
                 before = np.block([[R, N @ plant.Bu], [np.zeros((nu, n)), np.eye(nu)]])
                 after = np.block([[L, np.zeros((n, ny))], [plant.Cy @ J, np.eye(ny)]])
                 controllers.append(np.linalg.solve(before, Theta) @ np.linalg.inv(after))
             # The lemma's P is T' (inverse of the storage matrix) T, with T' = [I 0; N R].
-            factor = np.linalg.solve(np.linalg.cholesky(self._storage(values)), np.block([[np.eye(n), 0 * R], [N, R]]))
+            factor = np.linalg.solve(
+                np.linalg.cholesky(np.asarray(self._storage(values))), np.block([[np.eye(n), 0 * R], [N, R]])
+            )
         except np.linalg.LinAlgError:
             return None
         return self.proven(level, factor, np.array(controllers))

@@ -8,18 +8,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from incrsyn.arrays import Array, positive_or_one, symmetric_power
 from incrsyn.embedding.system import System, quarters
-from incrsyn.lmi.affine import Matrix, block, symmetric
-from incrsyn.lmi.certificate import certify
-from incrsyn.lmi.conditions import Certified, Conditions, Unknowns
+from incrsyn.lmi.affine import Matrix, SameMatrix, block, symmetric
+from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables
 from incrsyn.lmi.objectives import Inequality, Level
 from incrsyn.lmi.problem import Problem
 from incrsyn.lmi.scaling import Frame
+from incrsyn.proof.vertices import certify
 
 # Side 0 of a vertex is the condition on the controls.
 MEASUREMENT_SIDE = 1
@@ -33,11 +34,11 @@ class OutputFeedback(Conditions):
     def root(self) -> Array:
         return np.sqrt(self.frame.sizes)
 
-    def sized(self, unknown: Matrix) -> Matrix:
-        return unknown * np.outer(self.root, self.root)
+    def sized(self, unknown: SameMatrix) -> SameMatrix:
+        return cast(SameMatrix, unknown * np.outer(self.root, self.root))
 
-    def frame_at(self, values: Unknowns) -> Frame:
-        R, S = (self.root[:, None] * symmetric_power(values[name], 0.5, 1e-4, 1e6) for name in self.storage)
+    def frame_at(self, values: Values) -> Frame:
+        R, S = (self.root[:, None] * symmetric_power(values[name], 0.5, 1e-4, 1e6) for name in self.storage_names)
         return self.frame.balanced(R, S)
 
     def proven(self, level: Level, factor: Array, controllers: Array) -> Certified | None:
@@ -52,7 +53,7 @@ class OutputFeedback(Conditions):
 
 @dataclass(frozen=True)
 class Projection(OutputFeedback):
-    storage = ("R", "S")
+    storage_names = ("R", "S")
     sides = 2
 
     @property
@@ -67,10 +68,10 @@ class Projection(OutputFeedback):
             unknowns |= {f"W{vertex}": problem.full(nu, n) * self.root, f"X{vertex}": problem.full(nu, ny)}
         return unknowns
 
-    def shared(self, unknowns: Unknowns) -> list[Matrix]:
+    def shared(self, unknowns: Variables) -> list[Matrix]:
         return [symmetric([unknowns["R"], np.diag(1 / self.frame.sizes)], [unknowns["S"]])]
 
-    def at_vertex(self, unknowns: Unknowns, level: Level, vertex: int, side: int) -> list[Matrix]:
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]:
         plant, inequalities = self.plants[vertex], self.inequalities(level)
         step, R, S = inequalities[0], self.sized(unknowns["R"]), self.sized(unknowns["S"])
         if side == MEASUREMENT_SIDE:
@@ -94,11 +95,11 @@ class Projection(OutputFeedback):
         scale = np.r_[self.root, np.ones(len(columns) - len(self.root))][:, None]
         return _range_and_complement(columns / scale)[1] / scale
 
-    def certified(self, values: Unknowns, scaled_level: Level, level: Level) -> Certified | None:
+    def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
         n = len(self.root)
         R = self.sized(values["R"])
         try:
-            roots = [self.root[:, None] * np.linalg.cholesky(values[name]) for name in self.storage]
+            roots = [self.root[:, None] * np.linalg.cholesky(values[name]) for name in self.storage_names]
             balanced = Frame(np.eye(n), np.eye(n), np.ones(n), 1.0).balanced(*roots)
             # With R = S = cosh(t) the storage [cosh t, sinh t; sinh t, cosh t] has this square root.
             half = np.arccosh(balanced.sizes) / 2
@@ -135,7 +136,7 @@ def _vertex_controller(plant: System, step: Inequality, factor: Array, inverse: 
     F = step.matrix(np.eye(states), np.eye(states), *quarters(left @ M @ right, states))
     rows = np.vstack([L[:states], np.zeros_like(L[:states]), step.output_rows(L[states:])])
     columns = np.hstack([np.zeros((len(R), states)), R[:, :states], step.input_columns(R[:, states:])])
-    K = _completion(F, rows, columns.T)
+    K = _completion(np.asarray(F), rows, columns.T)
     return K if output is None else np.vstack([K, output])
 
 

@@ -2,61 +2,95 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from incrsyn.arrays import Array
 from incrsyn.embedding.cuts import along_principal_axes, cut_off, extreme_samples, may_be_loose
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search
-from incrsyn.lmi.passes import Optimum
 from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate
 
+# A gamma within this factor of the floor is not worth more vertices.
 CLOSE_ENOUGH = 1.012
+# A round counts as a gain if it lowers gamma by this share.
 WORTH_A_ROUND = 0.003
+# Each vertex is a controller to store, and to blend at every step.
 EXTRA_VERTICES = 60
 ROUNDS = 15
-# With fewer variables cuts do better than a turned box.
+# With fewer variables cuts do better than a turned box, and a round is cheap.
 TURNED_FROM = 3
+# The directions along which true values are picked for the floor; fewer where each one is a block of unknowns.
+DIRECTIONS, FEW_DIRECTIONS = 300, 30
 
 
-def minimize(model: LpvModel, first: Optimum, solver: Solver) -> tuple[LpvModel, Optimum | None]:
-    """The model with the scheduling set that was settled on, and the optimum there."""
-    found = search.minimize(first, solver)
+@dataclass(frozen=True)
+class Candidate:
+    """A scheduling set, and the least gamma on it; None if no solution was found there."""
+
+    model: LpvModel
+    optimum: Iterate | None
+
+    def reaches(self, gamma: float) -> bool:
+        return self.optimum is not None and self.optimum.gamma <= gamma
+
+    def beats(self, other: Candidate, by: float = 0.0) -> bool:
+        return self.optimum is not None and not other.reaches(self.optimum.gamma / (1 - by))
+
+
+def minimize(model: LpvModel, first: Iterate, solver: Solver) -> Candidate:
+    """The scheduling set that was settled on, with its optimum."""
+    box = Candidate(model, search.minimize(first, solver))
     if not may_be_loose(model):
-        return model, found
-
-    def solved_on(vertices: Array, near: Optimum) -> Optimum | None:
-        return search.minimize(search.start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
-
+        return box
     # No proven set can do better than one that lies inside the true hull.
-    directions = 30 if first.conditions.needs_all_vertices else 300
-    floor = solved_on(extreme_samples(model.samples, directions), found or first)
+    inside = extreme_samples(model.samples, FEW_DIRECTIONS if first.conditions.needs_all_vertices else DIRECTIONS)
+    floor = _solved_on(inside, box.optimum or first, solver)
     if floor is None:
-        return model, found
+        return box
     goal = floor.gamma * CLOSE_ENOUGH if first.conditions.objective.has_gain else (1 + floor.gamma) / 2
-    if (
-        len(model.form.psi) >= TURNED_FROM
-        and (found is None or found.gamma > goal)
-        and (turned := along_principal_axes(model))
-    ):
-        other = solved_on(turned.polytope.vertices, found or floor)
-        if other is not None and (found is None or other.gamma < found.gamma):
-            model, found = turned, other
-    best, idle, most = (model, found), 0, len(model.polytope.vertices) + EXTRA_VERTICES
-    # In two dimensions a round is cheap, and its gain often comes only with the next.
-    patience = 3 if len(model.form.psi) < TURNED_FROM else 1
+    return _cut_down(_better_box(box, floor, goal, solver), floor, goal, solver)
+
+
+def _solved_on(vertices: Array, near: Iterate, solver: Solver) -> Iterate | None:
+    return search.minimize(search.start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
+
+
+def _better_box(box: Candidate, floor: Iterate, goal: float, solver: Solver) -> Candidate:
+    """The upright box, or one along the samples' principal axes if that does better."""
+    if len(box.model.form.psi) < TURNED_FROM or box.reaches(goal) or not (model := along_principal_axes(box.model)):
+        return box
+    turned = Candidate(model, _solved_on(model.polytope.vertices, box.optimum or floor, solver))
+    return turned if turned.beats(box) else box
+
+
+def _cut_down(current: Candidate, floor: Iterate, goal: float, solver: Solver) -> Candidate:
+    """Each round cuts off the corners that bind, and solves again."""
+    best, idle_rounds, most = current, 0, len(current.model.polytope.vertices) + EXTRA_VERTICES
     for _ in range(ROUNDS):
-        if (found is not None and found.gamma <= goal) or idle == patience:
+        if current.reaches(goal) or idle_rounds == _patience(current.model):
             break
-        before, corners = model, model.polytope.vertices
-        for corner in corners if found is None else corners[list(found.binding)]:
-            solver.progress(f"cutting the scheduling set, now of {len(model.polytope.vertices)} vertices")
-            solver.seconds_left()
-            if len(model.polytope.vertices) < most:
-                model = cut_off(model, corner) or model
-        if model is before:
+        model = _without_binding_corners(current, most, solver)
+        if model is current.model:
             break
-        found, idle = solved_on(model.polytope.vertices, found or floor), idle + 1
-        if best[1] is None or (found is not None and found.gamma < best[1].gamma * (1 - WORTH_A_ROUND)):
-            best, idle = (model, found), 0
+        current = Candidate(model, _solved_on(model.polytope.vertices, current.optimum or floor, solver))
+        idle_rounds += 1
+        if best.optimum is None or current.beats(best, by=WORTH_A_ROUND):
+            best, idle_rounds = current, 0
     return best
+
+
+def _patience(model: LpvModel) -> int:
+    """Rounds without a gain. In two dimensions the gain of one often comes only with the next."""
+    return 3 if len(model.form.psi) < TURNED_FROM else 1
+
+
+def _without_binding_corners(current: Candidate, most_vertices: int, solver: Solver) -> LpvModel:
+    """Without a solution nothing says which corners bind, so all are tried."""
+    model, corners = current.model, current.model.polytope.vertices
+    for corner in corners if current.optimum is None else corners[list(current.optimum.binding)]:
+        solver.progress(f"cutting the scheduling set, now of {len(model.polytope.vertices)} vertices")
+        solver.seconds_left()
+        if len(model.polytope.vertices) < most_vertices:
+            model = cut_off(model, corner) or model
+    return model

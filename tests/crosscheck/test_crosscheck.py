@@ -8,10 +8,10 @@ import pytest
 import incrsyn
 from incrsyn.crosscheck.equations import Equations
 from incrsyn.errors import CrossCheckError
-from incrsyn.lmi.certificate import Certificate
-from incrsyn.spec.functions import DEFINITIONS
-from incrsyn.spec.parser import parse
-from incrsyn.spec.program import Program
+from incrsyn.expressions.functions import DEFINITIONS
+from incrsyn.expressions.parser import parse
+from incrsyn.expressions.program import Program
+from incrsyn.lmi.objectives import Certificate
 from tests.support import SPECS, hard_case, saved, shipped, variant
 
 
@@ -20,13 +20,13 @@ def accept(*_):
 
 
 FAULTS = {
-    "period": ("embedding.rewriting._period", lambda *_: 2 * math.pi, incrsyn.analyze),
-    "smooth_pieces": ("realization.path_mean.is_continuous", lambda *_: True, incrsyn.synthesize),
+    "period": ("intervals.rewriting._period", lambda *_: 2 * math.pi, incrsyn.analyze),
+    "smooth_pieces": ("runtime.path_mean.is_continuous", lambda *_: True, incrsyn.synthesize),
     "step_at_zero": ("embedding.model.check_as_written", accept, incrsyn.analyze),
-    "nested_sign": ("embedding.smoothness._open_seam", accept, incrsyn.analyze),
+    "nested_sign": ("intervals.smoothness._open_seam", accept, incrsyn.analyze),
     "undefined_switch": ("embedding.model.check_as_written", accept, incrsyn.analyze),
     "idle_switch": ("embedding.estimation.nonlinear_terms", lambda _: {}, incrsyn.synthesize),
-    "sensor_offset": ("realization.feedback.terms_of", lambda _: {}, incrsyn.synthesize),
+    "sensor_offset": ("runtime.feedback.terms_of", lambda _: {}, incrsyn.synthesize),
 }
 
 
@@ -50,14 +50,14 @@ def test_a_gamma_below_a_frozen_gain_is_caught_and_nothing_is_written(cli, monke
 
 
 def test_a_set_point_that_is_none_is_caught(monkeypatch):
-    monkeypatch.setattr("incrsyn.realization.set_point.SteadyEquations.set_point", lambda _, w, v: (v + 0.1, True))
+    monkeypatch.setattr("incrsyn.runtime.set_point.SteadyEquations.set_point", lambda _, w, v: (v + 0.1, True))
     with pytest.raises(CrossCheckError, match="not a fixed point"):
         incrsyn.synthesize(variant("duffing"))
 
 
 def test_verify_cross_checks_too(monkeypatch):
     path = saved(shipped("paper"))
-    monkeypatch.setattr("incrsyn.realization.path_mean.PathMean.__call__", lambda *_: (np.zeros(1), True))
+    monkeypatch.setattr("incrsyn.runtime.path_mean.PathMean.__call__", lambda *_: (np.zeros(1), True))
     with pytest.raises(CrossCheckError, match="does not reproduce"):
         incrsyn.verify(path)
 

@@ -5,11 +5,11 @@ import pytest
 from scipy.optimize import nnls
 
 from incrsyn import InputError
-from incrsyn.embedding.coverage import uncovered
 from incrsyn.embedding.cuts import cut_off, may_be_loose
 from incrsyn.embedding.polytope import Polytope
-from incrsyn.spec.algebra import text
-from incrsyn.spec.program import Program
+from incrsyn.expressions.algebra import text
+from incrsyn.expressions.program import Program
+from incrsyn.proof.coverage import uncovered
 from tests.support import embedded
 
 SQUARE = {"x": [-2, 2], "y": [-2, 2]}

@@ -5,9 +5,9 @@ from scipy import signal
 
 import incrsyn
 from incrsyn.embedding.form import affine_form
+from incrsyn.expressions.program import Program
 from incrsyn.lmi.frozen import frequency_response
 from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
-from incrsyn.spec.program import Program
 from tests.support import spec_of, variant
 
 

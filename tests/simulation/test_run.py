@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 import incrsyn
 from incrsyn.plots.frequency import frozen_responses, weight_of
-from incrsyn.realization.controller import design_of
+from incrsyn.runtime.controller import design_of
 from tests.support import SHIPPED, shipped, variant
 
 

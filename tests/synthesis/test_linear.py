@@ -7,7 +7,7 @@ from slycot import sb10dd
 
 import incrsyn
 from incrsyn.embedding.system import System
-from incrsyn.realization.controller import design_of
+from incrsyn.runtime.controller import design_of
 from tests.support import linear_spec
 
 

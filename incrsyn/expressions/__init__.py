@@ -1,0 +1,1 @@
+"""Exact algebra on the spec's expressions: the parser, slopes, switches and the code generator. It knows no YAML."""

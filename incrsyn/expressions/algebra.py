@@ -1,0 +1,165 @@
+"""Builds expressions whose constants are exact rationals of bounded size, and whose growth is limited."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from decimal import Context, Decimal
+from functools import lru_cache
+
+import sympy
+from flint import ctx
+from sympy import Expr, Rational
+from sympy.printing.str import StrPrinter
+
+from incrsyn import limits
+from incrsyn.expressions.functions import HALF, ExpressionError, ball, call, nearest_double
+
+PI = Rational("3.141592653589793")
+_MAX_BITS = 2048
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    if not exponent.is_Rational:
+        return call("exp", exponent * call("log", base))
+    if abs(exponent) > limits.EXPONENT:
+        raise _exponent_error()
+    # sympy would factorize the constant part and raise it exactly, at any cost.
+    constant, rest = base.as_coeff_Mul()
+    if constant < 0 and rest != 1 and not exponent.is_Integer:
+        constant, rest = -constant, -rest
+    result = _constant_power(constant, exponent) * (rest**exponent if rest != 1 else 1)
+    if any(abs(factor.as_base_exp()[1]) > limits.EXPONENT for factor in sympy.Mul.make_args(result)):
+        raise _exponent_error()
+    return tamed(result)
+
+
+def _exponent_error() -> ExpressionError:
+    return ExpressionError(f"an exponent is past the limit of {limits.EXPONENT:,}", "Use a smaller exponent.")
+
+
+def _constant_power(base: Rational, exponent: Rational) -> Rational:
+    if base == 0:
+        if exponent < 0:
+            raise ExpressionError("it divides by zero, so its value is not finite", "Check the denominator.")
+        return base**exponent
+    if exponent.is_Integer and _bits(base) * abs(exponent) <= _MAX_BITS:
+        return base**exponent
+    with ctx.workprec(256):
+        return nearest_double(ball(base) ** ball(exponent))
+
+
+def _bits(number: Rational) -> int:
+    return max(int(number.p).bit_length(), int(number.q).bit_length())
+
+
+def tamed(expression: Expr) -> Expr:
+    """With the coefficient of each term checked to be finite, and rounded if it has grown very long."""
+    if expression.is_Add:
+        terms = [tamed(term) for term in expression.args]
+        return expression if tuple(terms) == expression.args else sympy.Add(*terms)
+    constant, rest = expression.as_coeff_Mul()
+    if _bits(constant) < 1000:
+        return expression
+    rounded = nearest_double(ball(constant) if _bits(constant) > 1 << 16 else constant)
+    return expression if _bits(constant) <= _MAX_BITS else rounded * rest
+
+
+@lru_cache(maxsize=1 << 16)
+def measure(expression: Expr) -> tuple[int, int]:
+    """The number of nodes and the depth of the expression written out as a tree."""
+    parts = [measure(argument) for argument in expression.args]
+    return 1 + sum(nodes for nodes, _ in parts), 1 + max((depth for _, depth in parts), default=0)
+
+
+def within_limits(expression: Expr) -> Expr:
+    nodes, depth = measure(expression)
+    if nodes > limits.EXPRESSION_NODES or depth > limits.NESTING:
+        raise ExpressionError(
+            f"written out in full, the expression is past the limit of {limits.EXPRESSION_NODES:,} operations"
+            f" or {limits.NESTING} levels of nesting",
+            "Simplify it, or the signals that it is built from.",
+        )
+    return expression
+
+
+def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """Like xreplace, under the rules of this module."""
+    done: dict[Expr, Expr] = dict(values)
+
+    def rebuilt(part: Expr) -> Expr:
+        if part not in done:
+            arguments = tuple(map(rebuilt, part.args))
+            changed = arguments != part.args
+            done[part] = within_limits(tamed((power if part.is_Pow else part.func)(*arguments))) if changed else part
+        return done[part]
+
+    return rebuilt(expression)
+
+
+def _log(base: int) -> Callable[[Expr], Expr]:
+    def logarithm(x: Expr) -> Expr:
+        if not x.is_Rational:
+            return call("log", x) / call("log", Rational(base))
+        with ctx.workprec(256):
+            return nearest_double(ball(x).log_base(base))
+
+    return logarithm
+
+
+def _over(name: str) -> Callable[[Expr], Expr]:
+    return lambda x: power(call(name, x), Rational(-1))
+
+
+def _hypot(x: Expr, y: Expr) -> Expr:
+    return power(x**2 + y**2, HALF)
+
+
+# Functions that are written in terms of others, with their numbers of arguments.
+DERIVED: dict[str, tuple[int, Callable[..., Expr]]] = {
+    "sqrt": (1, lambda x: power(x, HALF)),
+    "cbrt": (1, lambda x: call("sign", x) * power(call("abs", x), Rational(1, 3))),
+    "ln": (1, lambda x: call("log", x)),
+    "log10": (1, _log(10)),
+    "log2": (1, _log(2)),
+    "arcsin": (1, lambda x: call("asin", x)),
+    "arccos": (1, lambda x: call("acos", x)),
+    "arctan": (1, lambda x: call("atan", x)),
+    "sec": (1, _over("cos")),
+    "csc": (1, _over("sin")),
+    "sech": (1, _over("cosh")),
+    "cot": (1, lambda x: call("cos", x) * _over("sin")(x)),
+    "coth": (1, _over("tanh")),
+    "hypot": (2, _hypot),
+    "atan2": (2, lambda y, x: 2 * call("atan", y * power(_hypot(x, y) + x, Rational(-1)))),
+    "min": (2, lambda a, b: (a + b - call("abs", a - b)) / 2),
+    "max": (2, lambda a, b: (a + b + call("abs", a - b)) / 2),
+}
+
+
+class _Printer(StrPrinter):
+    def __init__(self, digits: int | None) -> None:
+        super().__init__()
+        self.digits = digits
+
+    def _decimal(self, number: Rational) -> str | None:
+        value = Context(prec=self.digits or 40).divide(Decimal(int(number.p)), Decimal(int(number.q)))
+        text = f"{float(value):.{self.digits}g}" if self.digits else f"{value:g}"
+        return text if self.digits or Rational(text) == number else None
+
+    def _print_Rational(self, number: Rational) -> str:
+        return self._decimal(number) or f"{number.p}/{number.q}"
+
+    def _print_Mul(self, product: Expr) -> str:
+        constant, rest = product.as_coeff_Mul()
+        if constant.is_Integer or (decimal := self._decimal(constant)) is None:
+            return str(super()._print_Mul(product))
+        text = self.parenthesize(rest, 50, strict=True)
+        return f"{decimal}{text[1:]}" if text.startswith("1/") else f"{decimal}*{text}"
+
+    def _print_Quotient(self, quotient: Expr) -> str:
+        return f"(({self._print(quotient.args[0])})/({self._print(quotient.args[1])}))"
+
+
+def text(expression: Expr, digits: int | None = None) -> str:
+    """The expression in the spec's own language; exact, unless its numbers are cut to some digits."""
+    return str(_Printer(digits).doprint(expression)).replace("**", "^")

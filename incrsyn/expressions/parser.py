@@ -1,0 +1,164 @@
+"""The expression parser. It builds expressions from tokens and never evaluates text as code."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+
+import sympy
+from sympy import Expr, Rational
+
+from incrsyn import limits
+from incrsyn.errors import did_you_mean
+from incrsyn.expressions.algebra import DERIVED, PI, power, tamed, within_limits
+from incrsyn.expressions.functions import DEFINITIONS, ExpressionError, call
+
+FUNCTIONS = sorted([*DEFINITIONS, *DERIVED])
+RESERVED = ("pi", "π")
+NAME = re.compile(r"[^\W\d]\w*")
+
+_TOKEN = re.compile(rf"(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|\.[*/^]|\S")
+_PASTED = str.maketrans({**dict.fromkeys("−–‐‑‒", "-"), **dict.fromkeys("×·⋅∗", "*"), "÷": "/", "∕": "/"})
+_SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_SYNONYMS = {"**": "^", ".^": "^", ".*": "*", "./": "/"}
+_END = ""
+
+
+def normalized(text: str) -> str:
+    """With pasted signs made plain, and letters that look alike (micro and mu) made equal."""
+    text = _SUPERSCRIPT.sub(lambda match: f"^({match[0]})", text.strip().strip("“”‘’"))
+    return unicodedata.normalize("NFKC", text).translate(_PASTED)
+
+
+def tokens(text: str) -> list[str]:
+    return [_SYNONYMS.get(token, token) for token in _TOKEN.findall(normalized(text).removesuffix(";"))]
+
+
+def names_in(text: str) -> Iterator[str]:
+    """The names that the text uses as values."""
+    found = [*tokens(text), _END]
+    for token, following in itertools.pairwise(found):
+        if NAME.fullmatch(token) and token not in RESERVED and following != "(":
+            yield token
+
+
+def parse(text: str, value_of: Callable[[str], Expr] = sympy.Symbol) -> Expr:
+    parser = _Parser(tokens(text), value_of)
+    if len(parser.tokens) > 4 * limits.EXPRESSION_NODES:
+        raise ExpressionError(
+            f"the expression is past the limit of {limits.EXPRESSION_NODES:,} operations", "Simplify it."
+        )
+    result = parser.sum(0)
+    parser.expect(_END)
+    return result
+
+
+class _Parser:
+    def __init__(self, found: list[str], value_of: Callable[[str], Expr]) -> None:
+        self.tokens, self.position, self.value_of = [*found, _END], 0, value_of
+
+    def take(self, *wanted: str) -> str | None:
+        token = self.tokens[self.position]
+        self.position += token in wanted
+        return token if token in wanted else None
+
+    def expect(self, wanted: str) -> None:
+        if self.take(wanted) is None:
+            raise self.unexpected(wanted)
+
+    def sum(self, depth: int) -> Expr:
+        terms = [self.product(depth)]
+        while sign := self.take("+", "-"):
+            terms.append(self.product(depth) * (1 if sign == "+" else -1))
+        return within_limits(tamed(sympy.Add(*terms)))
+
+    def product(self, depth: int) -> Expr:
+        constant, factors = sympy.S.One, []
+        operator: str | None = "*"
+        while operator:
+            factor = self.signed(depth)
+            coefficient, rest = (factor if operator == "*" else power(factor, Rational(-1))).as_coeff_Mul()
+            constant = tamed(constant * coefficient)
+            factors.append(rest)
+            operator = self.take("*", "/")
+        return tamed(constant * sympy.Mul(*factors))
+
+    def signed(self, depth: int) -> Expr:
+        """A power binds tighter than a sign on its left, and groups to the right: -a^b^c is -(a^(b^c))."""
+        if depth > limits.NESTING:
+            raise ExpressionError(f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets.")
+        if sign := self.take("+", "-"):
+            return self.signed(depth + 1) * (1 if sign == "+" else -1)
+        base = self.atom(depth)
+        return power(base, self.signed(depth + 1)) if self.take("^") else base
+
+    def atom(self, depth: int) -> Expr:
+        token = self.tokens[self.position]
+        if self.take("("):
+            inside = self.sum(depth + 1)
+            self.expect(")")
+            return inside
+        if not (_is_number(token) or NAME.fullmatch(token)):
+            raise self.unexpected("a number, a name or '('")
+        self.position += 1
+        if _is_number(token):
+            return _number(token)
+        if self.take("("):
+            return self.applied(token, depth)
+        return PI if token in RESERVED else self.value_of(token)
+
+    def applied(self, name: str, depth: int) -> Expr:
+        if name not in FUNCTIONS:
+            hint = f"{did_you_mean(name, FUNCTIONS) if len(name) > 1 else ''}To multiply, write {name}*(...)."
+            if name.endswith("d") and name[:-1] in FUNCTIONS:
+                hint = f"Use {name[:-1]}, with angles in radians: multiply degrees by pi/180."
+            elif self.tokens[self.position] in ("k", "t") and self.tokens[self.position + 1] in ")+-":
+                hint = f"Write {name} alone: a name stands for its value at the present step."
+            raise ExpressionError(f"'{name}' is not a function", hint)
+        arguments = [self.sum(depth + 1)]
+        while self.take(","):
+            arguments.append(self.sum(depth + 1))
+        self.expect(")")
+        count, build = DERIVED.get(name, (1, lambda x: call(name, x)))
+        if len(arguments) != count:
+            raise ExpressionError(
+                f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}",
+                "If the comma is a decimal comma, write a decimal point.",
+            )
+        return within_limits(build(*arguments))
+
+    def unexpected(self, wanted: str) -> ExpressionError:
+        token, before = self.tokens[self.position], self.tokens[self.position - 1]
+        if token == _END:
+            if wanted == ")":
+                return ExpressionError("a bracket is not closed", "Add the missing ')'.")
+            return ExpressionError(f"the expression ends where {wanted} should follow", "Complete it.")
+        after = self.tokens[self.position + 1]
+        if token == "," and _is_number(before) and _is_number(after):
+            return ExpressionError(
+                f"'{before},{after}' looks like a decimal comma",
+                f"Write a decimal point ({before}.{after}), and no thousands separator.",
+            )
+        if wanted in (_END, ")") and (_is_number(token) or NAME.fullmatch(token) or token == "("):
+            units = " Numbers carry no units, and an exponent is written 1e-3." * (_is_number(before) and token != "(")
+            cause = f"an operator is missing between '{before}' and '{token}'"
+            return ExpressionError(cause, f"To multiply, write {before}*{token}.{units}")
+        if token in "%#":
+            return ExpressionError(f"'{token}' cannot stand here", "A comment starts with a space and '#'.")
+        if token == ")" and wanted == _END:
+            return ExpressionError("a ')' has no '(' to match", "Remove it, or add the missing '('.")
+        return ExpressionError(f"'{token}' cannot stand here", "Use numbers, names, + - * / ^, brackets and functions.")
+
+
+def _is_number(token: str) -> bool:
+    return bool(re.match(r"\.?[0-9]", token))
+
+
+def _number(token: str) -> Rational:
+    exponent = token.lower().partition("e")[2].lstrip("+-0")
+    if len(token) > 1000 or len(exponent) > 3 or float(token) == float("inf"):
+        raise ExpressionError(f"the number {token[:30]} is not finite in double precision", "Use a number below 1e308.")
+    return tamed(Rational(Fraction(token)))

@@ -1,0 +1,133 @@
+"""Expressions as straight-line code, for floats, arrays, intervals and C.
+
+The code is made of numbered variables and the function names below. No name or text from a spec enters it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from sympy import Expr, Rational
+
+from incrsyn.arrays import Array
+from incrsyn.expressions.functions import DEFINITIONS, FRACTION, Call
+
+# Below this share of its unit, a quotient of two vanishing terms is less accurate than the slope half-way.
+SMALL_DENOMINATOR = 1e-5
+
+
+def statements(
+    expressions: Sequence[Expr],
+    variables: Mapping[str, str],
+    constant: Callable[[Rational], str],
+    callee: Callable[[str], str],
+) -> tuple[list[tuple[str, str]], list[str]]:
+    """Assignments, in a syntax that Python and C share, and the name that holds each expression's value."""
+    lines: list[tuple[str, str]] = []
+    done: dict[Expr, str] = {}
+
+    def assigned(code: str) -> str:
+        lines.append((f"t{len(lines)}", code))
+        return lines[-1][0]
+
+    def name(part: Expr) -> str:
+        if part not in done:
+            if part.is_Symbol:
+                done[part] = variables[part.name]
+            elif part.is_Rational:
+                done[part] = constant(part)
+            elif part.is_Add or part.is_Mul:
+                operands, operator = [name(argument) for argument in part.args], " + " if part.is_Add else " * "
+                # Compilers recurse over a chain of operators, so long ones are cut.
+                while len(operands) > 30:
+                    operands[:30] = [assigned(operator.join(operands[:30]))]
+                done[part] = assigned(operator.join(operands))
+            else:
+                function = part.name if isinstance(part, Call) else type(part).__name__.lower()
+                done[part] = assigned(f"{callee(function)}({', '.join(map(name, part.args))})")
+        return done[part]
+
+    results = [name(expression) for expression in expressions]
+    return lines, results
+
+
+def operations(expressions: Sequence[Expr]) -> int:
+    """The operands of all operations, each shared part counted once."""
+    seen, pending = set(expressions), list(expressions)
+    while pending:
+        fresh = set(pending.pop().args) - seen
+        seen |= fresh
+        pending += fresh
+    return sum(len(part.args) for part in seen)
+
+
+def build(
+    expressions: Sequence[Expr], names: Sequence[str], library: Mapping[str, Any], number: Callable[[Rational], Any]
+) -> Callable[..., list[Any]]:
+    """A function of one argument for each name, computed with the library's functions and this kind of number."""
+    space: dict[str, Any] = {f"f_{key}": function for key, function in library.items()} | {"__builtins__": {}}
+
+    def constant(value: Rational) -> str:
+        space[key := f"c{len(space)}"] = number(value)
+        return key
+
+    arguments = [f"v{index}" for index in range(len(names))]
+    variables = dict(zip(names, arguments, strict=True)) | {FRACTION.name: "f_fraction"}
+    lines, results = statements(expressions, variables, constant, "f_{}".format)
+    body = "".join(f"    {target} = {code}\n" for target, code in lines)
+    exec(f"def run({', '.join(arguments)}):\n{body}    return [{', '.join(results)}]", space)
+    return space["run"]
+
+
+def _erf(x: Array) -> Array:
+    from scipy.special import erf
+
+    return np.asarray(erf(x))
+
+
+_ARRAYS = {name: getattr(np, name.replace("a", "arc", 1) if name[0] == "a" else name, None) for name in DEFINITIONS} | {
+    "abs": np.abs,
+    "erf": _erf,
+    "sinc": lambda x: np.sinc(x / np.pi),
+    "step": lambda x: np.heaviside(x, 1.0),
+    "pow": np.power,
+    "clip": np.clip,
+    "fraction": 0.5,
+    "quotient": lambda a, b, slope, unit: np.where(np.abs(b) < SMALL_DENOMINATOR * unit, slope, np.divide(a, b)),
+}
+_FLOATS = {name: getattr(math, name, None) for name in DEFINITIONS} | {
+    "abs": abs,
+    "sign": lambda x: float((x > 0) - (x < 0)),
+    "sinc": lambda x: math.sin(x) / x if x else 1.0,
+    "step": lambda x: float(x >= 0),
+    "pow": math.pow,
+    "clip": lambda x, low, high: min(max(x, low), high),
+    "fraction": 0.5,
+    "quotient": lambda a, b, slope, unit: slope if abs(b) < SMALL_DENOMINATOR * unit else a / b,
+}
+
+
+class Program:
+    """Evaluates expressions of named variables. What is undefined comes out as NaN or infinity, never as an error."""
+
+    def __init__(self, expressions: Sequence[Expr], names: Sequence[str]) -> None:
+        self.expressions, self.names = list(expressions), list(names)
+        self._floats = build(expressions, names, _FLOATS, float)
+        self._arrays = build(expressions, names, _ARRAYS, float)
+
+    def __call__(self, values: Array) -> Array:
+        try:
+            return np.array(self._floats(*values.tolist()))
+        except (ArithmeticError, ValueError):
+            return np.asarray(self.rows(values[None])[0])
+
+    def rows(self, values: Array) -> Array:
+        """One row of results for each row of values."""
+        results = np.empty((len(values), len(self.expressions)))
+        with np.errstate(all="ignore"):
+            for index, column in enumerate(self._arrays(*values.T)):
+                results[:, index] = column
+        return results

@@ -1,0 +1,104 @@
+"""abs, sign and step. Each has one meaning everywhere: sign(0) = 0 and step(0) = 1."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import sympy
+from sympy import Expr, Rational
+
+from incrsyn.expressions.algebra import power, substitute
+from incrsyn.expressions.functions import Call, ExpressionError, call, is_call
+from incrsyn.expressions.terms import ONE, monomials, slope, terms_of
+
+ZERO = sympy.S.Zero
+
+
+def is_jump(part: Expr) -> bool:
+    return is_call(part, "sign") or is_call(part, "step")
+
+
+def jumps_in(*expressions: Expr) -> list[Expr]:
+    """The calls of sign and step, each after those in its argument."""
+    calls = {part for expression in expressions for part in expression.atoms(Call) if is_jump(part)}
+    return sorted(calls, key=lambda jump: (len(jump.atoms(Call)), sympy.default_sort_key(jump)))
+
+
+def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """With the rule applied to every part, from the inside out."""
+    done: dict[Expr, Expr] = {}
+
+    def rebuilt(part: Expr) -> Expr:
+        if part not in done:
+            arguments = tuple(map(rebuilt, part.args))
+            same = arguments == part.args
+            done[part] = rule(part if same else (power if part.is_Pow else part.func)(*arguments))
+        return done[part]
+
+    return rebuilt(expression)
+
+
+def in_signs(expression: Expr) -> Expr:
+    """With step(u) as (1 + sign(u))/2 and sign(u)^2 as 1, so that equal slopes get equal terms.
+
+    This changes the value at u = 0. It stands for the expression only once both are proven continuous.
+    """
+
+    def plain(part: Expr) -> Expr:
+        if is_call(part, "step"):
+            return (1 + call("sign", part.args[0])) / 2
+        if part.is_Pow and is_call(part.base, "sign") and part.exp.is_Integer:
+            return part.base if part.exp % 2 else ONE
+        return part
+
+    return rewritten(expression, plain) if jumps_in(expression) else expression
+
+
+def derivative(expression: Expr, variable: Expr) -> Expr:
+    """The slope off the switching points, with u*sign(u) as abs(u): that of v*abs(v) is 2*abs(v)."""
+
+    def merged(product: Expr) -> Expr:
+        for sign in product.args if product.is_Mul else ():
+            if is_call(sign, "sign") and product.as_powers_dict().get(sign.args[0], 0) >= 1:
+                return product / sign / sign.args[0] * call("abs", sign.args[0])
+        return product
+
+    result = slope(expression, variable)
+    return rewritten(in_signs(result), merged) if jumps_in(result) else result
+
+
+def is_seamless(expression: Expr, jump: Expr) -> bool:
+    """Whether the forms below, at and above this switching surface agree on it, whatever other switches do.
+
+    The expression is continuous if that holds for each of its switches, and their arguments are continuous.
+    """
+    argument = jump.args[0]
+    sides: list[dict[Expr, Expr]] = [{}, {}, {}]
+    for other in jumps_in(expression):
+        ratio = _ratio(other.args[0], argument)
+        unknown = sympy.Dummy()
+        for side, values in zip((-1, 0, 1), sides, strict=True):
+            values[other] = unknown if ratio is None else other.func(side * ratio)
+    others = {other: value for other, value in sides[0].items() if value.is_Dummy}
+    try:
+        surface = _surface(substitute(argument, others))
+        below, at, above = (substitute(expression, values) for values in sides)
+        return not any(monomials(substitute(side - at, surface)) for side in (below, above))
+    except ExpressionError:
+        return False
+
+
+def _ratio(first: Expr, second: Expr) -> Rational | None:
+    """The constant first / second, if it is one."""
+    ours, theirs = terms_of(first), terms_of(second)
+    ratios = {ours[term] / theirs[term] for term in ours} if ours.keys() == theirs.keys() else set()
+    return ratios.pop() if len(ratios) == 1 else None
+
+
+def _surface(argument: Expr) -> dict[Expr, Expr]:
+    """Replacements that hold wherever the argument is zero."""
+    surface = {argument: ZERO, call("abs", argument): ZERO}
+    for term, coefficient in terms_of(argument).items():
+        if term.is_Symbol and not (rest := argument - coefficient * term).has(term):
+            return surface | {term: -rest / coefficient}
+    return surface

@@ -1,0 +1,125 @@
+"""Expressions as sums of terms with exact coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import sympy
+from sympy import Expr, Rational
+
+from incrsyn.expressions.functions import call, is_call
+
+Terms = dict[Expr, Rational]
+ONE = sympy.S.One
+# Products that would multiply out to more terms than this are kept whole.
+_MOST_TERMS = 300
+
+
+def names_of(*expressions: Expr) -> set[str]:
+    return {symbol.name for expression in expressions for symbol in expression.free_symbols}
+
+
+def terms_of(expression: Expr) -> Terms:
+    """The terms as written; the constant is the coefficient of 1."""
+    terms: Terms = {}
+    for term in sympy.Add.make_args(expression):
+        coefficient, rest = term.as_coeff_Mul()
+        _add(terms, terms_of(rest) if rest.is_Add else {rest: ONE}, coefficient)
+    return terms
+
+
+def nonlinear_terms(expression: Expr) -> Terms:
+    return {term: coefficient for term, coefficient in terms_of(expression).items() if not term.is_Atom}
+
+
+def total(terms: Terms) -> Expr:
+    return sympy.Add(*(coefficient * term for term, coefficient in terms.items()))
+
+
+@lru_cache(maxsize=1 << 14)
+def slope(expression: Expr, variable: Expr) -> Expr:
+    """The derivative. Shared parts are done once, which makes this many times quicker than sympy's diff."""
+    if expression.is_Atom:
+        return ONE if expression == variable else sympy.S.Zero
+    parts, slopes = expression.args, [slope(part, variable) for part in expression.args]
+    if expression.is_Add or not any(part != 0 for part in slopes):
+        return sympy.Add(*slopes)
+    if expression.is_Mul:
+        return sympy.Add(
+            *(sympy.Mul(*parts[:i], inner, *parts[i + 1 :]) for i, inner in enumerate(slopes) if inner != 0)
+        )
+    return (parts[1] * parts[0] ** (parts[1] - 1) if expression.is_Pow else expression.fdiff()) * slopes[0]
+
+
+def monomials(expression: Expr) -> Terms:
+    """The terms with products of sums multiplied out, so that equal functions tend to have equal terms."""
+    result: Terms = {}
+    for term, coefficient in terms_of(expression).items():
+        _add(result, _multiplied_out(term), coefficient)
+    return result
+
+
+def _multiplied_out(term: Expr) -> Terms:
+    product = {ONE: ONE}
+    changed = False
+    for factor in sympy.Mul.make_args(term):
+        base, exponent = factor.as_base_exp()
+        if is_call(base, "cos") and exponent.is_Integer and exponent > 1:
+            parts = [terms_of(1 - call("sin", base.args[0]) ** 2)] * (exponent // 2) + [{base: ONE}] * (exponent % 2)
+        elif base.is_Add and exponent.is_Integer and exponent > 0:
+            parts = [monomials(base)] * exponent
+        else:
+            product = {known * factor: coefficient for known, coefficient in product.items()}
+            continue
+        changed = True
+        for part in parts:
+            if len(product) * len(part) > _MOST_TERMS or len(parts) > 20:
+                return {term: ONE}
+            product, before = {}, product
+            for known, coefficient in before.items():
+                _add(product, {known * other: value for other, value in part.items()}, coefficient)
+    # New products may hold sums or squared cosines again.
+    return monomials(total(product)) if changed else product
+
+
+def _add(terms: Terms, more: Terms, factor: Rational) -> None:
+    for term, coefficient in more.items():
+        terms[term] = terms.get(term, 0) + factor * coefficient
+        if terms[term] == 0:
+            del terms[term]
+
+
+class Span:
+    """The affine combinations of some expressions, found by exact elimination on their monomials."""
+
+    def __init__(self, members: Sequence[Expr] = ()) -> None:
+        self.members: list[Expr] = []
+        self._rows: list[tuple[Expr, Terms, Terms]] = []
+        for member in members:
+            self.add(member)
+
+    def _reduced(self, expression: Expr) -> tuple[Terms, Terms]:
+        """What the members cannot account for, and the combination (by index, 0 for the constant) that they can."""
+        rest = monomials(expression)
+        combination: Terms = {0: rest.pop(ONE, Rational(0))}
+        for pivot, row, origin in self._rows:
+            if pivot in rest:
+                factor = rest[pivot] / row[pivot]
+                _add(rest, row, -factor)
+                _add(combination, origin, factor)
+        return rest, combination
+
+    def add(self, expression: Expr) -> bool:
+        """Take it as a member, unless it is in the span already."""
+        rest, combination = self._reduced(expression)
+        if rest:
+            self.members.append(expression)
+            origin = {index: -value for index, value in combination.items()} | {len(self.members): ONE}
+            self._rows.append((next(iter(rest)), rest, origin))
+        return bool(rest)
+
+    def coordinates(self, expression: Expr) -> list[Rational] | None:
+        """The constant, then one coefficient for each member; None if the expression lies outside."""
+        rest, combination = self._reduced(expression)
+        return None if rest else [combination.get(index, Rational(0)) for index in range(len(self.members) + 1)]

@@ -1,0 +1,142 @@
+"""Proves that an expression is defined, continuous and differentiable on the region."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import text
+from incrsyn.expressions.functions import DEFINITIONS, Call, call, is_call
+from incrsyn.expressions.switches import ZERO, derivative, is_jump, is_seamless, jumps_in, rewritten
+from incrsyn.expressions.terms import ONE, names_of
+from incrsyn.intervals import witness
+from incrsyn.intervals.arithmetic import extension
+from incrsyn.intervals.bounds import is_at_most
+from incrsyn.intervals.region import Bounds, range_in
+
+_SMOOTH_IT = "Keep the `region` on one side of it, or smooth it: tanh(x/0.01) for sign(x), sqrt(x^2 + 1e-4) for abs(x)."
+
+
+@dataclass(frozen=True)
+class _Requirement:
+    """`part` needs `argument` to be positive."""
+
+    part: Expr
+    argument: Expr
+    zero_allowed: bool = False
+    negative_allowed: bool = False
+
+
+def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
+    """Equal to the expression on the region, less each switch whose argument plainly keeps its sign there."""
+
+    def resolved(part: Expr) -> Expr:
+        if not (is_jump(part) or is_call(part, "abs")):
+            return part
+        argument = part.args[0]
+        names = sorted(names_of(argument))
+        corners = np.array([range_in(region, name) for name in names]).reshape(1, -1, 2)
+        low, high = (end.item() for end in extension([argument], names)(corners[..., 0], corners[..., 1]))
+        if is_call(part, "abs"):
+            return argument if low >= 0 else -argument if high <= 0 else part
+        if is_call(part, "step"):
+            return ONE if low >= 0 else ZERO if high < 0 else part
+        return ONE if low > 0 else -ONE if high < 0 else part
+
+    return rewritten(expression, resolved)
+
+
+def check_continuous(function: Expr, region: Bounds) -> None:
+    """The function as written has a value at every point of the region, and no jump."""
+    _check_domain(function, region, with_slope=False)
+    _check_seams(without_idle_switches(function, region), region, "jump")
+
+
+def check_smooth(function: Expr, region: Bounds) -> None:
+    """The function, as `in_signs` has it and with no idle switch, is continuously differentiable."""
+    _check_domain(function, region, with_slope=True)
+    if (jump := _open_seam(function, region)) is not None:
+        raise InputError(_unproven(jump, jump, "jump"), _SMOOTH_IT, term=jump)
+    for variable in sorted(function.free_symbols, key=str):
+        _check_seams(derivative(function, variable), region, "kink")
+
+
+def is_continuous(expression: Expr, region: Bounds) -> bool:
+    """Whether it provably has no jump, given that it is defined."""
+    return _open_seam(expression, region) is None
+
+
+def _requirements(function: Expr, with_slope: bool) -> Iterator[_Requirement]:
+    """The innermost first, so that each argument is known to be defined when its turn comes."""
+    for part in dict.fromkeys(sympy.postorder_traversal(function)):
+        if isinstance(part, Call):
+            closed = part.name in ("asin", "acos", "acosh") and not with_slope
+            yield from (_Requirement(part, each, closed) for each in DEFINITIONS[part.name].domain(part.args[0]))
+        elif part.is_Pow and (part.exp < 0 or not part.exp.is_Integer):
+            # The slope of v*abs(v)^0.5 is finite at zero; that of abs(v)^0.5 is refused by its bound.
+            steep_at_zero = with_slope and part.exp < 1 and not is_call(part.base, "abs")
+            yield _Requirement(part, part.base, not (part.exp < 0 or steep_at_zero), bool(part.exp.is_Integer))
+
+
+def _check_domain(function: Expr, region: Bounds, with_slope: bool) -> None:
+    for needed in _requirements(function, with_slope):
+        argument = without_idle_switches(needed.argument, region)
+        sides = (-1, 1) if needed.negative_allowed else (-1,)
+        if not any(is_at_most(side * argument, 0.0, region, strictly=not needed.zero_allowed) for side in sides):
+            states = ", ".join(f"'{name}'" for name in sorted(names_of(needed.argument)))
+            side = "away from" if needed.negative_allowed or is_call(needed.part, "tan") else "above"
+            raise InputError(
+                f"{text(needed.part, 6)} {_domain_fault(function, needed, region)}",
+                f"Give {states} a `region` in which {text(needed.argument, 6)} stays {side} zero.",
+                term=needed.part,
+            )
+
+
+def _domain_fault(function: Expr, needed: _Requirement, region: Bounds) -> str:
+    is_tangent = is_call(needed.part, "tan")
+    argument = call("cos", needed.part.args[0]) if is_tangent else needed.argument
+    signs = witness.signs_seen(argument, region)
+    if needed.negative_allowed or is_tangent:
+        if witness.has_pole(function, argument, region):
+            return "has a pole inside the region"
+        if 0 in signs or (len(signs) > 1 and not jumps_in(argument)):
+            return "divides by zero inside the region"
+    elif -1 in signs:
+        return "is undefined in part of the region"
+    elif 0 in signs and not needed.zero_allowed:
+        return "is undefined or infinitely steep inside the region"
+    return "could not be proven to be defined and smooth on the whole region"
+
+
+def _open_seam(expression: Expr, region: Bounds) -> Expr | None:
+    """The first switch at which the expression may jump."""
+    for jump in jumps_in(expression):
+        if is_seamless(expression, jump) and (not jumps_in(jump.args[0]) or is_continuous(jump.args[0], region)):
+            continue
+        argument = jump.args[0]
+        stays_above = is_at_most(-argument, 0.0, region, strictly=is_call(jump, "sign"))
+        if not (stays_above or is_at_most(argument, 0.0, region, strictly=True)):
+            return jump
+    return None
+
+
+def _check_seams(expression: Expr, region: Bounds, fault: str) -> None:
+    if (doubtful := _open_seam(expression, region)) is None:
+        return
+    candidates = dict.fromkeys([doubtful, *jumps_in(expression)])
+    seen = next((jump for jump in candidates if witness.has_jump(expression, jump.args[0], region)), None)
+    jump = doubtful if seen is None else seen
+    part = jump if fault == "jump" else call("abs", jump.args[0])
+    shown = f"{text(part, 6)} has a {fault} inside the region, where {text(jump.args[0], 6)} = 0"
+    raise InputError(_unproven(part, jump, fault) if seen is None else shown, _SMOOTH_IT, term=part)
+
+
+def _unproven(part: Expr, jump: Expr, fault: str) -> str:
+    return (
+        f"the pieces of {text(part, 6)} could not be proven to meet, without a {fault}, at {text(jump.args[0], 6)} = 0"
+    )

@@ -1,0 +1,72 @@
+"""Looks for a point that shows a fault. A proof that fails shows none, so a refusal names only what is found here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from sympy import Expr
+
+from incrsyn.arrays import Array
+from incrsyn.expressions.program import Program
+from incrsyn.expressions.terms import names_of
+from incrsyn.intervals.region import Bounds, sample_points
+
+_POINTS, _PAIRS = 2000, 100
+# Enough to bring the ends of any segment to neighbouring floats, unless they close in on zero.
+_HALVINGS = 90
+# A difference across a switch counts as a jump above this share of the function's size.
+_VISIBLE = 1e-9
+# A value counts as infinite above this multiple of the function's usual size.
+_HUGE = 1e6
+
+
+def _crossings(argument: Program, points: Array) -> Iterator[tuple[Array, Array]]:
+    """Pairs of points with nothing between them, at which the argument's signs differ; one pair a row."""
+    signs = np.sign(argument.rows(points)[:, 0])
+    for first, second in ((-1, 1), (-1, 0), (1, 0), (0, 1), (0, -1)):
+        starts, ends = points[signs == first][:_PAIRS], points[signs == second][:_PAIRS]
+        if not (len(starts) and len(ends)):
+            continue
+        count = max(len(starts), len(ends))
+        near, far = (np.resize(part, (count, points.shape[1])) for part in (starts, ends))
+        for _ in range(_HALVINGS):
+            middle = np.where(near * far < 0, 0.0, near / 2 + far / 2)
+            same = np.sign(argument.rows(middle)) == first
+            near, far = np.where(same, middle, near), np.where(same, far, middle)
+        yield near, far
+
+
+def _programs(function: Expr, argument: Expr, region: Bounds) -> tuple[Program, Program, Array]:
+    names = sorted(names_of(function, argument))
+    return Program([function], names), Program([argument], names), sample_points(region, names, _POINTS)
+
+
+def _usual_size(values: Array) -> float:
+    finite = np.abs(values[np.isfinite(values)])
+    return float(np.median(finite)) if finite.size else 0.0
+
+
+def has_jump(function: Expr, argument: Expr, region: Bounds) -> bool:
+    """Whether the function is seen to jump where the argument is zero."""
+    value, switch, points = _programs(function, argument, region)
+    size = _usual_size(value.rows(points))
+    for near, far in _crossings(switch, points):
+        before, after = value.rows(near), value.rows(far)
+        with np.errstate(invalid="ignore"):
+            if (np.abs(after - before) > _VISIBLE * (size + np.abs(before) + np.abs(after))).any():
+                return True
+    return False
+
+
+def has_pole(function: Expr, argument: Expr, region: Bounds) -> bool:
+    """Whether the function is seen to grow without bound toward a point where the argument is zero."""
+    value, switch, points = _programs(function, argument, region)
+    size = _usual_size(value.rows(points))
+    return any((np.abs(value.rows(near)) > _HUGE * size).any() for near, _ in _crossings(switch, points))
+
+
+def signs_seen(expression: Expr, region: Bounds) -> set[float]:
+    """Those of -1, 0 and 1 that the expression's sign takes at sampled points."""
+    _, value, points = _programs(expression, expression, region)
+    return set(np.sign(value.rows(points)[:, 0]).tolist()) & {-1.0, 0.0, 1.0}

@@ -1,0 +1,128 @@
+"""One semidefinite program of the search, and the checks of its solution at the vertices left out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from incrsyn.arrays import positive_or_one
+from incrsyn.lmi.affine import Affine
+from incrsyn.lmi.conditions import Conditions, Unknowns, Values, least_eigenvalue
+from incrsyn.lmi.objectives import Level
+from incrsyn.lmi.problem import Problem, Solution
+from incrsyn.lmi.solvers import Solver
+
+# A vertex and a side: the LMIs that enter or stay out of the active set together.
+Constraint = tuple[int, int]
+# More would swell the program with neighbours that hold once the first do.
+ADDED_AT_ONCE = 4
+# A vertex counts as binding if its duals weigh this share of the heaviest vertex's.
+BINDING_SHARE = 0.01
+# A vertex left out may have this share of the least slack among the active ones, and no less.
+SLACK_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Where the search stands. Its gamma is a solver's estimate, never a result."""
+
+    # The LMIs, in the frame where the last solution is the identity.
+    conditions: Conditions
+    gamma: float
+    # The multiplier lambda of the peak-to-peak objective.
+    forgetting: float
+    active: tuple[Constraint, ...]
+    # The vertices that held the last solution back, the most binding first.
+    binding: tuple[int, ...] = ()
+    # An iterate whose gamma was still several times larger: an optimum of zero cannot be proven in floating point.
+    fallback: Iterate | None = None
+
+    def rescaled(self, values: Values, gamma: float, added: tuple[Constraint, ...] = ()) -> Iterate:
+        """In the frame where this solution is the identity and this gamma is 1, with more constraints active."""
+        frame = replace(self.conditions.frame_at(values), gamma=gamma)
+        return replace(self, conditions=replace(self.conditions, frame=frame), active=self.active + added)
+
+    def aimed_at(self, gamma: float) -> Iterate:
+        """With w and z scaled so that this gamma is 1."""
+        return replace(self, conditions=replace(self.conditions, frame=replace(self.conditions.frame, gamma=gamma)))
+
+
+class Subproblem:
+    """The LMIs of the active set, at a fixed scaled gamma or with gamma free."""
+
+    def __init__(self, iterate: Iterate, gamma: float | None, with_margin: bool) -> None:
+        self.conditions, self.problem = iterate.conditions, Problem()
+        conditions, problem = self.conditions, self.problem
+        self.unknowns: Unknowns = conditions.unknowns(problem)
+        self.margin = problem.full() if with_margin else None
+        mu = problem.full() if conditions.objective.has_multipliers else 0.0
+        self.level = Level(problem.full() if gamma is None else gamma, iterate.forgetting, mu)
+        self.duals = {
+            each: [problem.require(lmi, self.margin) for lmi in conditions.at_vertex(self.unknowns, self.level, *each)]
+            for each in iterate.active
+        }
+        self.storage = conditions.storage(self.unknowns)
+        first, *others = (part.trace() for part in self.storage)
+        # The storage's mean eigenvalue.
+        self.size: Affine = sum(others, first) * (1 / sum(part.shape[0] for part in self.storage))
+
+    def require_shared(self) -> None:
+        for lmi in self.conditions.shared(self.unknowns):
+            self.problem.require(lmi, self.margin)
+
+    def values(self, solution: Solution) -> tuple[Values, Level]:
+        level = Level(solution[self.level.gamma].item(), self.level.forgetting, solution[self.level.mu].item())
+        return {name: solution[unknown] for name, unknown in self.unknowns.items()}, level
+
+    def binding(self, solution: Solution) -> tuple[int, ...]:
+        weights: dict[int, float] = {}
+        for (vertex, _), indices in self.duals.items():
+            weights[vertex] = weights.get(vertex, 0.0) + sum(float(np.linalg.norm(solution.duals[i])) for i in indices)
+        ranked = sorted(weights, key=lambda vertex: -weights[vertex])
+        return tuple(vertex for vertex in ranked if weights[vertex] > BINDING_SHARE * weights[ranked[0]])
+
+
+def centred(iterate: Iterate, gamma: float, size: float, solver: Solver, widest: bool) -> tuple[Values, Level] | None:
+    """At a fixed scaled gamma and a bounded size, the point of widest margin, or else any point inside.
+
+    For the latter an interior-point solver stops early and near the analytic centre, where the
+    vertices left out are far more likely to hold.
+    """
+    program = Subproblem(iterate, gamma, with_margin=True)
+    assert program.margin is not None
+    program.require_shared()
+    program.problem.require(size - program.size)
+    if not widest:
+        program.problem.require(program.margin)
+    solution = program.problem.minimize(program.margin * (-10.0 if widest else 0.0), solver)
+    return None if solution is None else program.values(solution)
+
+
+def least_slack(iterate: Iterate, values: Values, level: Level) -> float:
+    """The least eigenvalue of the active LMIs: it tells a solution from what a solver leaves when it gives up."""
+    conditions = iterate.conditions
+    lmis = [lmi for each in iterate.active for lmi in conditions.at_vertex(values, level, *each)]
+    return least_eigenvalue(conditions.shared(values) + lmis)
+
+
+def violated(iterate: Iterate, values: Values, level: Level) -> tuple[Constraint, ...]:
+    """A few of the constraints that were left out and fare worse than the active ones."""
+    conditions = iterate.conditions
+    spread = conditions.vertices / positive_or_one(np.ptp(conditions.vertices, axis=0))
+    added: list[Constraint] = []
+    for side in range(conditions.sides):
+        slack = conditions.slacks(values, level, side)
+        taken = [vertex for vertex, other in iterate.active if other == side]
+        solved = slack[taken].min()
+        if solved == np.inf:
+            continue
+        # The active ones may themselves be slightly negative, by the solver's tolerance.
+        shortfall = min(SLACK_SHARE * solved, 2 * solved) - 1e-12 - slack
+        for _ in range(ADDED_AT_ONCE):
+            # Neighbours tend to fail for one reason, so those far from the vertices taken come first.
+            score = shortfall * np.abs(spread[:, None] - spread[taken]).sum(axis=2).min(axis=1) ** 3
+            if score.max() > 0:
+                taken.append(int(score.argmax()))
+                added.append((taken[-1], side))
+    return tuple(added)

@@ -1,0 +1,65 @@
+"""A scenario's outside inputs, at its own steps and beyond them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from incrsyn.arrays import Array
+from incrsyn.errors import InputError
+from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.functions import Call, ExpressionError
+from incrsyn.expressions.program import Program
+from incrsyn.expressions.terms import terms_of
+from incrsyn.spec.model import STEP, TIME, Scenario, Spec
+
+
+class Inputs:
+    """A jump, through step(.) or sign(.), starts a new piece. Each piece extends smoothly to either side."""
+
+    def __init__(self, spec: Spec, scenario: Scenario, names: Sequence[str]) -> None:
+        self.scenario, self.names = scenario, names
+        self.place = spec.source.place("scenarios", scenario.name)
+        try:
+            formulas = [
+                substitute(scenario.inputs.get(name, sympy.S.Zero), {TIME: STEP * spec.sample_time}) for name in names
+            ]
+        except ExpressionError as error:
+            raise InputError(f"the inputs of '{scenario.name}': {error.cause}", error.remedy, self.place) from None
+        switches = {part for formula in formulas for part in formula.atoms(Call) if part.name in ("step", "sign")}
+        held = {switch: Symbol(f"switch {index}") for index, switch in enumerate(switches)}
+        steps = np.arange(scenario.steps, dtype=float)
+        self._switches = Program([_exact_in_steps(switch) for switch in held], [STEP.name]).rows(steps[:, None])
+        self._formulas = Program(
+            [formula.xreplace(held) for formula in formulas], [STEP.name, *map(str, held.values())]
+        )
+        self.values = self._at(steps, self._switches)
+        for step, column in np.argwhere(~np.isfinite(self.values))[:1]:
+            cause = f"the input '{names[column]}' of the scenario '{scenario.name}' is not finite at step {step}"
+            raise InputError(cause, "Correct its expression.", self.place)
+
+    def pieces(self) -> Iterator[range]:
+        starts = [0, *(np.flatnonzero(np.diff(self._switches, axis=0).any(axis=1)) + 1).tolist()]
+        return map(range, starts, [*starts[1:], self.scenario.steps])
+
+    def extended(self, piece: range, before: int, after: int) -> Array:
+        steps = np.arange(piece.start - before, piece.stop + after, dtype=float)
+        return self._at(steps, np.tile(self._switches[piece.start], (len(steps), 1)))
+
+    def _at(self, steps: Array, switches: Array) -> Array:
+        values, last = self._formulas.rows(np.column_stack([steps, switches])), self.scenario.steps - 1
+        for column, name in enumerate(self.names):
+            if name in self.scenario.samples:
+                times, samples = self.scenario.samples[name]
+                # Outside the run, samples are mirrored about their ends, which keeps the slope continuous.
+                edge = np.clip(steps, 0, last)
+                values[:, column] = 2 * np.interp(edge, times, samples) - np.interp(2 * edge - steps, times, samples)
+        return values
+
+
+def _exact_in_steps(switch: Expr) -> Expr:
+    """step(0.1*k - 0.3) as step(k - 3), which rounding cannot move to the next sample."""
+    return switch.func(switch.args[0] / abs(terms_of(switch.args[0]).get(STEP, 1)))

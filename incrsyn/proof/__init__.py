@@ -1,0 +1,1 @@
+"""Rigorous checks of a finished design. Nothing here calls a solver or trusts a rounded number."""

@@ -1,0 +1,1 @@
+"""The controller file, and the proof of a file that is read."""

@@ -1,0 +1,43 @@
+"""The paper's analysis theorem as LMIs in the storage matrix alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from incrsyn.arrays import symmetric_power
+from incrsyn.lmi.affine import Matrix
+from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables
+from incrsyn.lmi.objectives import Level
+from incrsyn.lmi.problem import Problem
+from incrsyn.lmi.scaling import Frame
+from incrsyn.proof.vertices import certify
+
+
+@dataclass(frozen=True)
+class Dissipativity(Conditions):
+    storage_names = ("P",)
+
+    def unknowns(self, problem: Problem) -> Unknowns:
+        return {"P": problem.symmetric(len(self.frame.sizes))}
+
+    def shared(self, unknowns: Variables) -> list[Matrix]:
+        return [unknowns["P"]]
+
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]:
+        return [inequality.storage_form(unknowns["P"], self.plants[vertex]) for inequality in self.inequalities(level)]
+
+    def frame_at(self, values: Values) -> Frame:
+        root = symmetric_power(values["P"], 0.5, 1e-4, 1e6)
+        return replace(
+            self.frame,
+            basis=self.frame.basis @ np.linalg.inv(root),
+            inverse=root @ self.frame.inverse,
+            sizes=np.ones(len(root)),
+        )
+
+    def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
+        factor = symmetric_power(values["P"], 0.5, 0.0) @ self.frame.inverse
+        certificate = certify(self.objective, level, factor, self.model, self.vertices, None, self.remainder)
+        return Certified(certificate) if certificate else None

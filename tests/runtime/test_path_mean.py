@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy.integrate import quad_vec
+
+from incrsyn.runtime.controller import design_of
+from incrsyn.runtime.path_mean import PathMean
+from incrsyn.runtime.weights import VertexWeights
+from tests.support import embedded, shipped
+
+
+def mean_of(equations, region, start, end):
+    model = embedded(equations, region)
+    mean = PathMean(model.form, model.polytope.vertices)
+    rho, accurate = mean(np.array(start, dtype=float), np.array(end, dtype=float))
+    assert accurate
+    return rho, model.form, mean
+
+
+@pytest.mark.parametrize("distance", [0, 1e-300, 1e-12, 1e-7, 1e-3, 0.3, 1, 3, 100, 1e7])
+def test_cosine_in_closed_form(distance):
+    rho, _, _ = mean_of({"x": "sin(x)"}, None, [0.7], [0.7 + distance])
+    assert rho[0] == pytest.approx(np.cos(0.7 + distance / 2) * np.sinc(distance / 2 / np.pi), abs=1e-13)
+
+
+def test_potential_that_cancels_near_zero():
+    rho, form, _ = mean_of({"x": "log(1 + x^2)"}, {"x": [-1, 1]}, [1e-9], [3e-9])
+    assert form.system.at(rho).A[0, 0] == pytest.approx(4e-9, rel=1e-9)
+
+
+def test_narrow_peak_is_not_missed():
+    rho, form, _ = mean_of({"x": "tanh(2000*(x - 1.234))"}, {"x": [-100, 100]}, [-50], [70])
+    assert form.system.at(rho).A[0, 0] == pytest.approx(2 / 120, rel=1e-9)
+
+
+@pytest.mark.parametrize("function", ["y*sin(x)", "y*tanh(50*(x - 1.234))", "exp(x/50)/(2 + y)"])
+def test_several_states_against_adaptive_quadrature(function):
+    start, end = np.array([-40.0, -0.5]), np.array([60.0, 0.8])
+    rho, _, mean = mean_of({"x": function, "y": "0"}, {"x": [-100, 100], "y": [-1, 1]}, start, end)
+    expected = quad_vec(
+        lambda s: mean.psi(start + s * (end - start)), 0, 1, epsabs=1e-12, points=[0.41, 0.41234, 0.415]
+    )[0]
+    np.testing.assert_allclose(rho, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["paper", "four_tanks", "van_der_pol", "cart_pole"])
+def test_weights_are_convex_and_reproduce_rho(name):
+    polytope = design_of(shipped(name)).polytope
+    weights, count = VertexWeights(polytope), len(polytope.vertices)
+    mixes = np.vstack([np.eye(count), np.random.default_rng(0).dirichlet(np.full(count, 1 / count), 200)])
+    for rho in mixes @ polytope.vertices:
+        found = weights(rho)
+        assert found.min() >= 0
+        assert found.sum() == pytest.approx(1)
+        assert (np.abs(found @ polytope.vertices - rho) <= 1e-10 * np.ptp(polytope.vertices, axis=0)).all()
