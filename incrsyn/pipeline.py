@@ -40,7 +40,7 @@ def synthesize(
     progress: Progress | None = None,
 ) -> Controller:
     """A controller whose certificate has been proven. `method` and `solver` override the spec's."""
-    chosen = method or spec.settings.method
+    chosen = (method or spec.settings.method).replace("auto", "projection")
     _check_choice("design", design, ("incremental", "standard"))
     _check_choice("method", chosen, ("projection", "affine"))
     solvers = solvers_for(spec, solver, time_limit, progress)

@@ -16,9 +16,10 @@ from incrsyn import limits
 from incrsyn.embedding.primal import factorize
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
-from incrsyn.expressions.algebra import measure, text, within_limits
+from incrsyn.expressions.algebra import text, within_limits
 from incrsyn.expressions.functions import FRACTION, ExpressionError
 from incrsyn.expressions.parser import parse
+from incrsyn.expressions.program import operations
 from incrsyn.expressions.switches import derivative, in_signs
 from incrsyn.expressions.terms import ONE, Span, Terms, names_of, terms_of, total
 from incrsyn.intervals.smoothness import check_continuous, check_smooth, without_idle_switches
@@ -118,8 +119,8 @@ def _nonlinearities(rows: list[Terms], with_constant: bool) -> tuple[list[Expr],
 
 
 def _check_size(functions: list[Expr]) -> None:
-    if sum(measure(function)[0] for function in functions) > limits.NONLINEAR_NODES:
-        cause = f"the nonlinear terms, written out, are past the limit of {limits.NONLINEAR_NODES:,} operations"
+    if operations(functions) > limits.NONLINEAR_NODES:
+        cause = f"the nonlinear terms are past the limit of {limits.NONLINEAR_NODES:,} operations"
         raise InputError(cause, "Simplify them.", key=("plant",))
 
 
@@ -163,5 +164,5 @@ def _named(plant: GeneralizedPlant, named: Sequence[Expr | str], entries: list[E
 def _check_count(count: int) -> None:
     if count > limits.SCHEDULING_VARIABLES:
         most = limits.SCHEDULING_VARIABLES
-        cause = f"the plant needs more scheduling variables than the limit of {most} ({2**most:,} vertices)"
+        cause = f"the plant needs more scheduling variables than the limit of {most}"
         raise InputError(cause, "Linearize the weakest nonlinear terms.", key=("plant",))

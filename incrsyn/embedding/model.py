@@ -20,7 +20,7 @@ from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.bounds import EFFORT, maximize
-from incrsyn.intervals.region import Bounds, sample_points
+from incrsyn.intervals.region import Region
 from incrsyn.intervals.smoothness import check_continuous
 from incrsyn.plant.generalized import GeneralizedPlant
 
@@ -66,9 +66,9 @@ def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
         raise
 
 
-def sample(form: AffineForm, region: Bounds, count: int = 4000) -> Array:
+def sample(form: AffineForm, region: Region, count: int = 4000) -> Array:
     """psi at seeded random points of the region, many of them on its faces and corners."""
-    values = Program(form.psi, form.arguments).rows(sample_points(region, form.arguments, count))
+    values = Program(form.psi, form.arguments).rows(region.sample(form.arguments, count))
     return np.asarray(values[np.isfinite(values).all(axis=1)])
 
 
@@ -119,7 +119,7 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
             other: (start := float(np.clip(1.0, *plant.range_of(other))), start) for other in free if other != name
         }
         bounds = (
-            maximize(side * variable, plant.region | pinned, lambda _: sys.float_info.max, EFFORT // 10)
+            maximize(side * variable, plant.region.narrowed(pinned), lambda _: sys.float_info.max, EFFORT // 10)
             for side in (1, -1)
         )
         return any(found.bound == math.inf for found in bounds)

@@ -9,18 +9,18 @@ from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import FRACTION, Call, Quotient, call, is_call
 from incrsyn.expressions.switches import ZERO, derivative, jumps_in
 from incrsyn.expressions.terms import ONE, monomials, nonlinear_terms, terms_of, total
-from incrsyn.intervals.region import Bounds, range_in
+from incrsyn.intervals.region import Region
 from incrsyn.intervals.smoothness import is_continuous
 
 Row = dict[Expr, Expr]
 
 
-def factorize(function: Expr, variables: list[Expr], region: Bounds, drives: list[Expr]) -> Row:
+def factorize(function: Expr, variables: list[Expr], region: Region, drives: list[Expr]) -> Row:
     """A coefficient for each variable, such that the function is the sum of coefficient * variable.
 
     `drives` are the variables through which the plant is driven.
     """
-    ranges = {variable: range_in(region, variable.name) for variable in variables}
+    ranges = {variable: region.range_of(variable.name) for variable in variables}
     nonzero = [variable for variable, (low, high) in ranges.items() if low > 0 or high < 0]
     row, offset = _affine(function, variables, nonzero, drives)
     # A quotient is a mean slope only if its term is continuous. The pieces of a function may be so only together.

@@ -8,6 +8,7 @@ from functools import lru_cache
 import sympy
 from sympy import Expr, Rational
 
+from incrsyn import deadline
 from incrsyn.expressions.functions import call, is_call
 
 Terms = dict[Expr, Rational]
@@ -42,6 +43,7 @@ def slope(expression: Expr, variable: Expr) -> Expr:
     """The derivative. Shared parts are done once, which makes this many times quicker than sympy's diff."""
     if expression.is_Atom:
         return ONE if expression == variable else sympy.S.Zero
+    deadline.check()
     parts, slopes = expression.args, [slope(part, variable) for part in expression.args]
     if expression.is_Add or not any(part != 0 for part in slopes):
         return sympy.Add(*slopes)
@@ -54,6 +56,7 @@ def slope(expression: Expr, variable: Expr) -> Expr:
 
 def monomials(expression: Expr) -> Terms:
     """The terms with products of sums multiplied out, so that equal functions tend to have equal terms."""
+    deadline.check()
     result: Terms = {}
     for term, coefficient in terms_of(expression).items():
         _add(result, _multiplied_out(term), coefficient)

@@ -1,4 +1,4 @@
-"""Proven bounds on an expression over a box, by branch and bound."""
+"""Proven bounds on an expression over a region, by branch and bound."""
 
 from __future__ import annotations
 
@@ -10,18 +10,19 @@ from functools import lru_cache
 import numpy as np
 from sympy import Expr, Pow, Rational, Symbol
 
+from incrsyn import deadline
 from incrsyn.arrays import Array
 from incrsyn.expressions.functions import FRACTION, Quotient
-from incrsyn.expressions.program import operations
+from incrsyn.expressions.program import Program, operations
 from incrsyn.expressions.switches import is_seamless, jumps_in
 from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.arithmetic import Interval, extension, point
-from incrsyn.intervals.region import Bounds, range_in
-from incrsyn.intervals.rewriting import Within, one_period, sharpened
+from incrsyn.intervals.region import Chart, Region
+from incrsyn.intervals.rewriting import Within, sharpened
 
 # The effort of one bound, in interval operations; the bound holds wherever the search stops.
 EFFORT = 8_000_000
-_AT_ONCE = 1000
+_AT_ONCE, _ROUNDS = 1000, 400
 # A round costs about as much as this many more boxes, however few it has.
 _OVERHEAD = 200
 _FAR = 1e15
@@ -36,15 +37,15 @@ class Maximum:
     at: dict[str, float]
 
 
-def maximize(expression: Expr, region: Bounds, goal: Callable[[float], float], effort: int = EFFORT) -> Maximum:
+def maximize(expression: Expr, region: Region, goal: Callable[[float], float], effort: int = EFFORT) -> Maximum:
     """Split the boxes whose bound is above goal(attained), the highest first, until none is or the effort is spent."""
-    names = sorted(names_of(expression) - {FRACTION.name})
-    sides = one_period(expression, {name: range_in(region, name) for name in names})
-    low, high = np.array([sides[name] for name in names], dtype=float).reshape(1, -1, 2).transpose(2, 0, 1)
+    chart = region.chart([expression])
+    low, high = chart.low, chart.high
     with np.errstate(all="ignore"):
-        search = _Search(expression, names, high - low, _denominators(expression, region))
+        search = _Search(chart, _denominators(expression, region) if not region.slabs else {})
         boxes, settled = search.first(low, high), -math.inf
-        for _ in range(400):
+        for _ in range(_ROUNDS):
+            deadline.check()
             is_open = boxes[0] > goal(search.attained)
             settled = max(settled, boxes[0][~is_open].max(initial=-np.inf))
             order = np.flatnonzero(is_open)[np.argsort(-boxes[0][is_open], kind="stable")]
@@ -58,17 +59,22 @@ def maximize(expression: Expr, region: Bounds, goal: Callable[[float], float], e
             children = search.examine(*halves, np.tile(bounds[split], 2))
             boxes = [np.concatenate([old[~split], new]) for old, new in zip(boxes, children, strict=True)]
             effort -= search.cost * (len(halves[0]) + _OVERHEAD)
+    at = Program(list(chart.originals.values()), chart.names).rows(search.at[None])[0]
     return Maximum(
-        float(boxes[0].max(initial=settled)), search.attained, dict(zip(names, search.at.tolist(), strict=True))
+        float(boxes[0].max(initial=settled)), search.attained, dict(zip(chart.originals, at.tolist(), strict=True))
     )
 
 
-def is_at_most(expression: Expr, limit: float, region: Bounds, strictly: bool = False, effort: int = EFFORT) -> bool:
+def is_at_most(expression: Expr, limit: float, region: Region, strictly: bool = False, effort: int = EFFORT) -> bool:
     limit = math.nextafter(limit, -math.inf) if strictly else limit
-    # One value past the limit settles the matter.
-    return (
-        maximize(expression, region, lambda attained: limit if attained <= limit else math.inf, effort).bound <= limit
-    )
+
+    def goal(attained: float) -> float:
+        # One value past the limit settles the matter.
+        return limit if attained <= limit else math.inf
+
+    # On the box alone, a bound that is attained on one of its faces is exact.
+    regions = [region] if region.is_box else [Region(region.box), region]
+    return any(maximize(expression, each, goal, effort).bound <= limit for each in regions)
 
 
 def _open_switches(expression: Expr) -> list[Expr]:
@@ -80,7 +86,7 @@ def _open_switches(expression: Expr) -> list[Expr]:
     return []
 
 
-def _denominators(expression: Expr, region: Bounds) -> dict[Expr, Expr]:
+def _denominators(expression: Expr, region: Region) -> dict[Expr, Expr]:
     """Each sum of functions that the expression divides by, with its proven range.
 
     Terms that cancel, as in a determinant, would otherwise keep zero inside its enclosure on all but tiny boxes.
@@ -88,7 +94,7 @@ def _denominators(expression: Expr, region: Bounds) -> dict[Expr, Expr]:
     known = {}
     for base in {part.base for part in expression.atoms(Pow) if part.exp < 0 and part.base.is_Add}:
         names = sorted(names_of(base))
-        sides = tuple((name, range_in(region, name)) for name in names)
+        sides = tuple((name, region.range_of(name)) for name in names)
         if not base.has(FRACTION) and (ends := _range_away_from_zero(base, sides)):
             known[base] = Within(base, *map(Rational, ends))
     return known
@@ -104,13 +110,27 @@ def _range_away_from_zero(
     if floor.item() > 0 or ceiling.item() < 0:
         return None
     most, least = (
-        side * maximize(side * expression, dict(sides), lambda top: top + abs(top) / 100, EFFORT // 10).bound
+        side * maximize(side * expression, Region(dict(sides)), lambda top: top + abs(top) / 100, EFFORT // 10).bound
         for side in (1, -1)
     )
     return (least, most) if least * most > 0 and math.isfinite(most - least) else None
 
 
-def _middle(low: Array, high: Array) -> Array:
+class Limits:
+    """Tells for boxes of a chart whether each lies wholly outside its limits, and whether wholly inside."""
+
+    def __init__(self, chart: Chart) -> None:
+        self.values = extension([slab.expression for slab in chart.limits], chart.names)
+        self.low, self.high = np.array([(slab.low, slab.high) for slab in chart.limits]).reshape(-1, 2).T
+
+    def __call__(self, low: Array, high: Array) -> tuple[Array, Array]:
+        least, most = self.values(low, high)
+        return ((least > self.high) | (most < self.low)).any(axis=1), ((least >= self.low) & (most <= self.high)).all(
+            axis=1
+        )
+
+
+def middle_of(low: Array, high: Array) -> Array:
     """On a half-line, a point that moves out geometrically."""
     leftward, rightward = np.where(high > 0, 0.0, 4 * high - 1), np.where(low < 0, 0.0, 4 * low + 1)
     return np.where(
@@ -124,7 +144,9 @@ class _Search:
     With those held, the expression is continuous, and slopes bound it.
     """
 
-    def __init__(self, expression: Expr, names: list[str], widths: Array, known: dict[Expr, Expr]) -> None:
+    def __init__(self, chart: Chart, known: dict[Expr, Expr]) -> None:
+        (expression,), names, self.limits = chart.expressions, chart.names, Limits(chart)
+        widths = chart.high.max(axis=0, keepdims=True) - chart.low.min(axis=0)
         cases = [jump for jump in _open_switches(expression) if not jump.has(FRACTION)]
         held = {jump: Symbol(f"(switch {index})") for index, jump in enumerate(cases)}
         self.own, sides = len(names), [*names, *map(str, held.values())]
@@ -146,7 +168,7 @@ class _Search:
 
     def middle(self, low: Array, high: Array) -> Array:
         """A switch is cut between its values, which are whole numbers."""
-        return _middle(low, high) + 0.25 * ((np.arange(low.shape[1]) >= self.own) & (low < high))
+        return middle_of(low, high) + 0.25 * ((np.arange(low.shape[1]) >= self.own) & (low < high))
 
     def examine(self, low: Array, high: Array, known: Array) -> list[Array]:
         """For each box: a bound, the corners of the part that can hold the maximum, and the axis to split or -1."""
@@ -154,30 +176,33 @@ class _Search:
         below, above = self.switches(low[:, :own], high[:, :own])
         low = np.hstack([low[:, :own], np.maximum(np.ceil(low[:, own:]), below)])
         high = np.hstack([high[:, :own], np.minimum(np.floor(high[:, own:]), above)])
-        is_empty, high = (low > high).any(axis=1), np.maximum(low, high)
+        outside, inside = self.limits(low[:, :own], high[:, :own])
+        is_empty, high = outside | (low > high).any(axis=1), np.maximum(low, high)
+        on_edge = (~inside | (below < above).any(axis=1))[:, None]
         least, most = (
             np.full((2, *low.shape), np.inf) * [[[-1]], [[1]]] if self.gradient is None else self.gradient(low, high)
         )
         floor, ceiling = self.value(low, high)
         # Slopes say nothing across a point where the expression may be infinite.
         smooth = np.isfinite(ceiling - floor)
-        # Where a switch may change inside the box, its highest face may lie on the other side of that switch.
-        steady = smooth & np.isfinite(most - least) & (below == above).all(axis=1, keepdims=True)
+        # Where a switch or a limit crosses the box, its highest face may lie on the other side of that.
+        steady = smooth & np.isfinite(most - least) & ~on_edge
         rises = steady & (least >= 0) & np.isfinite(high)
         falls = steady & (most <= 0) & np.isfinite(low) & ~rises
         low, high = np.where(rises, high, low), np.where(falls, low, high)
-        centre = _middle(low, high)
+        centre = middle_of(low, high)
         lows, highs = (ends[:, 0] for ends in self.value(np.vstack([centre, low]), np.vstack([centre, high])))
         mean_value, points = Interval(lows[: len(low)], highs[: len(low)]), centre[:, :own]
         values = self.as_written(points, points)[0][:, 0] if self.as_written else mean_value.low
+        values = np.where(self.limits(points, points)[1], values, -np.inf)
         if values.max() > self.attained:
             self.attained, self.at = float(values.max()), points[values.argmax()]
         for i in range(low.shape[1]):
             mean_value += Interval(least[:, i], most[:, i]) * (Interval(low[:, i], high[:, i]) + point(-centre[:, i]))
         bounds = np.fmin(np.minimum(known, highs[len(low) :]), np.where(smooth[:, 0], mean_value.high, np.inf))
         steepness = np.maximum(-least, most)
-        # Only a cut along a state can move a box off a switch, however flat the piece on this side of it is.
-        steepness[:, :own] = np.where((below < above).any(axis=1, keepdims=True), np.inf, steepness[:, :own])
+        # Only a cut along a state can move a box off that edge, however flat the expression is.
+        steepness[:, :own] = np.where(on_edge, np.inf, steepness[:, :own])
         steepness[:, own:] = np.inf
         return [np.where(is_empty, -np.inf, bounds), low, high, self._axes(low, high, centre, steepness)]
 

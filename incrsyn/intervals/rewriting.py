@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import sympy
@@ -12,7 +13,6 @@ from sympy import Expr, Rational, Symbol
 from incrsyn.expressions.algebra import measure
 from incrsyn.expressions.functions import FRACTION, call, is_call
 from incrsyn.expressions.terms import names_of, terms_of
-from incrsyn.intervals.region import Bounds
 
 
 class Meet(sympy.Function):
@@ -71,8 +71,9 @@ def _ratio_size(top: Expr, a: Rational, bottom: Expr, b: Rational) -> Expr | Non
     return call("abs", sympy.Add(*parts)) ** -b
 
 
-def one_period(expression: Expr, box: Bounds) -> Bounds:
-    """The box, with each side along which the expression repeats cut to a part that holds one period."""
+def one_period(expressions: Sequence[Expr], box: Mapping[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
+    """The sides of the box along which all the expressions repeat, each cut to a part that holds one period."""
+    expression = sympy.Tuple(*expressions)
     waves = [part for part in expression.atoms(sympy.Function) if is_call(part, "sin") or is_call(part, "cos")]
     shorter = {}
     for name, (low, high) in box.items():
@@ -82,7 +83,7 @@ def one_period(expression: Expr, box: Bounds) -> Bounds:
             # Far out, rounding would eat the room that the period has been given.
             if abs(start) < 1e9 * period:
                 shorter[name] = max(start, low), min(start + period, high)
-    return box | shorter
+    return shorter
 
 
 def _period(expression: Expr, waves: list[Expr], variable: Symbol) -> float:

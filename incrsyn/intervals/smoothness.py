@@ -17,7 +17,7 @@ from incrsyn.expressions.terms import ONE, names_of
 from incrsyn.intervals import witness
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.bounds import is_at_most
-from incrsyn.intervals.region import Bounds, range_in
+from incrsyn.intervals.region import Region
 
 _SMOOTH_IT = "Keep the `region` on one side of it, or smooth it: tanh(x/0.01) for sign(x), sqrt(x^2 + 1e-4) for abs(x)."
 
@@ -32,7 +32,7 @@ class _Requirement:
     negative_allowed: bool = False
 
 
-def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
+def without_idle_switches(expression: Expr, region: Region) -> Expr:
     """Equal to the expression on the region, less each switch whose argument plainly keeps its sign there."""
 
     def resolved(part: Expr) -> Expr:
@@ -40,7 +40,7 @@ def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
             return part
         argument = part.args[0]
         names = sorted(names_of(argument))
-        corners = np.array([range_in(region, name) for name in names]).reshape(1, -1, 2)
+        corners = np.array([region.range_of(name) for name in names]).reshape(1, -1, 2)
         low, high = (end.item() for end in extension([argument], names)(corners[..., 0], corners[..., 1]))
         if is_call(part, "abs"):
             return argument if low >= 0 else -argument if high <= 0 else part
@@ -51,13 +51,13 @@ def without_idle_switches(expression: Expr, region: Bounds) -> Expr:
     return rewritten(expression, resolved)
 
 
-def check_continuous(function: Expr, region: Bounds) -> None:
+def check_continuous(function: Expr, region: Region) -> None:
     """The function as written has a value at every point of the region, and no jump."""
     _check_domain(function, region, with_slope=False)
     _check_seams(without_idle_switches(function, region), region, "jump")
 
 
-def check_smooth(function: Expr, region: Bounds) -> None:
+def check_smooth(function: Expr, region: Region) -> None:
     """The function, as `in_signs` has it and with no idle switch, is continuously differentiable."""
     _check_domain(function, region, with_slope=True)
     if (jump := _open_seam(function, region)) is not None:
@@ -66,7 +66,7 @@ def check_smooth(function: Expr, region: Bounds) -> None:
         _check_seams(derivative(function, variable), region, "kink")
 
 
-def is_continuous(expression: Expr, region: Bounds) -> bool:
+def is_continuous(expression: Expr, region: Region) -> bool:
     """Whether it provably has no jump, given that it is defined."""
     return _open_seam(expression, region) is None
 
@@ -83,7 +83,7 @@ def _requirements(function: Expr, with_slope: bool) -> Iterator[_Requirement]:
             yield _Requirement(part, part.base, not (part.exp < 0 or steep_at_zero), bool(part.exp.is_Integer))
 
 
-def _check_domain(function: Expr, region: Bounds, with_slope: bool) -> None:
+def _check_domain(function: Expr, region: Region, with_slope: bool) -> None:
     for needed in _requirements(function, with_slope):
         argument = without_idle_switches(needed.argument, region)
         sides = (-1, 1) if needed.negative_allowed else (-1,)
@@ -97,7 +97,7 @@ def _check_domain(function: Expr, region: Bounds, with_slope: bool) -> None:
             )
 
 
-def _domain_fault(function: Expr, needed: _Requirement, region: Bounds) -> str:
+def _domain_fault(function: Expr, needed: _Requirement, region: Region) -> str:
     is_tangent = is_call(needed.part, "tan")
     argument = call("cos", needed.part.args[0]) if is_tangent else needed.argument
     signs = witness.signs_seen(argument, region)
@@ -113,7 +113,7 @@ def _domain_fault(function: Expr, needed: _Requirement, region: Bounds) -> str:
     return "could not be proven to be defined and smooth on the whole region"
 
 
-def _open_seam(expression: Expr, region: Bounds) -> Expr | None:
+def _open_seam(expression: Expr, region: Region) -> Expr | None:
     """The first switch at which the expression may jump."""
     for jump in jumps_in(expression):
         if is_seamless(expression, jump) and (not jumps_in(jump.args[0]) or is_continuous(jump.args[0], region)):
@@ -125,7 +125,7 @@ def _open_seam(expression: Expr, region: Bounds) -> Expr | None:
     return None
 
 
-def _check_seams(expression: Expr, region: Bounds, fault: str) -> None:
+def _check_seams(expression: Expr, region: Region, fault: str) -> None:
     if (doubtful := _open_seam(expression, region)) is None:
         return
     candidates = dict.fromkeys([doubtful, *jumps_in(expression)])

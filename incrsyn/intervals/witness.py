@@ -10,7 +10,7 @@ from sympy import Expr
 from incrsyn.arrays import Array
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of
-from incrsyn.intervals.region import Bounds, sample_points
+from incrsyn.intervals.region import Region
 
 _POINTS, _PAIRS = 2000, 100
 # Enough to bring the ends of any segment to neighbouring floats, unless they close in on zero.
@@ -21,7 +21,7 @@ _VISIBLE = 1e-9
 _HUGE = 1e6
 
 
-def _crossings(argument: Program, points: Array) -> Iterator[tuple[Array, Array]]:
+def _crossings(argument: Program, points: Array, region: Region) -> Iterator[tuple[Array, Array]]:
     """Pairs of points with nothing between them, at which the argument's signs differ; one pair a row."""
     signs = np.sign(argument.rows(points)[:, 0])
     for first, second in ((-1, 1), (-1, 0), (1, 0), (0, 1), (0, -1)):
@@ -34,12 +34,13 @@ def _crossings(argument: Program, points: Array) -> Iterator[tuple[Array, Array]
             middle = np.where(near * far < 0, 0.0, near / 2 + far / 2)
             same = np.sign(argument.rows(middle)) == first
             near, far = np.where(same, middle, near), np.where(same, far, middle)
-        yield near, far
+        inside = region.contains(argument.names, near) & region.contains(argument.names, far)
+        yield near[inside], far[inside]
 
 
-def _programs(function: Expr, argument: Expr, region: Bounds) -> tuple[Program, Program, Array]:
-    names = sorted(names_of(function, argument))
-    return Program([function], names), Program([argument], names), sample_points(region, names, _POINTS)
+def _programs(function: Expr, argument: Expr, region: Region) -> tuple[Program, Program, Array]:
+    names = region.linked(sorted(names_of(function, argument)))
+    return Program([function], names), Program([argument], names), region.sample(names, _POINTS)
 
 
 def _usual_size(values: Array) -> float:
@@ -47,11 +48,11 @@ def _usual_size(values: Array) -> float:
     return float(np.median(finite)) if finite.size else 0.0
 
 
-def has_jump(function: Expr, argument: Expr, region: Bounds) -> bool:
+def has_jump(function: Expr, argument: Expr, region: Region) -> bool:
     """Whether the function is seen to jump where the argument is zero."""
     value, switch, points = _programs(function, argument, region)
     size = _usual_size(value.rows(points))
-    for near, far in _crossings(switch, points):
+    for near, far in _crossings(switch, points, region):
         before, after = value.rows(near), value.rows(far)
         with np.errstate(invalid="ignore"):
             if (np.abs(after - before) > _VISIBLE * (size + np.abs(before) + np.abs(after))).any():
@@ -59,14 +60,14 @@ def has_jump(function: Expr, argument: Expr, region: Bounds) -> bool:
     return False
 
 
-def has_pole(function: Expr, argument: Expr, region: Bounds) -> bool:
+def has_pole(function: Expr, argument: Expr, region: Region) -> bool:
     """Whether the function is seen to grow without bound toward a point where the argument is zero."""
     value, switch, points = _programs(function, argument, region)
     size = _usual_size(value.rows(points))
-    return any((np.abs(value.rows(near)) > _HUGE * size).any() for near, _ in _crossings(switch, points))
+    return any((np.abs(value.rows(near)) > _HUGE * size).any() for near, _ in _crossings(switch, points, region))
 
 
-def signs_seen(expression: Expr, region: Bounds) -> set[float]:
+def signs_seen(expression: Expr, region: Region) -> set[float]:
     """Those of -1, 0 and 1 that the expression's sign takes at sampled points."""
     _, value, points = _programs(expression, expression, region)
     return set(np.sign(value.rows(points)[:, 0]).tolist()) & {-1.0, 0.0, 1.0}

@@ -22,22 +22,29 @@ def next_states(diagram: Diagram, sample_time: Rational, region: Bounds) -> dict
     names, rates = list(diagram.dynamics), list(diagram.dynamics.values())
     if diagram.discretization == "euler":
         return {name: Symbol(name) + sample_time * rate for name, rate in diagram.dynamics.items()}
-    hold = _hold_matrix([[_linear_part(rate, name, region) for name in names] for rate in rates], sample_time)
+    hold = _hold_matrix(
+        [[_linear_part(rate, name, region, diagram.varying) for name in names] for rate in rates], sample_time
+    )
     return {
         name: tamed(sympy.Add(Symbol(name), *(weight * rate for weight, rate in zip(row, rates, strict=True))))
         for name, row in zip(names, hold, strict=True)
     }
 
 
-def _linear_part(rate: Expr, state: str, region: Bounds) -> Rational:
+def _linear_part(rate: Expr, state: str, region: Bounds, varying: tuple[str, ...]) -> Rational:
     """The coefficient of the state, plus the slope at the region's centre of the terms that have such a centre."""
     centre = {name: (low + high) / 2 for name, (low, high) in region.items() if math.isfinite(high - low)}
     point = {Symbol(name): Rational(repr(value)) for name, value in centre.items()}
     total = Rational(0)
+
+    def is_scheduled(term: Expr) -> bool:
+        """The state is merely multiplied by varying parameters, and so needs no centre of its own."""
+        return bool(names_of(term) & set(varying)) and names_of(slope(term, Symbol(state))) <= set(varying)
+
     for term, coefficient in terms_of(rate).items():
         if term == Symbol(state):
             total += coefficient
-        elif not term.is_Atom and state in names_of(term) and names_of(term) <= centre.keys():
+        elif not term.is_Atom and state in names_of(term) and (names_of(term) <= centre.keys() or is_scheduled(term)):
             try:
                 total += coefficient * substitute(slope(term, Symbol(state)), point).as_coeff_Add()[0]
             except ExpressionError:

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sympy import Expr, Rational
+from sympy import Expr, Rational, Symbol
 
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError
-from incrsyn.intervals.region import Bounds, range_in
+from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.switches import ZERO
+from incrsyn.expressions.terms import names_of
+from incrsyn.intervals.region import Region
 from incrsyn.plant.insertion import Insertion, needed_filters
+from incrsyn.plant.operating import operating_cells
 from incrsyn.plant.wiring import Sampling, Wiring, wire
 from incrsyn.spec.document import Where
 from incrsyn.spec.model import Channels, Diagram, Spec, upstream
@@ -26,14 +30,11 @@ class GeneralizedPlant:
     diagram: Diagram
     wiring: Wiring
     insertions: tuple[Insertion, ...]
+    region: Region
 
     @property
     def channels(self) -> Channels:
         return self.diagram.channels
-
-    @property
-    def region(self) -> Bounds:
-        return self.sampling.region
 
     @property
     def sample_time(self) -> Rational:
@@ -44,7 +45,17 @@ class GeneralizedPlant:
         return list(self.wiring.next)
 
     @property
+    def varying(self) -> tuple[str, ...]:
+        return self.diagram.varying
+
+    @property
+    def symbols(self) -> list[str]:
+        """All that the equations depend on: the variables, then the varying parameters."""
+        return [*self.variables, *self.varying]
+
+    @property
     def variables(self) -> list[str]:
+        """x, w and u: the columns of the Jacobian."""
         return [*self.wiring.next, *self.channels.outside, *self.channels.controls]
 
     @property
@@ -53,8 +64,14 @@ class GeneralizedPlant:
         outputs = self.channels.performance + self.channels.measurements
         return [*self.wiring.next.items(), *((name, self.wiring.signals[name]) for name in outputs)]
 
+    @property
+    def steady_rows(self) -> list[Expr]:
+        """Zero at a steady state: the change of each state, then the tracking signals, or else the controls."""
+        changes = [value - Symbol(name) for name, value in self.wiring.next.items()]
+        return changes + [self.wiring.signals[name] for name in self.channels.tracking or self.channels.controls]
+
     def range_of(self, name: str) -> tuple[float, float]:
-        return range_in(self.region, name)
+        return self.region.range_of(name)
 
 
 def without_unused_filters(diagram: Diagram) -> Diagram:
@@ -77,7 +94,20 @@ def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion]) -> G
         diagram = insertion.apply(diagram)
     with located(spec):
         wiring = wire(diagram, _sampling(spec))
-    plant = GeneralizedPlant(spec.diagram, _sampling(spec), diagram, wiring, tuple(insertions))
+    # A filter's output stays within the limits of its input.
+    limited = {
+        each.signal: spec.limits[each.signal]
+        for each in insertions
+        if each.signal in spec.limits and not each.on_measurement
+    }
+    region = Region.of(Region(spec.region).narrowed(limited).box, spec.slabs)
+    for name in (name for name in limited if region.box[name][0] >= region.box[name][1]):
+        raise InputError(
+            f"the limits of '{name}' lie outside its region",
+            "Correct one of the two.",
+            spec.source.place("limits", name),
+        )
+    plant = GeneralizedPlant(spec.diagram, _sampling(spec), diagram, wiring, tuple(insertions), region)
     if len(plant.states) > limits.STATES:
         cause = f"with the inserted filters there are {len(plant.states)} states, past the limit of {limits.STATES}"
         raise InputError(cause, "Reduce the model, or use weights of lower order.", spec.source.place("plant"))
@@ -97,7 +127,7 @@ def plant_for_synthesis(spec: Spec) -> GeneralizedPlant:
         insertions = needed_filters(diagram, _sampling(spec), spec.filter_bandwidth)
     plant = assemble(spec, diagram, insertions)
     _check_state_names(spec, plant.states)
-    return plant
+    return _around_steady_states(spec, plant)
 
 
 def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
@@ -110,12 +140,40 @@ def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
     )
     plant = assemble(spec, without_unused_filters(diagram), ())
     _check_state_names(replace(spec, scenarios={}), [*plant.variables, *channels.controls])
-    return plant
+    return _around_steady_states(spec, plant)
+
+
+def _around_steady_states(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPlant:
+    if spec.operating is None:
+        return plant
+    # The set-points go by their written names, which an inserted filter may have changed.
+    own = dict(zip(plant.written.channels.references, plant.channels.references, strict=True))
+    parameters = {own[name]: ends for name, ends in spec.operating.set_points.items()}
+    parameters |= {name: spec.region[name] for name in plant.varying}
+    equations = [
+        substitute(row, {Symbol(name): ZERO for name in plant.channels.outside if name not in parameters})
+        for row in plant.steady_rows
+    ]
+    guesses = [scenario.initial for scenario in spec.scenarios.values() if scenario.initial]
+    with located(spec):
+        cells = operating_cells(
+            equations,
+            [*plant.states, *plant.channels.controls],
+            parameters,
+            spec.operating.within,
+            plant.varying,
+            plant.region,
+            guesses,
+        )
+    return replace(plant, region=Region.of(plant.region.box, spec.slabs, cells))
 
 
 def _check_state_names(spec: Spec, allowed: list[str]) -> None:
-    named: list[tuple[Where, str, str]] = [
-        (("plant", "region"), name, "To saturate it in a run, use a scenario's `limits`.") for name in spec.region
+    bounded = [*spec.region, *sorted(names_of(*(slab.expression for slab in spec.slabs)))]
+    hint = "To saturate a control, use `limits`."
+    named: list[tuple[Where, str, str]] = [(("plant", "region"), name, hint) for name in bounded]
+    named += [
+        (("plant", "operating", "within"), name, "") for name in (spec.operating.within if spec.operating else ())
     ]
     named += [(("scenarios", key, "initial"), name, "") for key, run in spec.scenarios.items() for name in run.initial]
     findings = [
@@ -125,7 +183,7 @@ def _check_state_names(spec: Spec, allowed: list[str]) -> None:
             spec.source.place(*where, name),
         )
         for where, name, hint in named
-        if name not in allowed
+        if name not in [*allowed, *spec.diagram.varying]
     ]
     if findings:
         raise InputError.of(findings)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from sympy import Expr, Rational
+from sympy import Expr, Rational, Symbol
 
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import PI
 from incrsyn.expressions.functions import call
-from incrsyn.expressions.terms import names_of, nonlinear_terms
+from incrsyn.expressions.switches import jumps_in
+from incrsyn.expressions.terms import names_of, nonlinear_terms, slope
 from incrsyn.plant.wiring import Sampling, fresh_name, wire
 from incrsyn.spec.model import Diagram, Filter, upstream
 
@@ -63,12 +64,14 @@ def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | N
             diagram = insertions[-1].apply(diagram)
         wiring = wire(diagram, sampling) if signals else wiring
 
-    def curved_in_wiring() -> set[str]:
+    def curved_in_wiring(through_gains: bool = False) -> set[str]:
         seen = (wiring.signals[name] for name in diagram.channels.performance + diagram.channels.measurements)
-        return _curved([*wiring.next.values(), *seen])
+        return _curved([*wiring.next.values(), *seen], varying, through_gains)
 
-    used = diagram.used()
-    curved = _curved([*diagram.dynamics.values(), *(value for name, value in diagram.outputs.items() if name in used)])
+    used, varying = diagram.used(), set(diagram.varying)
+    curved = _curved(
+        [*diagram.dynamics.values(), *(value for name, value in diagram.outputs.items() if name in used)], varying
+    )
     external = {*diagram.channels.outside, *diagram.channels.controls}
     direct = [name for name in diagram.inputs if name in curved and names_of(wiring.signals[name]) & external]
     insert(dict.fromkeys(direct, "it enters the plant nonlinearly"), on_measurement=False)
@@ -76,6 +79,9 @@ def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | N
     insert(
         {name: "it enters nonlinearly" for name in diagram.channels.controls if name in curved}, on_measurement=False
     )
+    scaled = curved_in_wiring(through_gains=True)
+    reason = "a varying parameter multiplies it"
+    insert({name: reason for name in diagram.channels.controls if name in scaled}, on_measurement=False)
     for name in sorted(curved_in_wiring() & set(diagram.channels.outside)):
         raise InputError(
             f"the outside input '{name}' enters a signal nonlinearly; synthesis needs it to enter linearly",
@@ -92,10 +98,25 @@ def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | N
         {name: "it feeds through to a measurement" for name in diagram.channels.controls if name in fed},
         on_measurement=False,
     )
-    curved_sensors = [name for name in measurements if nonlinear_terms(wiring.signals[name])]
-    insert(dict.fromkeys(curved_sensors, "it is nonlinear in the states"), on_measurement=True)
+    reasons = {
+        name: "it depends on a varying parameter" for name in measurements if names_of(wiring.signals[name]) & varying
+    }
+    reasons |= {
+        name: "it is nonlinear in the states"
+        for name in measurements
+        if _curved([wiring.signals[name]], varying) - varying
+    }
+    insert(reasons, on_measurement=True)
     return insertions
 
 
-def _curved(expressions: list[Expr]) -> set[str]:
-    return names_of(*(term for expression in expressions for term in nonlinear_terms(expression)))
+def _curved(expressions: list[Expr], varying: set[str], through_gains: bool = False) -> set[str]:
+    """The names in nonlinear terms. Those that varying parameters merely multiply count only `through_gains`."""
+    found: set[str] = set()
+    for term in (term for expression in expressions for term in nonlinear_terms(expression)):
+        names = names_of(term)
+        if names & varying and not through_gains:
+            switched = names_of(*jumps_in(term))
+            names = {name for name in names - varying if names_of(slope(term, Symbol(name))) - varying} | switched
+        found |= names
+    return found

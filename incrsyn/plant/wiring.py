@@ -84,7 +84,7 @@ def wire(diagram: Diagram, sampling: Sampling, alter: Callable[[str, Expr], Expr
         with _computing(diagram, name):
             updates = filters[name].next_states(states[name], values.get(Symbol(block.input), Symbol(block.input)))
             following |= {state.name: tamed(update) for state, update in zip(states[name], updates, strict=True)}
-    order = [*diagram.dynamics, *channels.outside, *channels.controls, *equations, *diagram.filters]
+    order = [*diagram.dynamics, *channels.outside, *channels.controls, *diagram.varying, *equations, *diagram.filters]
     return Wiring(
         next=following,
         signals={name: values.get(Symbol(name), Symbol(name)) for name in order},

@@ -25,8 +25,7 @@ class SteadyEquations:
         channels = plant.channels
         self.plant, self.unknowns = plant, [*plant.states, *channels.controls]
         self.zeros = channels.tracking or channels.controls
-        rows = [value - Symbol(name) for name, value in plant.wiring.next.items()]
-        rows += [plant.wiring.signals[name] for name in self.zeros]
+        rows = plant.steady_rows
         names = [*self.unknowns, *channels.outside]
         self.residual = Program(rows, names)
         self.jacobian = Program([derivative(row, Symbol(name)) for row in rows for name in self.unknowns], names)

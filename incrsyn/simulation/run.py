@@ -142,7 +142,7 @@ class _Loop:
         return columns
 
     def first_exit(self) -> tuple[int | None, list[str]]:
-        region, states = self.feedback.design.plant.region, self.world.plant.states
+        region, states = self.feedback.design.plant.region.box, self.world.plant.states
         exits = []
         for name in (name for name in region if name in states):
             (low, high), path = region[name], self.values[:, states.index(name)]

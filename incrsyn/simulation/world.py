@@ -28,6 +28,7 @@ def changed_plant(feedback: Feedback, other: Spec) -> GeneralizedPlant:
     needed = [
         ("control", channels.controls, theirs.controls),
         ("reference", channels.references, theirs.references),
+        ("varying parameter", own.varying, other.diagram.varying),
         ("signal", [*channels.measurements, *channels.tracking, *feedback.boundary.sensors], other.diagram.names()),
         ("signal", [insertion.signal for insertion in own.insertions], other.diagram.names()),
         ("state", [name for name in feedback.unmeasured if name in own.diagram.dynamics], other.diagram.dynamics),
@@ -54,7 +55,7 @@ def changed_plant(feedback: Feedback, other: Spec) -> GeneralizedPlant:
 
 
 class World:
-    """Its programs take one vector: the states, w, the noise, and u."""
+    """Its programs take one vector: the states, w, the varying parameters, the noise, and u."""
 
     def __init__(self, plant: GeneralizedPlant, feedback: Feedback, scenario: Scenario, continuous: bool) -> None:
         self.plant, diagram = plant, plant.diagram
@@ -65,7 +66,13 @@ class World:
             return clipped(value, scenario.limits[name]) if name in scenario.limits else value
 
         wiring = wire(diagram, plant.sampling, disturbed) if noise or scenario.limits else plant.wiring
-        names = [*plant.states, *plant.channels.outside, *map(str, noise.values()), *plant.channels.controls]
+        names = [
+            *plant.states,
+            *plant.channels.outside,
+            *plant.varying,
+            *map(str, noise.values()),
+            *plant.channels.controls,
+        ]
         readings = {Symbol(name): wiring.signals[name] for name in feedback.boundary.sensors}
         given = [substitute(feedback.boundary.known.get(name, Symbol(name)), readings) for name in feedback.given]
         self.sensing = Program([*(wiring.signals[name] for name in plant.channels.measurements), *given], names)
@@ -77,8 +84,9 @@ class World:
             if diagram.discretization is None:
                 cause = "a continuous run needs the plant's differential equation, and this plant has `next`"
                 raise InputError(cause, "Leave out --continuous, or give plant.derivative.", key=("plant",))
-            self._held = Program([wiring.signals[name] for name in diagram.inputs], names)
-            self._rates = Program(list(diagram.dynamics.values()), [*diagram.dynamics, *diagram.inputs])
+            held = [*diagram.inputs, *diagram.varying]
+            self._held = Program([wiring.signals[name] for name in held], names)
+            self._rates = Program(list(diagram.dynamics.values()), [*diagram.dynamics, *held])
 
     def advance(self, values: Array) -> Array:
         following, rates = self._next(values), self._rates

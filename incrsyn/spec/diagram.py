@@ -17,6 +17,7 @@ from incrsyn.spec.filters import read_filter
 from incrsyn.spec.model import Channels, Diagram
 from incrsyn.spec.scope import Scope
 
+VARYING = "a varying parameter"
 _DEFINE_IT = "Define it under `signals`, `filters`, `plant.outputs` or `channels`."
 
 
@@ -33,6 +34,7 @@ def _definitions(document: schema.Document) -> Iterator[tuple[str, str, Where]]:
     named_outputs = [name for name, text in plant.outputs.items() if name not in own_states or normalized(text) != name]
     sections: list[tuple[str, Where, list[str]]] = [
         ("a parameter", ("parameters",), list(document.parameters)),
+        (VARYING, ("varying",), list(document.varying)),
         ("a state", ("plant", "next" if plant.next else "derivative"), list(plant.next or plant.derivative or ())),
         ("a state", ("plant", "state_space", "states"), states),
         ("a plant output", ("plant", "state_space", "outputs"), outputs),
@@ -69,6 +71,9 @@ def read_diagram(document: schema.Document, scope: Scope) -> Diagram:
     lists = {("plant", "inputs"): plant.inputs} | {("channels", key): names for key, names in document.channels}
     for where, names in lists.items():
         for index, name in enumerate(names):
+            if name in document.varying:
+                cause = f"'{name}' is a varying parameter, and cannot stand in {'.'.join(where)}"
+                scope.fault((*where, index), cause, "Remove it there: equations use it as they use any parameter.")
             scope.knows(name, signal_names, (*where, index), _DEFINE_IT)
             if name in names[:index] and where[1] not in ("references", "disturbances", "controls"):
                 scope.fault((*where, index), f"'{name}' stands twice in {'.'.join(where)}", "List it once.")
@@ -79,15 +84,27 @@ def read_diagram(document: schema.Document, scope: Scope) -> Diagram:
     for name, entry in document.filters.items():
         scope.knows(entry.input, signal_names, ("filters", name, "input"), _DEFINE_IT)
     dynamics, outputs, continuous = _read_plant(plant, scope)
-    filters = {name: read_filter(name, entry, scope) for name, entry in document.filters.items()}
+    signals = _equations(document.signals, ("signals",), signal_names, _DEFINE_IT, scope)
+    filters = {}
+    for name, entry in document.filters.items():
+        block, gain = read_filter(name, entry, list(document.varying), scope)
+        if block and gain != 1:
+            # The gain follows the filter, as a signal of the filter's name.
+            unscaled = f"{name}_unscaled"
+            while unscaled in scope.kinds:
+                unscaled += "_"
+            filters[unscaled], signals[name] = block, gain * sympy.Symbol(unscaled)
+        elif block:
+            filters[name] = block
     diagram = Diagram(
         inputs=tuple(plant.inputs),
         dynamics=dynamics,
         discretization=plant.discretization if continuous else None,
         outputs=outputs,
-        signals=_equations(document.signals, ("signals",), signal_names, _DEFINE_IT, scope),
-        filters={name: block for name, block in filters.items() if block},
+        signals=signals,
+        filters=filters,
         channels=Channels(**{key: tuple(names) for key, names in document.channels}),
+        varying=tuple(document.varying),
     )
     _check_loop_and_size(diagram, scope)
     return diagram
@@ -104,7 +121,7 @@ def _read_plant(plant: schema.Plant, scope: Scope) -> tuple[dict[str, Expr], dic
     if len(given) > 1 or not (given or scope.excused & set(forms)):
         cause = f"the plant has {' and '.join(given) or 'no equations'}"
         scope.fault(("plant", *given[1:2]), cause, "Give exactly one of `next`, `derivative` and `state_space`.")
-    variables = {*plant.inputs, *(name for name, kind in scope.kinds.items() if kind == "a state")}
+    variables = {*plant.inputs, *(name for name, kind in scope.kinds.items() if kind in ("a state", VARYING))}
     remedy = "The plant's equations use its states, the parameters and the signals listed in plant.inputs."
     outputs = _equations(plant.outputs, ("plant", "outputs"), variables, remedy, scope)
     outputs = {name: value for name, value in outputs.items() if scope.kinds.get(name) != "a state"}

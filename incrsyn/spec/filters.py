@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import sympy
 from sympy import QQ, Expr, Symbol
 
@@ -13,11 +15,28 @@ from incrsyn.spec.document import Where
 from incrsyn.spec.model import Filter
 from incrsyn.spec.scope import Scope
 
-_VARIABLE = Symbol("q")
+_VARIABLE, _LETTERS = Symbol("q"), ("q", "z", "s")
 _ORDER_FAULT = (f"its order is past the limit of {limits.FILTER_ORDER}", "Use a filter of lower order.")
 
 
-def read_filter(name: str, entry: schema.Filter, scope: Scope) -> Filter | None:
+def read_filter(name: str, entry: schema.Filter, varying: Collection[str], scope: Scope) -> tuple[Filter | None, Expr]:
+    """The filter, and the gain that follows it: a function of the `varying` parameters, or 1."""
+    where, used = ("filters", name, "tf"), set(names_in(entry.tf or "")) & set(varying) - set(_LETTERS)
+    if entry.tf is None or not used:
+        return _fixed_filter(name, entry, None, scope), sympy.S.One
+    function = scope.expression(entry.tf, where, (*_LETTERS, *used), "Use q, z or s, numbers and parameters.")
+    if function is None:
+        return None, sympy.S.One
+    fixed, gain = sympy.factor_terms(function).as_independent(*map(Symbol, used), as_Add=False)
+    if names_of(gain) - used:
+        remedy = f"Write it as a gain times a fixed filter, such as {min(used)}*(s + 1)/s, or as a sum of such filters."
+        scope.fault(where, f"in the filter '{name}', {', '.join(sorted(used))} can only be part of the gain", remedy)
+        return None, sympy.S.One
+    return _fixed_filter(name, entry, fixed, scope), gain
+
+
+def _fixed_filter(name: str, entry: schema.Filter, given: Expr | None, scope: Scope) -> Filter | None:
+    """`given` stands for the entry's `tf`."""
     where = ("filters", name)
     forms = [entry.tf, entry.num or entry.den, entry.A or entry.B or entry.C or entry.D]
     if sum(form is not None for form in forms) != 1:
@@ -31,7 +50,7 @@ def read_filter(name: str, entry: schema.Filter, scope: Scope) -> Filter | None:
         )
         return None
     if entry.tf is not None:
-        function, continuous = _from_text(entry.tf, scope, (*where, "tf")), "s" in names_in(entry.tf)
+        function, continuous = _from_text(entry.tf, given, scope, (*where, "tf")), "s" in names_in(entry.tf)
     else:
         read = _from_matrices if forms[2] else _from_coefficients
         function, continuous = read(entry, scope, where), entry.domain == "s"
@@ -70,8 +89,10 @@ def _degree(function: Expr) -> int:
     return int(function.is_Symbol) + sum(map(_degree, function.args))
 
 
-def _from_text(text: str, scope: Scope, where: Where) -> Expr | None:
-    function = scope.expression(text, where, ("q", "z", "s"), "Use q, z or s, numbers and parameters.")
+def _from_text(text: str, given: Expr | None, scope: Scope, where: Where) -> Expr | None:
+    function = (
+        scope.expression(text, where, _LETTERS, "Use q, z or s, numbers and parameters.") if given is None else given
+    )
     if function is None:
         return None
     if "s" in names_of(function) and len(names_of(function)) > 1:

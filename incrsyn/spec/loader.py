@@ -15,7 +15,7 @@ from incrsyn import limits
 from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.expressions.parser import normalized
 from incrsyn.files import read_text
-from incrsyn.spec import schema
+from incrsyn.spec import ranges, schema
 from incrsyn.spec.diagram import declare_names, read_diagram, untracked, unused
 from incrsyn.spec.document import Source, parse_yaml
 from incrsyn.spec.model import Diagram, Spec
@@ -76,9 +76,8 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
     scope.read_parameters(document.parameters)
     diagram = read_diagram(document, scope)
     sample_time = _sample_time(document, diagram, scope)
-    plant, states = document.plant, may_be_states(diagram)
-    for name in plant.region:
-        scope.knows(name, states, ("plant", "region", name), "Name a state.")
+    plant, states = document.plant, may_be_states(diagram) | set(diagram.varying)
+    region, slabs = ranges.read_region(document, diagram, scope)
     scheduling = [
         scope.expression(text, ("plant", "scheduling", index), states, "Use the plant's states and parameters.")
         for index, text in enumerate(plant.scheduling or [])
@@ -90,7 +89,13 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         name=document.name or "controller",
         sample_time=sample_time,
         diagram=diagram,
-        region=scope.ranges(plant.region, ("plant", "region")),
+        region=region,
+        slabs=slabs,
+        operating=ranges.read_operating(plant.operating, diagram, scope) if plant.operating else None,
+        varying_steps=ranges.read_varying_steps(document, sample_time, scope),
+        step_limits=ranges.read_step_limits(document, diagram, sample_time, scope),
+        limits=ranges.read_limits(document, diagram, scope),
+        uncertain=ranges.read_uncertain(document, scope),
         scheduling=None if plant.scheduling is None else tuple(scheduling),
         filter_bandwidth=scope.positive(plant.filter_bandwidth, ("plant", "filter_bandwidth")),
         settings=read_settings(document.synthesis, diagram.channels, scope),

@@ -11,7 +11,7 @@ from sympy import Expr, Rational, Symbol
 from incrsyn.arrays import Array
 from incrsyn.errors import Finding
 from incrsyn.expressions.terms import names_of
-from incrsyn.intervals.region import Bounds
+from incrsyn.intervals.region import Bounds, Slab
 from incrsyn.spec.document import Source
 
 STEP, TIME = Symbol("k"), Symbol("t")
@@ -58,6 +58,8 @@ class Diagram:
     signals: dict[str, Expr]
     filters: dict[str, Filter]
     channels: Channels
+    # Measured parameters that change during a run.
+    varying: tuple[str, ...] = ()
 
     def names(self) -> set[str]:
         return {
@@ -67,6 +69,7 @@ class Diagram:
             *self.filters,
             *self.channels.outside,
             *self.channels.controls,
+            *self.varying,
         }
 
     def used(self) -> set[str]:
@@ -109,6 +112,7 @@ class Settings:
     decay: float
     backoff: float
     method: str
+    realization: str
     solver: str | None
 
 
@@ -116,6 +120,14 @@ class Settings:
 class ObserverRequest:
     disturbances: tuple[str, ...]
     decay: float | None
+
+
+@dataclass(frozen=True)
+class Operating:
+    """All that lies `within` these distances of a steady state for these set-points."""
+
+    set_points: Bounds
+    within: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -127,6 +139,7 @@ class Scenario:
     samples: dict[str, tuple[Array, Array]]
     file: str | None
     initial: dict[str, float]
+    starts_steady: bool
     feedforward: bool
     noise: dict[str, float]
     seed: int
@@ -140,7 +153,15 @@ class Spec:
     name: str
     sample_time: Rational
     diagram: Diagram
+    # The ranges of single states, and of the varying parameters.
     region: Bounds
+    slabs: tuple[Slab, ...]
+    operating: Operating | None
+    # The greatest change in a step: of the varying parameters that have one, and of rate-limited signals.
+    varying_steps: dict[str, float]
+    step_limits: dict[str, float]
+    limits: Bounds
+    uncertain: Bounds
     scheduling: tuple[Expr, ...] | None
     filter_bandwidth: Rational | None
     settings: Settings

@@ -17,12 +17,13 @@ from incrsyn.spec.scope import Scope
 from incrsyn.spec.table import read_table
 
 Table = dict[str, list[float]]
+_NAME_AN_INPUT = "Name a reference, a disturbance or a varying parameter."
 
 
 def read_tables(document: schema.Document, folder: Path | None, scope: Scope) -> dict[str, Table]:
     """Each scenario's samples. Without a folder no file is opened: a stored spec carries its samples."""
     tables = {}
-    inputs = [*document.channels.references, *document.channels.disturbances]
+    inputs = [*document.channels.references, *document.channels.disturbances, *document.varying]
     for name, entry in document.scenarios.items():
         if entry.table is not None:
             tables[name] = entry.table
@@ -57,12 +58,15 @@ def read_scenarios(
 def _scenario(
     name: str, entry: schema.Scenario, diagram: Diagram, table: Table | None, sample_time: float, scope: Scope
 ) -> Scenario:
-    where, channels = ("scenarios", name), diagram.channels
-    samples = _samples(name, table, channels.outside, sample_time, scope) if table is not None else {}
-    signals = {name for name, kind in scope.kinds.items() if kind not in ("a parameter", "a state")}
+    where, given = ("scenarios", name), diagram.channels.outside + diagram.varying
+    initial = {key: text for key, text in entry.initial.items() if key != schema.STEADY}
+    samples = _samples(name, table, given, sample_time, scope) if table is not None else {}
+    signals = {name for name, kind in scope.kinds.items() if kind not in ("a parameter", "a state")} - set(
+        diagram.varying
+    )
     sections: list[tuple[str, Collection[str], Collection[str], str]] = [
-        ("inputs", entry.inputs, channels.outside, "Name a reference or a disturbance."),
-        ("initial", entry.initial, may_be_states(diagram), "Name a state."),
+        ("inputs", entry.inputs, given, _NAME_AN_INPUT),
+        ("initial", initial, may_be_states(diagram), "Name a state."),
         ("noise", entry.noise, signals, "Name a plant output or another signal."),
         ("limits", entry.limits, signals, "Name a plant input or another signal."),
     ]
@@ -72,6 +76,9 @@ def _scenario(
     for twice in sorted(entry.inputs.keys() & samples.keys()):
         cause = f"'{twice}' is given both as an expression and as a column"
         scope.fault((*where, "inputs", twice), cause, "Remove one of the two.")
+    for missing in (each for each in diagram.varying if each not in {*entry.inputs, *samples} and not scope.findings):
+        cause = f"the scenario '{name}' does not give the varying parameter '{missing}'"
+        scope.fault(where, cause, f"Add it under `inputs`, as in {{{missing}: ...}}.")
     remedy = "Use k, t, numbers and parameters."
     inputs = {
         key: scope.expression(text, (*where, "inputs", key), ("k", "t"), remedy) for key, text in entry.inputs.items()
@@ -85,7 +92,8 @@ def _scenario(
         inputs={key: value for key, value in inputs.items() if value is not None},
         samples=samples,
         file=entry.file,
-        initial=scope.numbers(entry.initial, (*where, "initial")),
+        initial=scope.numbers(initial, (*where, "initial")),
+        starts_steady=schema.STEADY in entry.initial,
         feedforward=entry.feedforward,
         noise=noise,
         seed=entry.seed,
@@ -115,8 +123,7 @@ def _samples(
             where, f"the time does not increase at sample {row} of the table", "Sort the rows, and drop repeats."
         )
         return {}
-    remedy = "Name a reference or a disturbance."
-    return {key: (steps, values) for key, values in columns.items() if scope.knows(key, inputs, where, remedy)}
+    return {key: (steps, values) for key, values in columns.items() if scope.knows(key, inputs, where, _NAME_AN_INPUT)}
 
 
 def _steps(

@@ -113,6 +113,15 @@ class StateSpace(Section):
     """The names of the rows of C. Default: y1, y2, ..."""
 
 
+class Operating(Section):
+    """The region is all that lies within these distances of a steady state for these set-points."""
+
+    set_points: dict[Name, Range] = {}
+    """[low, high] for a reference. One that is left out is zero."""
+    within: Equations
+    """A distance for a state."""
+
+
 class Plant(Section):
     inputs: Names = []
     """Signals that drive the plant."""
@@ -124,8 +133,9 @@ class Plant(Section):
     discretization: Annotated[Literal["zoh", "euler"], BeforeValidator(_lower)] = "zoh"
     outputs: Equations = {}
     """Named expressions of states and inputs."""
-    region: dict[Name, Range] = {}
-    """[low, high] for a state; the guarantee holds inside."""
+    region: dict[Expression, Range] = {}
+    """[low, high] for a state, or for a linear combination of states; the guarantee holds inside."""
+    operating: Operating | None = None
     scheduling: Annotated[
         list[Expression] | None,
         BeforeValidator(lambda value: list(value.values()) if isinstance(value, dict) else _listed(value)),
@@ -177,7 +187,8 @@ class Synthesis(Section):
     """A guaranteed factor, in (0, 1], by which the error shrinks at each step."""
     backoff: Expression = "0.005"
     """How far above the least gamma the controller is designed, as a fraction."""
-    method: Annotated[Literal["projection", "affine"], BeforeValidator(_lower)] = "projection"
+    method: Annotated[Literal["auto", "projection", "affine", "pointwise"], BeforeValidator(_lower)] = "auto"
+    realization: Annotated[Literal["trajectory", "velocity"], BeforeValidator(_lower)] = "trajectory"
     solver: str | None = None
 
 
@@ -186,6 +197,27 @@ class Observer(Section):
     """Constant disturbances to estimate."""
     decay: Expression | None = None
     """The factor, in (0, 1), by which the estimation error shrinks at each step."""
+
+
+# Stands in `Scenario.initial` for the word `steady`.
+STEADY = "_the_steady_state_"
+_INITIAL = {"anyOf": [{"const": "steady"}, {"type": "object", "additionalProperties": _SCALAR}]}
+
+
+def _initial(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if _lower(value) != "steady":
+        raise ShapeError(f"it cannot be '{value[:40]}'", "Write `steady`, or give states as in {x: 1}.")
+    return {STEADY: 0}
+
+
+class Varying(Section):
+    """A measured parameter that changes during a run."""
+
+    range: Range
+    rate: Expression | None = None
+    """Its greatest change per second. Without it, it may jump."""
 
 
 class Scenario(Section):
@@ -198,7 +230,8 @@ class Scenario(Section):
     """A CSV file with a column for each of its inputs, and one for t or k."""
     table: dict[str, list[float]] | None = None
     """The same columns, written out. A controller file holds them in this form."""
-    initial: Equations = {}
+    initial: Annotated[Equations, BeforeValidator(_initial), WithJsonSchema(_INITIAL)] = {}
+    """Initial states, or `steady` to start at the steady state of the first inputs."""
     feedforward: bool = False
     """Gives the standard design u* too."""
     noise: Equations = {}
@@ -218,10 +251,17 @@ class Document(Section):
     sample_time: Expression | None = None
     """In seconds."""
     parameters: Equations = {}
+    varying: dict[Name, Varying] = {}
     plant: Plant
     signals: Equations = {}
     filters: dict[Name, Filter] = {}
     channels: Channels
+    limits: dict[Name, Range] = {}
+    """[low, high] for a control. The controller knows it."""
+    rate_limits: Equations = {}
+    """The greatest change per second of a control, or of a reference's set-point."""
+    uncertain: dict[Name, Row] = {}
+    """[low, high] or a share such as 10% for a parameter, for `review`."""
     synthesis: Synthesis = Field(default_factory=Synthesis)
     observer: Observer | None = None
     scenarios: dict[str, Scenario] = {}

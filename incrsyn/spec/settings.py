@@ -30,6 +30,7 @@ def read_settings(entry: schema.Synthesis, channels: Channels, scope: Scope) -> 
         decay=float(scope.positive(entry.decay, ("synthesis", "decay"), 1, _DECAY) or 1),
         backoff=float(backoff or 1),
         method=entry.method,
+        realization=entry.realization,
         solver=entry.solver,
     )
 

@@ -17,6 +17,8 @@ _SECTIONS: dict[Where, type[schema.Section]] = {
     (): schema.Document,
     ("plant",): schema.Plant,
     ("plant", "state_space"): schema.StateSpace,
+    ("plant", "operating"): schema.Operating,
+    ("varying", "*"): schema.Varying,
     ("filters", "*"): schema.Filter,
     ("channels",): schema.Channels,
     ("synthesis",): schema.Synthesis,

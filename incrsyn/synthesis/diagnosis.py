@@ -12,7 +12,7 @@ from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.model import LpvModel, sample
 from incrsyn.errors import InfeasibleError
 from incrsyn.expressions.algebra import text
-from incrsyn.intervals.region import Bounds
+from incrsyn.intervals.region import Bounds, Region
 from incrsyn.lmi import refutation, search
 from incrsyn.lmi.conditions import Conditions
 from incrsyn.lmi.objectives import Objective
@@ -119,7 +119,7 @@ def _shrunk_region(model: LpvModel, share: float) -> Bounds | None:
 
 def _shrunk(model: LpvModel, share: float) -> Array:
     if region := _shrunk_region(model, share):
-        return extreme_samples(sample(model.form, region), 60)
+        return extreme_samples(sample(model.form, Region(region)), 60)
     points = _true_points(model)
     return np.asarray(points.mean(axis=0) + share * (points - points.mean(axis=0)))
 

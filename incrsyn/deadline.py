@@ -1,0 +1,71 @@
+"""The time limit of the design under way. Long loops at every level ask it, so none needs a clock handed down."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from incrsyn.errors import TimeLimitError
+
+Progress = Callable[[str], None]
+
+
+@dataclass
+class _Clock:
+    limit: float = math.inf
+    progress: Progress | None = None
+    started: float = field(default_factory=time.monotonic)
+    stage: str = "starting"
+
+
+_CLOCK: ContextVar[_Clock | None] = ContextVar("clock", default=None)
+
+
+@contextmanager
+def limited(seconds: float | None, progress: Progress | None = None) -> Iterator[None]:
+    token = _CLOCK.set(_Clock(seconds or math.inf, progress))
+    try:
+        yield
+    finally:
+        _CLOCK.reset(token)
+
+
+@contextmanager
+def as_fallback() -> Iterator[None]:
+    """With time in proportion to what has been spent: a first-order solver can grind on for minutes in vain."""
+    clock = _CLOCK.get() or _Clock()
+    limit = min(clock.limit, 3 * (time.monotonic() - clock.started) + 20)
+    token = _CLOCK.set(_Clock(limit, clock.progress, clock.started, clock.stage))
+    try:
+        yield
+    finally:
+        _CLOCK.reset(token)
+
+
+def stage(doing: str) -> None:
+    """Say what is going on now. If the time has run out, the error names the stage that it ran out in."""
+    check()
+    if clock := _CLOCK.get():
+        clock.stage = doing
+        if clock.progress:
+            clock.progress(doing)
+
+
+def seconds_left() -> float:
+    clock = _CLOCK.get()
+    left = math.inf if clock is None else clock.started + clock.limit - time.monotonic()
+    if clock and left <= 0:
+        raise TimeLimitError(
+            f"the time limit of {clock.limit:g} s ran out while {clock.stage}; a solution may exist",
+            "Raise --time-limit, or use a smaller region, fewer states or fewer nonlinear terms.",
+        )
+    return left
+
+
+def check() -> None:
+    """Raises TimeLimitError once the time has run out."""
+    seconds_left()

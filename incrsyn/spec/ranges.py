@@ -1,0 +1,114 @@
+"""Reads what bounds the plant: its region, the varying and the uncertain parameters, and the actuators' limits."""
+
+from __future__ import annotations
+
+import math
+
+from sympy import Rational
+
+from incrsyn.errors import did_you_mean
+from incrsyn.expressions.parser import NAME, normalized
+from incrsyn.expressions.terms import names_of, nonlinear_terms
+from incrsyn.intervals.region import Bounds, Region, Slab
+from incrsyn.spec import schema
+from incrsyn.spec.document import Where
+from incrsyn.spec.model import Diagram, Operating
+from incrsyn.spec.scenarios import may_be_states
+from incrsyn.spec.scope import Scope
+
+
+def read_region(document: schema.Document, diagram: Diagram, scope: Scope) -> tuple[Bounds, tuple[Slab, ...]]:
+    """The ranges of single states and of the varying parameters, and those of combinations of states."""
+    where, states = ("plant", "region"), may_be_states(diagram)
+    box, slabs = {}, []
+    for key, ends in scope.ranges(document.plant.region, where).items():
+        if NAME.fullmatch(name := normalized(key)):
+            remedy = "Give its range under `varying`." if name in diagram.varying else "Name a state."
+            if scope.knows(name, states, (*where, key), remedy):
+                box[name] = ends
+        elif (value := scope.expression(key, (*where, key), states, "Combine states, with numbers.")) is not None:
+            if nonlinear_terms(value) or not names_of(value):
+                remedy = "Write a sum such as `x - 2*y`. For a region that follows a curve, use plant.operating."
+                scope.fault((*where, key), f"'{key}' is not a linear combination of states", remedy)
+            else:
+                slabs.append(Slab(value, *ends))
+    for name, entry in document.varying.items():
+        box |= _finite({name: entry.range}, ("varying",), scope)
+    if slabs and not scope.findings:
+        names = sorted(names_of(*(slab.expression for slab in slabs)))
+        region = Region.of(box, slabs)
+        if any(low >= high for low, high in region.box.values()) or not len(region.sample(names, 500)):
+            scope.fault(where, "no state was found that lies in all the ranges of plant.region", "Widen or drop one.")
+    return box, tuple(slabs)
+
+
+def _finite(texts: dict[str, list[str]], where: Where, scope: Scope) -> Bounds:
+    ranges = scope.ranges(texts, where)
+    for name, (low, high) in ranges.items():
+        if not math.isfinite(high - low):
+            scope.fault((*where, name), f"the range of '{name}' in {where[-1]} is not finite", "Give it two ends.")
+    return ranges
+
+
+def read_operating(entry: schema.Operating, diagram: Diagram, scope: Scope) -> Operating:
+    where = ("plant", "operating")
+    for name in entry.set_points:
+        scope.knows(name, diagram.channels.references, (*where, "set_points", name), "Name a reference.")
+    for name in entry.within:
+        scope.knows(name, may_be_states(diagram), (*where, "within", name), "Name a state.")
+    if not entry.within:
+        scope.fault(where, "plant.operating.within names no state", "Give a distance, as in {x: 0.1}.")
+    within = {name: scope.positive(text, (*where, "within", name)) for name, text in entry.within.items()}
+    set_points = _finite(entry.set_points, (*where, "set_points"), scope)
+    return Operating(set_points, {name: float(distance or 1) for name, distance in within.items()})
+
+
+def _per_step(text: str, where: Where, sample_time: Rational, scope: Scope) -> float:
+    rate = scope.positive(text, where, remedy="It is the greatest change per second.")
+    return float((rate or 1) * sample_time)
+
+
+def read_varying_steps(document: schema.Document, sample_time: Rational, scope: Scope) -> dict[str, float]:
+    rates = {name: entry.rate for name, entry in document.varying.items() if entry.rate is not None}
+    # Upward, so that the proof covers the rate as it is written.
+    return {
+        name: math.nextafter(_per_step(rate, ("varying", name, "rate"), sample_time, scope), math.inf)
+        for name, rate in rates.items()
+    }
+
+
+def read_limits(document: schema.Document, diagram: Diagram, scope: Scope) -> Bounds:
+    for name in document.limits:
+        remedy = "Name one of channels.controls. To saturate another signal in a run, use a scenario's `limits`."
+        scope.knows(name, diagram.channels.controls, ("limits", name), remedy)
+    return scope.ranges(document.limits, ("limits",))
+
+
+def read_step_limits(
+    document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope
+) -> dict[str, float]:
+    allowed = diagram.channels.controls + diagram.channels.references
+    for name in document.rate_limits:
+        scope.knows(name, allowed, ("rate_limits", name), "Name a control or a reference.")
+    return {
+        name: _per_step(rate, ("rate_limits", name), sample_time, scope) for name, rate in document.rate_limits.items()
+    }
+
+
+def read_uncertain(document: schema.Document, scope: Scope) -> Bounds:
+    ranges: Bounds = {}
+    for name, texts in document.uncertain.items():
+        where = ("uncertain", name)
+        if name not in document.parameters:
+            remedy = f"{did_you_mean(name, document.parameters)}Name one of `parameters`."
+            scope.fault(where, f"uncertain names '{name}', which is not a parameter", remedy)
+        elif len(texts) == 2:
+            ranges |= _finite({name: texts}, ("uncertain",), scope)
+        elif len(texts) != 1 or not texts[0].strip().endswith("%"):
+            scope.fault(where, f"uncertain.{name} is neither a range nor a share", "Write [low, high], or 10%.")
+        elif (share := scope.positive(texts[0].strip()[:-1], where)) and name in scope.parameters:
+            value = scope.parameters[name]
+            if value == 0:
+                scope.fault(where, f"'{name}' is zero, and so is any share of it", "Write [low, high].")
+            ranges[name] = float(value - abs(value) * share / 100), float(value + abs(value) * share / 100)
+    return ranges
