@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 from incrsyn.errors import GuaranteeError, IncrsynError, InfeasibleError, InputError, SolverError
 
 if TYPE_CHECKING:
+    from incrsyn.controller import Controller
     from incrsyn.export.c import export_c
     from incrsyn.export.python_control import to_control
     from incrsyn.pipeline import Analysis, analyze, synthesize
-    from incrsyn.runtime.controller import Controller
-    from incrsyn.runtime.feedback import Status
+    from incrsyn.runtime.memory import Status
     from incrsyn.simulation.run import Run, simulate, steady_state
     from incrsyn.spec.loader import load_spec
     from incrsyn.spec.model import Spec
@@ -52,8 +52,8 @@ _HOMES = {
     "export.c": ["export_c"],
     "export.python_control": ["to_control"],
     "pipeline": ["Analysis", "analyze", "synthesize"],
-    "runtime.controller": ["Controller"],
-    "runtime.feedback": ["Status"],
+    "controller": ["Controller"],
+    "runtime.memory": ["Status"],
     "simulation.run": ["Run", "simulate", "steady_state"],
     "spec.loader": ["load_spec"],
     "spec.model": ["Spec"],

@@ -56,9 +56,10 @@ class InputError(IncrsynError):
 
 
 class InfeasibleError(IncrsynError):
-    """The conditions have no solution."""
+    """The conditions have no solution. `suggested_region`, if there is one, is a `plant.region` that has one."""
 
     exit_code = 3
+    suggested_region: dict[str, list[float]] | None = None
 
 
 class GuaranteeError(IncrsynError):

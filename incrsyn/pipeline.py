@@ -1,62 +1,72 @@
-"""The whole method: wire the plant, embed it, solve the LMIs, realize the controller."""
+"""The whole method: wire the plant, embed it, solve the LMIs, prove the result, and check it once more."""
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from incrsyn import deadline
+from incrsyn.arrays import spectral_radius
+from incrsyn.controller import Controller
 from incrsyn.crosscheck.loop import check_design
 from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
+from incrsyn.deadline import Progress
+from incrsyn.design import Design, objective_of
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.model import embed
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_names
-from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
-from incrsyn.runtime.controller import Controller
+from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
+from incrsyn.runtime.feedback import Feedback
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
-from incrsyn.synthesis.design import Design, objective_of
+from incrsyn.synthesis.advice import RegionTooWide
+from incrsyn.synthesis.diagnosis import frozen_gamma
 from incrsyn.synthesis.observer import observer_for
-from incrsyn.synthesis.vertex_route import solve
+from incrsyn.synthesis.routes import solve, solvers_to_try
+from incrsyn.synthesis.suggestions import with_suggestion
+from incrsyn.synthesis.task import Outcome, Task
 
 Kind = Literal["incremental", "standard"]
-Progress = Callable[[str], None]
+METHODS = ("auto", "projection", "affine", "pointwise")
 
 
 def synthesize(
     spec: Spec,
     *,
     design: Kind = "incremental",
-    method: Literal["projection", "affine"] | None = None,
+    method: Literal["auto", "projection", "affine", "pointwise"] | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Controller:
     """A controller whose certificate has been proven. `method` and `solver` override the spec's."""
-    chosen = (method or spec.settings.method).replace("auto", "projection")
-    _check_choice("design", design, ("incremental", "standard"))
-    _check_choice("method", chosen, ("projection", "affine"))
-    solvers = solvers_for(spec, solver, time_limit, progress)
-    objective = objective_of(spec)
-    with located(spec):
-        model = embed(plant_for_synthesis(spec), design, spec.scheduling)
-        found = solve(model, objective, chosen, spec.settings.backoff, solvers)
-        assert found.result.gains is not None
-        origin = {"method": chosen, "solver": found.solver, "optimum": found.optimum if objective.has_gain else None}
-        polytope, result = found.model.polytope, found.result
-        designed = Design(spec, design, model.form, polytope, found.result.gains, result.certificate, None, origin)
-        if spec.observer and designed.is_incremental:
-            solver_used = next(each for each in solvers if each.name == found.solver)
-            designed = replace(designed, observer=observer_for(designed, spec.observer, solver_used))
-        check_design(designed)
-    return Controller(designed)
+    request = _Request(
+        design, method or spec.settings.method, chosen_solver(spec, solver, time_limit), plant_for_synthesis, 1.0
+    )
+    with deadline.limited(time_limit, progress), located(spec):
+        task, found = request.solved_with_advice(spec)
+        form, used = task.model.form, Solver(found.solver)
+        origin = {
+            "method": found.method,
+            "solver": found.solver,
+            "optimum": found.optimum if task.objective.has_gain else None,
+        }
+        if task.objective.has_gain and (varying := [name for name in form.arguments if name in form.plant.varying]):
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                origin["frozen"] = frozen_gamma(task, varying, used, None)
+        result = Design(spec, design, form, found.law, None, origin)
+        if spec.observer and result.is_incremental:
+            radius = spectral_radius(Feedback(result).central_loop())
+            result = replace(result, observer=observer_for(task.model, found.law, radius, spec.observer, used))
+        check_design(result)
+    return Controller(result)
 
 
 @dataclass(frozen=True)
@@ -80,41 +90,63 @@ def analyze(
     progress: Progress | None = None,
 ) -> Analysis:
     """The paper's analysis theorem for x+ = f(x, w), z = h(x, w). Any controls are held at zero."""
-    _check_choice("design", design, ("incremental", "standard"))
-    solvers, objective = solvers_for(spec, solver, time_limit, progress), objective_of(spec)
-    with located(spec):
-        model = embed(plant_for_analysis(spec), design, spec.scheduling)
-        # With no controller to build, far less room is needed than synthesis takes.
-        found = solve(model, objective, "analysis", spec.settings.backoff / 10, solvers)
-    model, certificate = found.model, found.result.certificate
-    with np.errstate(all="ignore"):
-        check_embedding(model.form, model.polytope, design == "incremental")
-        check_frozen_loops(model.form, design == "incremental", objective, certificate, lambda _: np.zeros((0, 0)))
-    ranges = dict(zip(map(text, model.form.psi), model.polytope.ranges, strict=True))
+    # With no controller to build, far less room is needed than synthesis takes.
+    request = _Request(design, "auto", chosen_solver(spec, solver, time_limit), plant_for_analysis, 0.1)
+    with deadline.limited(time_limit, progress), located(spec), np.errstate(all="ignore"):
+        task, found = request.solved_with_advice(spec)
+        model, objective, law = task.model, task.objective, found.law
+        deadline.stage("cross-checking the result")
+        check_embedding(model.form, law, design == "incremental")
+        check_frozen_loops(model.form, law, design == "incremental", objective, lambda *_: np.zeros((0, 0)))
+    ranges = dict(zip(map(text, model.form.psi), law.ranges, strict=True))
     if not objective.has_gain:
-        return Analysis(objective.kind, None, None, certificate.margin, ranges)
+        return Analysis(objective.kind, None, None, law.margin, ranges)
     points = (
         np.unique(np.vstack([extreme_samples(model.samples, 100), model.samples[:30]]), axis=0)
-        if model.form.psi
+        if ranges
         else model.samples[:1]
     )
     frozen = max(frozen_gain(objective.kind, at.A, at.Bw, at.Cz, at.Dzw) for at in map(model.form.system.at, points))
-    return Analysis(objective.kind, certificate.level.gamma, frozen, certificate.margin, ranges)
+    return Analysis(objective.kind, law.gamma, frozen, law.margin, ranges)
 
 
-def solvers_for(
-    spec: Spec, name: str | None = None, time_limit: float | None = None, progress: Progress | None = None
-) -> list[Solver]:
+@dataclass(frozen=True)
+class _Request:
+    kind: str
+    method: str
+    solver: str | None
+    plant_of: Callable[[Spec], GeneralizedPlant]
+    # The share of the spec's backoff to take.
+    backoff_share: float
+
+    def __post_init__(self) -> None:
+        for what, value, choices in (
+            ("design", self.kind, ("incremental", "standard")),
+            ("method", self.method, METHODS),
+        ):
+            if value not in choices:
+                raise InputError(f"the {what} cannot be '{value}'", f"Choose {' or '.join(choices)}.")
+
+    def solved(self, spec: Spec) -> tuple[Task, Outcome]:
+        deadline.stage("wiring the plant")
+        model = embed(self.plant_of(spec), self.kind, spec.scheduling)
+        task = Task(model, objective_of(spec), spec.settings.backoff * self.backoff_share, spec.varying_steps)
+        return task, solve(task, self.method, solvers_to_try(task, self.solver))
+
+    def solved_with_advice(self, spec: Spec) -> tuple[Task, Outcome]:
+        """A refusal comes with a change to the spec, if one is found that has a solution."""
+        try:
+            return self.solved(spec)
+        except RegionTooWide as error:
+            raise with_suggestion(error, spec, self.solved, solvers_to_try(error.task, self.solver)[0]) from None
+
+
+def chosen_solver(spec: Spec, name: str | None = None, time_limit: float | None = None) -> str | None:
+    """The solver that the caller or the spec names, if any. Refuses a wrong name or limit before any work is done."""
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit is {time_limit:g}", "Give a positive number of seconds.")
     try:
-        names = solver_names(name or spec.settings.solver)
+        return solver_names(chosen)[0] if (chosen := name or spec.settings.solver) else None
     except InputError as error:
         place = "" if name else spec.source.place("synthesis", "solver")
         raise InputError(error.findings[0].cause, error.findings[0].remedy, place) from None
-    return [Solver(each, time_limit or math.inf, progress or (lambda _: None), time.monotonic()) for each in names]
-
-
-def _check_choice(what: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"the {what} cannot be '{value}'", f"Choose {' or '.join(choices)}.")

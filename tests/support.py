@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import incrsyn
+from incrsyn.controller import deployment_of
 from incrsyn.embedding.model import embed
 from incrsyn.expressions.program import Program
 from incrsyn.plant.generalized import plant_for_analysis
-from incrsyn.runtime.controller import deployment_of
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve
 

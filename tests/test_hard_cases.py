@@ -9,7 +9,7 @@ import pytest
 
 import incrsyn
 from incrsyn import GuaranteeError, InputError
-from incrsyn.runtime.controller import deployment_of, design_of
+from incrsyn.controller import deployment_of, design_of
 from tests.support import COMMAND, ROOT, hard_case, saved, shipped, variant
 
 CASES = ROOT / "tests" / "hard_cases"

@@ -19,7 +19,7 @@ from incrsyn.errors import IncrsynError, InputError
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import parse
 from incrsyn.files import design_stem, file_stem, make_folder, write_files
-from incrsyn.pipeline import solvers_for, synthesize
+from incrsyn.pipeline import chosen_solver, synthesize
 from incrsyn.simulation.metrics import METRICS
 from incrsyn.simulation.run import simulate
 from incrsyn.spec.document import Source
@@ -92,7 +92,7 @@ def sweep(
             f"the grid has {count:,} points, past the limit of {limits.SWEEP_POINTS:,}", "Vary fewer values."
         )
     with_parameters(spec.document, dict.fromkeys(grid, 0), spec.source)
-    solvers_for(spec, time_limit=options["time_limit"])
+    chosen_solver(spec, time_limit=options["time_limit"])
     numbers = {name: _numbers(name, texts) for name, texts in grid.items()}
     points = [
         Point(spec.document, spec.source, dict(zip(grid, values, strict=True)), options)

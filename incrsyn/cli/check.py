@@ -1,3 +1,4 @@
+from incrsyn import limits
 from incrsyn.cli import describe, options, sources, terminal
 
 
@@ -14,14 +15,14 @@ def command(
     """
     from incrsyn.embedding.model import embed
     from incrsyn.expressions.algebra import text
-    from incrsyn.pipeline import solvers_for
+    from incrsyn.pipeline import chosen_solver
     from incrsyn.planning.inputs import Inputs
     from incrsyn.plant.boundary import boundary_of
     from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
     from incrsyn.spec.places import located
 
     spec = sources.spec_from(path, settings)
-    solvers_for(spec)
+    chosen_solver(spec)
     channels = spec.diagram.channels
     incremental = design is options.Design.incremental
     controlled = bool(channels.controls or channels.measurements)
@@ -29,10 +30,11 @@ def command(
     with located(spec):
         model = embed(plant, design.value, spec.scheduling)
     for scenario in spec.scenarios.values():
-        Inputs(spec, scenario, channels.outside)
+        Inputs(spec, scenario, channels.outside + plant.varying)
     lists = {
         "states": plant.states,
         "w": channels.outside,
+        "varying": plant.varying,
         "u": channels.controls,
         "y": channels.measurements,
         "z": channels.performance,
@@ -41,15 +43,15 @@ def command(
         boundary = boundary_of(plant)
         lists |= {"sensors": boundary.sensors, "actuators": list(boundary.actuators)}
     equations = [
-        f"{name}{'+' * (index < len(plant.states))} = {text(value, 5)}"
+        f"{name}{'+' * (index < len(plant.states))} = {describe.shortened(text(value, 5))}"
         for index, (name, value) in enumerate(plant.rows)
     ]
     rows = [
         *((label, ", ".join(names)) for label, names in lists.items() if names),
         *describe.insertions(plant),
         *describe.labelled("wiring", equations),
-        *describe.scheduling(model.form, model.polytope),
-        ("vertices", str(len(model.polytope.vertices))),
+        *describe.scheduling(model.form, model.ranges),
+        *([("vertices", str(2 ** len(model.ranges)))] if len(model.ranges) <= limits.VERTEX_VARIABLES else []),
         *(
             describe.must_know(
                 describe.state_sources(model.form, incremental and spec.observer is not None), incremental

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from incrsyn.design import Design
     from incrsyn.embedding.form import AffineForm
-    from incrsyn.embedding.polytope import Polytope
     from incrsyn.plant.generalized import GeneralizedPlant
-    from incrsyn.synthesis.design import Design
 
 Rows = Iterator[tuple[str, str]]
 GAINS = {"l2": "l2 gain", "h2": "energy-to-peak gain", "linf": "peak-to-peak gain"}
+# Scheduling variables that a summary lists, and the characters of an expression in it.
+MOST_VARIABLES, WIDEST = 10, 90
 
 
 def labelled(label: str, lines: Iterable[str]) -> Rows:
     return ((label * (index == 0), line) for index, line in enumerate(lines))
+
+
+def shortened(line: str) -> str:
+    return line if len(line) <= WIDEST else f"{line[: WIDEST - 4]} ..."
 
 
 def interval(low: float, high: float) -> str:
@@ -28,13 +33,15 @@ def interval(low: float, high: float) -> str:
     return f"[{', '.join(f'{float(end):.6g}' for end in ends)}]"
 
 
-def scheduling(form: AffineForm, polytope: Polytope) -> Rows:
+def scheduling(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Rows:
     from incrsyn.expressions.algebra import text
 
     lines = [
-        f"rho{index} = {text(variable, 6)} in {interval(*span)}"
-        for index, (variable, span) in enumerate(zip(form.psi, polytope.ranges, strict=True), 1)
+        f"rho{index} = {shortened(text(variable, 6))} in {interval(*span)}"
+        for index, (variable, span) in enumerate(zip(form.psi, ranges, strict=True), 1)
     ]
+    if len(lines) > MOST_VARIABLES:
+        lines[MOST_VARIABLES - 1 :] = [f"and {len(lines) - MOST_VARIABLES + 1} more"]
     return labelled("scheduling", lines or ["none: the plant is linear"])
 
 
@@ -57,7 +64,7 @@ def state_sources(form: AffineForm, observed: bool) -> dict[str, str]:
     missing = "estimated by the observer" if observed else "not measured"
     return {
         name: missing if name not in known else "its own filter" if name in own else "from the sensors"
-        for name in form.arguments
+        for name in form.scheduling_states
     }
 
 
@@ -77,21 +84,35 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
         yield "decay", f"the error shrinks by a factor of {decay:g} or better at each step"
 
 
+def _controller(design: Design) -> str:
+    from incrsyn.design import VertexLaw
+    from incrsyn.expressions.terms import names_of
+
+    law, method = design.law, design.origin["method"]
+    if isinstance(law, VertexLaw):
+        words = f"{'a blend of vertex controllers' if len(law.gains) > 1 else 'linear'}, by the method {method}"
+    else:
+        slow = ", ".join(sorted(names_of(*law.claim.storage.basis)))
+        words = "pointwise: each step computes its gain" + f", from a storage that depends on {slow}" * bool(slow)
+    return words + "; in the velocity realization" * (
+        design.is_incremental and design.spec.settings.realization == "velocity"
+    )
+
+
 def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """The rows to print, and the same as a record."""
+    from incrsyn.design import VertexLaw
     from incrsyn.expressions.algebra import text
 
-    spec, origin, margin = design.spec, design.origin, design.certificate.margin
+    spec, origin, margin = design.spec, design.origin, design.law.margin
     sources = state_sources(design.form, design.observer is not None)
     backoff = gamma / optimum - 1 if gamma and isinstance(optimum := origin["optimum"], float) else None
     rows = [
         *insertions(design.plant),
-        *scheduling(design.form, design.polytope),
+        *scheduling(design.form, design.law.ranges),
+        ("controller", _controller(design)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
-        (
-            "certificate",
-            f"proven at {len(design.gains)} {'vertex' if len(design.gains) == 1 else 'vertices'}, margin {margin:g}",
-        ),
+        ("certificate", f"proven {design.law.proof}, margin {margin:g}"),
     ]
     if backoff is not None:
         forced = "; nothing lower could be certified" * (backoff > 1.01 * spec.settings.backoff + 2e-4)
@@ -110,8 +131,8 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
         "backoff": backoff,
         "method": origin["method"],
         "solver": origin["solver"],
-        "scheduling": dict(zip(map(text, design.form.psi), design.polytope.ranges, strict=True)),
-        "vertices": len(design.gains),
+        "scheduling": dict(zip(map(text, design.form.psi), design.law.ranges, strict=True)),
+        "vertices": len(design.law.gains) if isinstance(design.law, VertexLaw) else 0,
         "must_know": sources,
         "inserted_filters": [added.signal for added in design.plant.insertions],
     }

@@ -16,6 +16,7 @@ def command(
     path: Annotated[Path, typer.Argument(metavar="CONTROLLER", help="A controller file.", show_default=False)],
     language: Annotated[Language, typer.Option("--to", case_sensitive=False, help="The language.")] = Language.c,
     output: options.FolderOption = Path(),
+    realization: options.RealizationOption = None,
     single: Annotated[bool, typer.Option("--float", help="Use float instead of double.")] = False,
     prefix: Annotated[
         str | None, typer.Option("--prefix", metavar="NAME", help="Of every symbol. [default: the spec's name]")
@@ -31,7 +32,10 @@ def command(
       incrsyn export paper.controller.json --to c -o firmware
       incrsyn export paper.controller.json --to c --float --scenario sine
     """
-    controller = incrsyn.load_controller(path)
+    with terminal.progress(f"reading {path}"):
+        controller = incrsyn.load_controller(path)
+    controller = controller.realized(realization) if realization else controller
+    terminal.tell("warning", controller.warnings)
     files = incrsyn.export_c(controller, output, prefix=prefix, single=single, scenario=scenario)
     rows = [("inputs", ", ".join(controller.inputs)), ("outputs", ", ".join(controller.outputs))]
     terminal.show_table(f"{controller.spec.name}: C99", [*rows, ("wrote", ", ".join(map(str, files)))])

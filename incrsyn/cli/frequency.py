@@ -21,8 +21,8 @@ def command(
       incrsyn frequency paper.controller.json
       incrsyn frequency pendulum.yaml --set bandwidth=8
     """
+    from incrsyn.controller import design_of
     from incrsyn.plots.frequency import frequency_figure
-    from incrsyn.runtime.controller import design_of
 
     controller = sources.controller_from(path, settings)
     plot = output / f"{design_stem(controller.spec.name, controller.design)}.frequency.png"

@@ -15,17 +15,27 @@ class Design(StrEnum):
 
 
 class Method(StrEnum):
+    auto = "auto"
     projection = "projection"
     affine = "affine"
+    pointwise = "pointwise"
+
+
+class Realization(StrEnum):
+    trajectory = "trajectory"
+    velocity = "velocity"
 
 
 SpecArgument = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.", show_default=False)]
 DesignOption = Annotated[Design, typer.Option("--design", help="Embed the differential form, or the plant itself.")]
 MethodOption = Annotated[
-    Method | None, typer.Option("--method", help="affine is the paper's lemma. [default: projection]")
+    Method | None, typer.Option("--method", help="projection and affine give vertex controllers. [default: auto]")
+]
+RealizationOption = Annotated[
+    Realization | None, typer.Option("--realization", help="velocity needs no steady state. [default: the spec's]")
 ]
 SolverOption = Annotated[
-    str | None, typer.Option("--solver", metavar="NAME", help="Use only this one. [default: clarabel, then scs]")
+    str | None, typer.Option("--solver", metavar="NAME", help="Use only this one. [default: each in turn]")
 ]
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="PARAMETER=VALUE", help="Replace a parameter's value.")

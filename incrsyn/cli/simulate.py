@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Annotated
 
@@ -32,6 +33,7 @@ def command(
         Path | None, typer.Option("--spec", metavar="OTHER", help="Use this spec's plant and scenarios.")
     ] = None,
     continuous: Annotated[bool, typer.Option("--continuous", help="Integrate the differential equation.")] = False,
+    realization: options.RealizationOption = None,
     settings: options.SetOption = None,
     output: options.FolderOption = Path(),
     as_json: options.JsonOption = False,
@@ -43,6 +45,7 @@ def command(
       incrsyn simulate paper.controller.json --compare -o results
       incrsyn simulate disk.yaml --scenario swing --continuous
       incrsyn simulate disk.controller.json --spec heavier_disk.yaml
+      incrsyn simulate paper.controller.json --realization velocity
     """
     paths = given or sorted(Path().glob("*.controller.json"))
     if not paths:
@@ -51,7 +54,7 @@ def command(
         )
     make_folder(output)
     changed = sources.spec_from(other, settings) if other else None
-    groups, code = _grouped(paths, None if other else settings), 0
+    groups, code = _grouped(paths, None if other else settings, realization), 0
     for name, group in groups.items():
         spec = changed or next(iter(group.values())).spec
         try:
@@ -71,10 +74,10 @@ def command(
     raise typer.Exit(code)
 
 
-def _grouped(paths: list[Path], settings: list[str] | None) -> dict[str, Group]:
+def _grouped(paths: list[Path], settings: list[str] | None, realization: str | None) -> dict[str, Group]:
     groups: dict[str, Group] = {}
     for path in dict.fromkeys(paths):
-        controller = sources.controller_from(path, settings)
+        controller = sources.controller_from(path, settings, realization)
         partners = (
             g
             for g in groups.values()
@@ -92,8 +95,8 @@ def _grouped(paths: list[Path], settings: list[str] | None) -> dict[str, Group]:
 def _run_group(
     group: Group, names: list[str], changed: Spec | None, continuous: bool, folder: Path, as_json: bool
 ) -> int:
+    from incrsyn.controller import design_of
     from incrsyn.plots.runs import comparison_figure, scenario_figure
-    from incrsyn.runtime.controller import design_of
     from incrsyn.simulation.metrics import as_csv
 
     controllers, code, drawn = [group[kind] for kind in sorted(group)], 0, []
@@ -105,6 +108,9 @@ def _run_group(
             _protect_samples(spec, tables)
             with terminal.progress(f"simulating {name}"):
                 runs = [incrsyn.simulate(each, name, spec=changed, continuous=continuous) for each in controllers]
+                runs = [
+                    _with_guidance(each, run, changed, continuous) for each, run in zip(controllers, runs, strict=True)
+                ]
                 drawn.append([(design_of(each), run) for each, run in zip(controllers, runs, strict=True)])
                 files: dict[Path, bytes | str] = {
                     path: as_csv(run.columns) for path, run in zip(tables, runs, strict=True)
@@ -121,6 +127,18 @@ def _run_group(
         )
         terminal.message(f"wrote {path}")
     return code
+
+
+def _with_guidance(controller: Controller, run: Run, changed: Spec | None, continuous: bool) -> Run:
+    from incrsyn.simulation.guidance import feedforward_note
+
+    note = feedforward_note(controller, run, changed, continuous)
+    return replace(run, notes=(*run.notes, note)) if note else run
+
+
+def _figure(key: str, value: float | None) -> str:
+    shown = "-" if value is None else f"{value:.0%}" if key == "overshoot" else f"{value:.3g}"
+    return f"{key.replace('_', ' ')} {shown}"
 
 
 def _protect_samples(spec: Spec, tables: list[Path]) -> None:
@@ -141,15 +159,14 @@ def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bo
             "name": controller.spec.name,
             "scenario": run.scenario,
             "design": run.design,
+            "realization": controller.realization,
             "gamma": controller.gamma,
         }
         verdict = {"left_region": run.left_region, "diverged": run.diverged, "notes": run.notes}
         verdict["warnings"] = tuple(map(str, controller.warnings))
         terminal.show_json(record | run.metrics | verdict | {"csv": str(table), "plot": str(plot)})
     else:
-        figures = (
-            f"{key.replace('_', ' ')} {'-' if value is None else f'{value:.3g}'}" for key, value in run.metrics.items()
-        )
+        figures = (_figure(key, value) for key, value in run.metrics.items())
         terminal.show(f"{run.scenario} ({run.design}): {', '.join(figures)}", f"  wrote {table}, {plot}")
     for note in run.notes:
         terminal.message(f"note: {run.scenario} ({run.design}): {note}")

@@ -9,7 +9,7 @@ import incrsyn
 from incrsyn import limits
 from incrsyn.cli import terminal
 from incrsyn.cli.options import assignments
-from incrsyn.errors import InputError
+from incrsyn.errors import Finding, InputError
 from incrsyn.files import decode, read_bytes
 
 if TYPE_CHECKING:
@@ -25,20 +25,23 @@ def spec_from(path: Path, settings: list[str] | None = None) -> Spec:
 
 def designed(spec: Spec, design: Kind = "incremental") -> Controller:
     with terminal.progress(spec.name) as progress:
-        controller = incrsyn.synthesize(spec, design=design, progress=progress)
-    terminal.tell("warning", (finding for finding in controller.warnings if finding not in spec.warnings))
-    return controller
+        return incrsyn.synthesize(spec, design=design, progress=progress)
 
 
-def controller_from(path: Path, settings: list[str] | None = None) -> Controller:
-    """A controller file is read; a spec is synthesized first."""
+def controller_from(path: Path, settings: list[str] | None = None, realization: str | None = None) -> Controller:
+    """A controller file is read; a spec is synthesized first. A standard design has only the one realization."""
+    told: tuple[Finding, ...] = ()
     if not _is_controller_file(path):
-        return designed(spec_from(path, settings))
-    if settings:
+        spec = spec_from(path, settings)
+        controller, told = designed(spec), spec.warnings
+    elif settings:
         raise InputError("--set changes a spec, and this is a controller file", "Give its spec instead.", str(path))
-    with terminal.progress(f"reading {path}"):
-        controller = incrsyn.load_controller(path)
-    terminal.tell("warning", controller.warnings)
+    else:
+        with terminal.progress(f"reading {path}"):
+            controller = incrsyn.load_controller(path)
+    if realization and controller.design == "incremental":
+        controller = controller.realized(realization)
+    terminal.tell("warning", (finding for finding in controller.warnings if finding not in told))
     return controller
 
 

@@ -30,7 +30,7 @@ class _Result:
 
 
 def _design(job: _Job) -> _Result:
-    from incrsyn.runtime.controller import design_of
+    from incrsyn.controller import design_of
     from incrsyn.storage.controller_file import file_name, serialized
 
     result = _Result()

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
-from incrsyn.errors import Finding, IncrsynError, InputError
+from incrsyn.errors import Finding, IncrsynError, InfeasibleError, InputError
 
 # Set by --debug.
 show_tracebacks = False
@@ -86,8 +86,13 @@ def report(error: Exception, record: dict[str, Any] | None = None) -> int:
         error = IncrsynError(f"internal error: {type(error).__name__}: {error}", remedy)
     tell("error", error.findings)
     if record is not None:
+        region = error.suggested_region if isinstance(error, InfeasibleError) else None
         with suppress(OSError):
-            show_json(record | {"gamma": None, "exit_code": error.exit_code, "error": str(error)})
+            show_json(
+                record
+                | {"gamma": None, "exit_code": error.exit_code, "error": str(error)}
+                | ({"suggested_region": region} if region else {})
+            )
     return error.exit_code
 
 

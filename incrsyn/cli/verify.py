@@ -40,7 +40,7 @@ def command(
         rows = [
             ("plant", "derived again from the spec; the file agrees"),
             ("embedding", "the scheduling set covers the region"),
-            ("certificate", f"{claim}holds at every vertex ({proof.vertices}), margin {proof.margin:g}"),
+            ("certificate", f"{claim}holds {proof.proof}, margin {proof.margin:g}"),
             *describe.labelled("safe start", (f"{name}: {_words(start)}" for name, start in proof.starts.items())),
         ]
         if any(start and math.inf not in start.offsets.values() for start in proof.starts.values()):

@@ -19,7 +19,7 @@ def _erf(x: Array) -> Array:
 
 
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    "abs": lambda x: np.where(x.real < 0, -x, x),
+    "abs": lambda x: x * np.sign(x.real),
     "sign": lambda x: np.sign(x.real),
     "step": lambda x: 1.0 * (x.real >= 0),
     "sinc": lambda x: np.where(np.abs(x) < 1e-4, 1 - x * x / 6, np.sin(x) / x),

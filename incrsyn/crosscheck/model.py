@@ -8,14 +8,14 @@ import numpy as np
 
 from incrsyn.arrays import Array, positive_or_one, spectral_radius
 from incrsyn.crosscheck.equations import Equations
-from incrsyn.crosscheck.probes import across_switches, scattered
+from incrsyn.crosscheck.probes import across_switches, pairs_inside, scattered
+from incrsyn.design import Law, VertexLaw
 from incrsyn.embedding.form import AffineForm
-from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.system import System
 from incrsyn.errors import CrossCheckError
 from incrsyn.expressions.program import Program
 from incrsyn.lmi.frozen import frozen_gain, least_supply
-from incrsyn.lmi.objectives import Certificate, Objective
+from incrsyn.lmi.objectives import Objective
 from incrsyn.runtime.path_mean import PathMean
 
 _POINTS, _PAIRS, _FROZEN = 400, 12, 12
@@ -23,68 +23,77 @@ _POINTS, _PAIRS, _FROZEN = 400, 12, 12
 IDENTITY, _GAIN = 1e-7, 1e-3
 
 
-def check_embedding(form: AffineForm, polytope: Polytope, incremental: bool) -> None:
+def check_embedding(form: AffineForm, law: Law, incremental: bool) -> None:
     """f(b) - f(a) = A(mean of psi) (b - a), with that mean in the scheduling set. In the standard design a is 0."""
-    plant, names = form.plant, form.plant.variables
+    plant, names, width = form.plant, form.plant.symbols, len(form.plant.variables)
     equations = Equations([row for _, row in plant.rows], names)
     points = scattered(plant, _POINTS, np.random.default_rng(1))
     if np.isnan(equations(points)).any():
         raise CrossCheckError("the equations have no value at a point of the region")
     scheduled = [names.index(name) for name in form.arguments]
     psi = Program(form.psi, form.arguments)
-    _check_inside(psi.rows(points[:, scheduled]), polytope)
+    _check_inside(psi.rows(points[:, scheduled]), law)
     pairs = [*zip(points[:_PAIRS], points[_PAIRS : 2 * _PAIRS], strict=True), *across_switches(plant, points)]
-    path_mean = PathMean(form, polytope.vertices) if incremental else None
+    path_mean = PathMean(form, law.ranges) if incremental else None
     measured = slice(len(plant.rows) - len(plant.channels.measurements), None)
-    for start, end in pairs:
+    largest = np.tensordot(
+        np.r_[1.0, np.abs(np.reshape(law.ranges, (-1, 2))).max(axis=1)], np.abs(form.system.matrix()), 1
+    )
+    for start, end in pairs_inside(plant, pairs):
         if path_mean:
             rho, accurate = path_mean(start[scheduled], end[scheduled])
-            before, step = equations(start[None])[0], end - start
+            before = equations(start[None])[0]
         else:
-            rho, accurate, before, step = psi(start[scheduled]), True, np.zeros(len(plant.rows)), start
-            end, before[measured] = start, equations(0 * start[None])[0, measured]
+            rho, accurate, before = psi(start[scheduled]), True, np.zeros(len(plant.rows))
+            start, end = np.r_[np.zeros(width), start[width:]], start
+            before[measured] = equations(start[None])[0, measured]
         # A step reports a mean that is not accurate, and claims nothing for it.
         if accurate:
-            _check_inside(rho[None], polytope)
-            terms = form.system.at(rho).matrix() * step
-            reach = np.abs(form.system.at(polytope.vertices[:: len(polytope.vertices) // 8 + 1]).matrix()).max(axis=0)
-            sizes = equations.sizes(np.array([start, end])).sum(axis=0) + reach @ (np.abs(start) + np.abs(end))
-            error = np.abs(equations(end[None])[0] - before - terms.sum(axis=1))
+            _check_inside(rho[None], law)
+            sizes = (
+                np.nansum(equations.sizes(np.array([start, end])), axis=0)
+                + largest @ (np.abs(start) + np.abs(end))[:width]
+            )
+            error = np.abs(equations(end[None])[0] - before - form.system.at(rho).matrix() @ (end - start)[:width])
             for row in np.flatnonzero(error > IDENTITY * sizes):
                 raise CrossCheckError(f"the LPV model does not reproduce the change of '{plant.rows[row][0]}'")
 
 
-def _check_inside(values: Array, polytope: Polytope) -> None:
-    room = np.abs(polytope.normals) @ (1e-6 * np.ptp(polytope.vertices, axis=0))
-    room += np.abs(polytope.normals) @ (1e-9 * np.abs(polytope.vertices).max(axis=0))
-    if (values @ polytope.normals.T > polytope.offsets + room).any():
+def _check_inside(values: Array, law: Law) -> None:
+    low, high = np.reshape(law.ranges, (-1, 2)).T
+    normals, offsets = np.vstack([np.eye(len(low)), -np.eye(len(low))]), np.r_[high, -low]
+    if isinstance(law, VertexLaw):
+        normals, offsets = law.polytope.normals, law.polytope.offsets
+    room = np.abs(normals) @ (1e-6 * (high - low) + 1e-9 * np.maximum(-low, high))
+    if (values @ normals.T > offsets + room).any():
         raise CrossCheckError("a scheduling variable takes a value outside its proven range")
 
 
 def check_frozen_loops(
-    form: AffineForm,
-    incremental: bool,
-    objective: Objective,
-    certificate: Certificate,
-    gain_at: Callable[[Array], Array],
+    form: AffineForm, law: Law, incremental: bool, objective: Objective, gain_at: Callable[[Array, Array], Array]
 ) -> None:
-    """At no frozen state is the loop unstable, or its gain above gamma. `gain_at` gives the controller for rho."""
-    plant, names = form.plant, form.plant.variables
+    """At no frozen state is the loop unstable, or its gain above gamma.
+
+    `gain_at` gives the controller for rho and the varying parameters.
+    """
+    plant, names, width = form.plant, form.plant.symbols, len(form.plant.variables)
     points = scattered(plant, _POINTS if form.psi else 1, np.random.default_rng(2))
+    # Off the faces, where two states may be equal and so lie on a kink, which has no one slope.
+    points += 1e-9 * (np.roll(points, 1, axis=0) - points)
     values = Program(form.psi, form.arguments).rows(points[:, [names.index(name) for name in form.arguments]])
     chosen = _extremes(values, max(2, min(_FROZEN, 100 // len(plant.states))))
     if incremental:
-        jacobians = Equations([row for _, row in plant.rows], names).jacobians(points[chosen])
+        jacobians = Equations([row for _, row in plant.rows], names).jacobians(points[chosen])[..., :width]
     else:
         jacobians = form.system.at(values[chosen]).matrix()
     sizes = len(plant.states), len(plant.channels.outside), len(plant.channels.performance)
     # Any coordinates serve, and those of the storage are well scaled.
-    into, back = certificate.factor, np.linalg.inv(certificate.factor)
-    for jacobian, rho in zip(jacobians, values[chosen], strict=True):
-        A, B, C, D = System.split(jacobian, *sizes).closed_loop(gain_at(rho))
+    into, back = law.factor, np.linalg.inv(law.factor)
+    for jacobian, rho, varying in zip(jacobians, values[chosen], points[chosen, width:], strict=True):
+        A, B, C, D = System.split(jacobian, *sizes).closed_loop(gain_at(rho, varying))
         loop = np.eye(len(A)) + into @ (A - np.eye(len(A))) @ back, into @ B, C @ back, D
         if np.isfinite(jacobian).all():
-            _check_loop(*loop, objective, certificate.level.gamma)
+            _check_loop(*loop, objective, law.gamma)
 
 
 def _extremes(values: Array, count: int) -> Array:

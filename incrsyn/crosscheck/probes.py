@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from sympy import Expr
 
@@ -16,23 +14,43 @@ _MOST_SWITCHES = 12
 
 
 def scattered(plant: GeneralizedPlant, count: int, generator: np.random.Generator) -> Array:
-    """Rows of the plant's variables. An unbounded one spreads over several decades."""
+    """Points of the region, with a column for each of the plant's symbols. An unbounded one spreads over decades."""
+    region, names = plant.region, plant.symbols
+    draws = count * (1 if region.is_box else 50)
+    ends = {name: region.range_of(name) for name in names}
+    if cells := region.cells:
+        rows = generator.integers(len(cells.low), size=draws)
+        ends |= dict(zip(cells.names, zip(cells.core_low[rows].T, cells.core_high[rows].T, strict=True), strict=True))
     columns = []
-    for name in plant.variables:
-        low, high = plant.range_of(name)
-        if math.isfinite(high - low):
-            column = low + (high - low) * generator.uniform(-0.15, 1.15, count)
+    for low, high in ends.values():
+        if np.isfinite(high - low).all():
+            column = low + (high - low) * generator.uniform(-0.15, 1.15, draws)
         else:
-            column = np.clip(0, low, high) + generator.normal(size=count) * 10 ** generator.uniform(-1, 1.5, count)
+            column = np.clip(0, low, high) + generator.normal(size=draws) * 10 ** generator.uniform(-1, 1.5, draws)
         columns.append(np.clip(column, low, high))
-    return np.column_stack(columns)
+    points = np.column_stack(columns)
+    points = points[region.contains(names, points)][:count]
+    # A thin slab is seldom hit by chance.
+    return points if len(points) == count else np.resize(region.sample(names, count), (count, len(names)))
+
+
+def pairs_inside(plant: GeneralizedPlant, pairs: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    """With the second's varying parameters made the first's, and each shortened until it lies in the region."""
+    kept, shares, width = [], np.linspace(0, 1, 17)[:, None], len(plant.variables)
+    for start, end in pairs:
+        step = np.r_[(end - start)[:width], np.zeros(len(plant.varying))]
+        for length in (1.0,) if plant.region.is_box else (1.0, 0.1, 0.01):
+            if plant.region.is_box or plant.region.contains(plant.symbols, start + length * shares * step).all():
+                kept.append((start, np.r_[end[:width], start[width:]] if length == 1 else start + length * step))
+                break
+    return kept
 
 
 def across_switches(plant: GeneralizedPlant, points: Array) -> list[tuple[Array, Array]]:
     """For each switch, pairs of the points' blends that lie on either side of it, and pairs that start on it."""
     calls = {part for _, row in plant.rows for part in row.atoms(Call) if part.name in ("abs", "sign", "step")}
     arguments = sorted({part.args[0] for part in calls}, key=str)[:_MOST_SWITCHES]
-    return [pair for argument in arguments for pair in _across(argument, plant.variables, points)]
+    return [pair for argument in arguments for pair in _across(argument, plant.symbols, points)]
 
 
 def _across(argument: Expr, names: list[str], points: Array) -> list[tuple[Array, Array]]:

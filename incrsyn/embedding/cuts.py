@@ -9,7 +9,7 @@ import sympy
 
 from incrsyn import limits
 from incrsyn.arrays import Array, positive_or_one
-from incrsyn.embedding.model import LpvModel, upper_bound
+from incrsyn.embedding.model import LOOSE_TIGHTNESS, TIGHTNESS, LpvModel, upper_bound
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.expressions.terms import names_of
 
@@ -18,19 +18,24 @@ SMALLEST_CUT = 0.004
 
 
 def may_be_loose(model: LpvModel) -> bool:
-    """A box is the exact hull unless two variables share a state."""
+    """A box is the exact hull unless two variables share a state, or the region ties their states together."""
     counts = [len(names_of(variable)) for variable in model.form.psi]
-    return len(names_of(*model.form.psi)) < sum(counts)
+    return len(names_of(*model.form.psi)) < sum(counts) or not model.form.plant.region.is_box
 
 
-def extreme_samples(samples: Array, directions: int = 300) -> Array:
-    """The samples that lie farthest along seeded random directions: a polytope just inside their hull."""
+def extreme_rows(samples: Array, directions: int) -> Array:
+    """The indices of the samples that lie farthest along the axes and along seeded random directions."""
     if not samples.size:
-        return samples[:1]
-    low, span = samples.min(axis=0), np.ptp(samples, axis=0)
-    scaled = (samples - low) / positive_or_one(span)
-    probes = np.random.default_rng(0).normal(size=(samples.shape[1], directions))
-    return np.asarray(samples[np.unique((scaled @ probes).argmax(axis=0))])
+        return np.arange(min(len(samples), 1))
+    scaled = (samples - samples.min(axis=0)) / positive_or_one(np.ptp(samples, axis=0))
+    axes = np.eye(samples.shape[1])[:, : directions // 4]
+    probes = np.hstack([axes, -axes, np.random.default_rng(0).normal(size=(samples.shape[1], directions))])
+    return np.unique((scaled @ probes).argmax(axis=0))
+
+
+def extreme_samples(samples: Array, directions: int) -> Array:
+    """A polytope just inside their hull."""
+    return np.asarray(samples[extreme_rows(samples, directions)])
 
 
 def combination(psi: tuple[sympy.Expr, ...], normal: Array) -> sympy.Expr:
@@ -55,22 +60,37 @@ def cut_off(model: LpvModel, corner: Array) -> LpvModel | None:
     if normal @ corner - bound < SMALLEST_CUT / 2:
         return None
     smaller = _bounded_by(model, np.vstack([polytope.normals, normal]), np.r_[polytope.offsets, bound])
-    return replace(smaller, samples=np.vstack([model.samples, peak])) if smaller else None
+    return smaller.with_points(peak) if smaller else None
+
+
+def _principal_axes(model: LpvModel) -> Array:
+    width = np.ptp(model.ranges, axis=1)
+    return np.round(np.linalg.eigh(np.cov((model.samples / width).T))[1].T, 3) / width
+
+
+def corners_along_principal_axes(model: LpvModel) -> Array:
+    """Those of the turned box around the samples alone: nearly what `along_principal_axes` would prove."""
+    axes = _principal_axes(model)
+    heights = model.samples @ axes.T
+    return np.linalg.solve(
+        axes, Polytope.box(list(zip(heights.min(axis=0), heights.max(axis=0), strict=True))).vertices.T
+    ).T
 
 
 def along_principal_axes(model: LpvModel) -> LpvModel | None:
     """The model on a box that is turned to follow the samples. With many variables, no few cuts come as near."""
-    width = np.ptp(model.polytope.vertices, axis=0)
-    axes = np.round(np.linalg.eigh(np.cov((model.samples / width).T))[1].T, 3) / width
+    axes = _principal_axes(model)
     normals = np.vstack([axes, 0.0 - axes])
     offsets = np.array([_support(model, normal)[0] for normal in normals])
     return _bounded_by(model, normals, offsets) if np.isfinite(offsets).all() else None
 
 
 def _support(model: LpvModel, normal: Array) -> tuple[float, Array]:
-    # The effort of a bound grows quickly with the number of states that it depends on.
-    tightness = 1e-4 if len(model.form.arguments) <= 2 else 3e-3
-    return upper_bound(combination(model.form.psi, normal), model.form, model.samples @ normal, tightness)
+    form = model.form
+    tightness = 5 * TIGHTNESS if len(form.arguments) <= 2 else LOOSE_TIGHTNESS
+    return upper_bound(
+        combination(form.psi, normal), form.arguments, form.plant.region, model.samples @ normal, tightness
+    )
 
 
 def _bounded_by(model: LpvModel, normals: Array, offsets: Array) -> LpvModel | None:
@@ -80,4 +100,4 @@ def _bounded_by(model: LpvModel, normals: Array, offsets: Array) -> LpvModel | N
     polytope = Polytope.bounded_by(
         normals, offsets + room * np.linspace(1, 2, len(room)), model.samples.mean(axis=0), np.ptp(vertices, axis=0)
     )
-    return replace(model, polytope=polytope) if polytope and len(polytope.vertices) <= limits.VERTICES else None
+    return replace(model, tightened=polytope) if polytope and len(polytope.vertices) <= limits.VERTICES else None

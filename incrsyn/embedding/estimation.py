@@ -14,12 +14,12 @@ from sympy import Expr, Rational, Symbol
 from incrsyn import limits
 from incrsyn.arrays import Array
 from incrsyn.embedding.form import AffineForm
-from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import clipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms
+from incrsyn.intervals.region import Region
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.model import upstream
@@ -44,36 +44,69 @@ class ErrorDynamics:
     vertices: Array
 
 
-def error_dynamics(form: AffineForm, polytope: Polytope, disturbances: Sequence[str]) -> ErrorDynamics:
-    """`disturbances` are the constant ones to estimate, by their written names."""
+def unknown_variables(form: AffineForm, disturbances: Sequence[str]) -> list[int]:
+    """The scheduling variables that the estimation error depends on: those in the column of something unmeasured."""
+    plant, known = form.plant, boundary_of(form.plant).known
+    loads = [plant.written.channels.outside.index(name) for name in disturbances]
+    columns = np.concatenate(
+        [form.system.A[1:, :, [name not in known for name in plant.states]], form.system.Bw[1:, :, loads]], axis=2
+    )
+    return np.flatnonzero(columns.any(axis=(1, 2))).tolist()
+
+
+def estimation_region(form: AffineForm) -> Region:
+    """Where the observer evaluates the plant: an estimate is clipped to the box, and may lie anywhere in it."""
+    region, known = form.plant.region, boundary_of(form.plant).known
+    return region if region.is_box or set(form.scheduling_states) <= known.keys() else Region(region.box)
+
+
+def corners_of(ranges: Sequence[tuple[float, float]], varied: Sequence[int]) -> Array:
+    """The vertices of the box of these ranges along the `varied` variables; the others stay at their middle."""
+    if 2 ** len(varied) > limits.VERTICES:
+        raise _too_many()
+    sides = [ends if index in varied else (sum(ends) / 2,) for index, ends in enumerate(ranges)]
+    return np.array(list(itertools.product(*sides))).reshape(2 ** len(varied), len(ranges))
+
+
+def _too_many() -> InputError:
+    cause = f"the observer needs more than the limit of {limits.VERTICES:,} vertices"
+    return InputError(cause, "Measure more of the scheduling states.", key=("observer",))
+
+
+def error_dynamics(
+    form: AffineForm, corners: Array, disturbances: Sequence[str], centre: Array | None = None
+) -> ErrorDynamics:
+    """`corners` span the values of rho, one a row. `disturbances` are those to estimate, by their written names."""
     plant, boundary = form.plant, boundary_of(form.plant)
     graph = {name: names_of(value) for name, value in plant.wiring.next.items()}
     needed = upstream(
-        graph, names_of(*(plant.wiring.signals[name] for name in plant.channels.measurements)) | {*form.arguments}
+        graph,
+        names_of(*(plant.wiring.signals[name] for name in plant.channels.measurements)) | {*form.scheduling_states},
     )
     kept = [index for index, name in enumerate(plant.states) if name in needed]
     loads = [plant.written.channels.outside.index(name) for name in disturbances]
     states = [plant.states[index] for index in kept] + [plant.channels.outside[index] for index in loads]
     known = [name for name in states if name in boundary.known]
-    unknown = [name for name in form.arguments if name not in boundary.known]
-    n, centre, system = len(states), polytope.vertices.mean(axis=0), form.system
+    n, centre, system = len(states), corners.mean(axis=0) if centre is None else centre, form.system
 
     def extended(A: Array, Bw: Array, constant: float) -> Array:
         return np.block([[A[np.ix_(kept, kept)], Bw[np.ix_(kept, loads)]], [constant * np.eye(n)[len(kept) :]]])
 
+    slopes = [extended(A, Bw, 0.0) for A, Bw in zip(system.A[1:], system.Bw[1:], strict=True)]
+    # A state that a varying parameter merely multiplies is in no scheduling variable, but its column varies too.
+    varied = [name for index, name in enumerate(states) if any(slope[:, index].any() for slope in slopes)]
+    unknown = [name for name in states if name in (*form.arguments, *varied) and name not in known]
     # Each group of columns gets a copy of rho of its own: one for all that are never clipped, one for each other.
     bounded = [name for name in unknown if plant.range_of(name) != (-math.inf, math.inf)]
     groups = [
         group for group in ([name for name in unknown if name not in bounded], *([name] for name in bounded)) if group
     ]
-    slopes = [extended(A, Bw, 0.0) for A, Bw in zip(system.A[1:], system.Bw[1:], strict=True)]
     A0 = extended(system.at(centre).A, system.Bw[0], 1.0)
     A = np.array([A0, *(slope * np.isin(states, group) for group in groups for slope in slopes)])
     switches = [(1.0,) if group[0] not in bounded or len(groups) == 1 else (1.0, 0.0) for group in groups]
-    if math.prod(map(len, switches)) * len(polytope.vertices) > limits.VERTICES:
-        cause = f"the observer for {', '.join(unknown)} needs more than the limit of {limits.VERTICES:,} vertices"
-        raise InputError(cause, "Measure more of these states.", key=("observer",))
-    vertices = [np.outer(on, rho - centre).ravel() for on in itertools.product(*switches) for rho in polytope.vertices]
+    if math.prod(map(len, switches)) * len(corners) > limits.VERTICES:
+        raise _too_many()
+    vertices = [np.outer(on, rho - centre).ravel() for on in itertools.product(*switches) for rho in corners]
     # The known states count as readings too. Through y alone, a zero of its filter would limit the observer's speed.
     readings = np.vstack(
         [np.hstack([system.Cy[0][:, kept], system.Dyw[0][:, loads]]), np.eye(n)[np.isin(states, known)]]

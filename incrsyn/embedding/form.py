@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -22,8 +23,12 @@ from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import operations
 from incrsyn.expressions.switches import derivative, in_signs
 from incrsyn.expressions.terms import ONE, Span, Terms, names_of, terms_of, total
-from incrsyn.intervals.smoothness import check_continuous, check_smooth, without_idle_switches
+from incrsyn.intervals.region import Region
+from incrsyn.intervals.smoothness import check_continuous, check_slopes, without_idle_switches
 from incrsyn.plant.generalized import GeneralizedPlant
+
+# Up to this many variables, cuts bring a polytope near to their true hull.
+_FEW = 3
 
 
 @dataclass(frozen=True)
@@ -38,11 +43,15 @@ class AffineForm:
     # The fewest functions of which the plant's nonlinear parts are combinations.
     nonlinearities: tuple[Expr, ...]
 
-    @property
+    @cached_property
     def arguments(self) -> list[str]:
-        """The states (in an analysis also the inputs) that psi depends on."""
+        """What psi depends on: the scheduling states (in an analysis also inputs), then varying parameters."""
         used = names_of(*self.psi)
-        return [name for name in self.plant.variables if name in used]
+        return [name for name in self.plant.symbols if name in used]
+
+    @property
+    def scheduling_states(self) -> list[str]:
+        return [name for name in self.arguments if name not in self.plant.varying]
 
 
 @contextmanager
@@ -53,19 +62,19 @@ def _deriving(function: Expr) -> Iterator[None]:
         raise InputError(f"{text(function, 6)[:80]}: {error.cause}", error.remedy, term=function) from None
 
 
-def check_as_written(plant: GeneralizedPlant) -> None:
+def check_as_written(plant: GeneralizedPlant, region: Region) -> None:
     """The equations are defined and continuous on the region, before any rewriting could hide that they are not."""
     functions, _ = _nonlinearities([terms_of(value) for _, value in plant.rows], with_constant=False)
     _check_size(functions)
     for function in functions:
         with _deriving(function):
-            check_continuous(function, plant.region)
+            check_continuous(function, region)
 
 
-def check_smoothness(form: AffineForm) -> None:
+def check_smoothness(form: AffineForm, region: Region) -> None:
     for function in form.nonlinearities:
         with _deriving(function):
-            check_smooth(function, form.plant.region)
+            check_slopes(function, region)
 
 
 def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] | None = None) -> AffineForm:
@@ -82,12 +91,15 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
     for function in functions:
         with _deriving(function):
             if kind == "standard":
-                check_smooth(function, plant.region)
+                check_slopes(function, plant.region)
                 gradients.append(factorize(function, variables, plant.region, variables[len(plant.diagram.dynamics) :]))
             else:
                 gradients.append({v: within_limits(derivative(function, v)) for v in variables if function.has(v)})
     entries = [entry for gradient in gradients for entry in gradient.values()]
-    span = _automatic(entries) if named is None else _named(plant, named, entries)
+    if named is None:
+        span = _automatic(entries, _ridge_slopes(functions, variables) if kind == "incremental" else [])
+    else:
+        span = _named(plant, named, entries)
     exact = np.zeros((len(span.members) + 1, len(rows), len(variables)), dtype=object)
     exact[0] = [[row.get(variable, 0) for variable in variables] for row in rows]
     for gradient, weights in zip(gradients, mixing, strict=True):
@@ -130,24 +142,57 @@ def _bare(entry: Expr) -> Expr:
     return total(terms) / terms[min(terms, key=sympy.default_sort_key)] if terms else ONE
 
 
-def _automatic(entries: list[Expr]) -> Span:
+def _ridge_slopes(functions: list[Expr], variables: list[Expr]) -> list[Expr]:
+    """One slope for each direction, if every term is a function of one linear combination, as a neuron is."""
+    slopes: list[Expr] = []
+    for function in functions:
+        along: dict[tuple[Rational, ...], Expr] = {}
+        for term, coefficient in terms_of(function).items():
+            gradient = [terms_of(derivative(term, variable)) if term.has(variable) else {} for variable in variables]
+            if not (first := next(filter(None, gradient), None)):
+                continue
+            lead = next(iter(first))
+            direction = tuple(entry.get(lead, 0) / first[lead] for entry in gradient)
+            if any(
+                total(entry) != total({t: c * w for t, c in first.items()})
+                for entry, w in zip(gradient, direction, strict=True)
+            ):
+                return []
+            along[direction] = along.get(direction, 0) + coefficient * total(first)
+        slopes += along.values()
+    return slopes
+
+
+def _automatic(entries: list[Expr], ridge_slopes: list[Expr]) -> Span:
+    """The slopes of ridges move apart from each other, so their box is tight. A few entries can be cut instead."""
+    fewest = _basis(entries)
+    if len(ridge_slopes) > 1 and any(len(terms_of(member)) > 1 for member in fewest.members):
+        by_ridge = _basis(ridge_slopes)
+        count, is_worth_more = len(by_ridge.members), len(fewest.members) > _FEW
+        if count == len(fewest.members) or (is_worth_more and count <= limits.SCHEDULING_VARIABLES):
+            fewest = by_ridge
+    _check_count(len(fewest.members))
+    return fewest
+
+
+def _basis(entries: list[Expr]) -> Span:
     span, candidates = Span(), list(dict.fromkeys(map(_bare, entries)))
     for candidate in sorted(candidates, key=lambda candidate: len(terms_of(candidate))):
-        span.add(candidate)
-        _check_count(len(span.members))
+        if len(span.members) <= limits.SCHEDULING_VARIABLES:
+            span.add(candidate)
     return Span(sorted(span.members, key=candidates.index))
 
 
 def _named(plant: GeneralizedPlant, named: Sequence[Expr | str], entries: list[Expr]) -> Span:
     span, key = Span(), ("plant", "scheduling")
     _check_count(len(named))
-    # A quotient is written as a division, and is known again by that text.
-    own = {text(entry): entry for entry in map(_bare, entries) if entry.has(FRACTION)}
+    # An entry is known again by its text, which for a quotient is a plain division.
+    own = {text(entry): entry for entry in map(_bare, entries) if any(isinstance(each, str) for each in named)}
     for variable in named:
         if isinstance(variable, str):
             with _deriving(ONE):
                 variable = own[variable] if variable in own else parse(variable)
-        if strangers := names_of(variable) - {*plant.variables, FRACTION.name}:
+        if strangers := names_of(variable) - {*plant.symbols, FRACTION.name}:
             raise InputError(
                 f"the scheduling variable uses '{min(strangers)}', which is not a state", "Remove it.", key=key
             )

@@ -1,16 +1,18 @@
-"""The LPV embedding: an affine form, and a scheduling set that provably holds psi on the region."""
+"""The LPV embedding: an affine form, and ranges that provably hold psi on the region."""
 
 from __future__ import annotations
 
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, Decimal
+from functools import cached_property
 
 import numpy as np
 from sympy import Expr
 
+from incrsyn import deadline, limits
 from incrsyn.arrays import Array
 from incrsyn.embedding.form import AffineForm, affine_form, check_as_written, check_smoothness
 from incrsyn.embedding.polytope import Polytope
@@ -21,68 +23,105 @@ from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.bounds import EFFORT, maximize
 from incrsyn.intervals.region import Region
-from incrsyn.intervals.smoothness import check_continuous
+from incrsyn.intervals.smoothness import check_defined
 from incrsyn.plant.generalized import GeneralizedPlant
 
-# A bound counts as tight within this share of the variable's range.
-TIGHTNESS = 2e-5
+# A bound counts as tight within this share of the variable's range. Its effort grows quickly with the number of
+# states that it depends on, so beyond two it is looser.
+TIGHTNESS, LOOSE_TIGHTNESS = 2e-5, 3e-3
+SAMPLES = 4000
+
+Ranges = list[tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class LpvModel:
     form: AffineForm
-    polytope: Polytope
-    # Values that psi takes on the region. They guide choices and prove nothing.
+    # Proven to hold each scheduling variable on the region.
+    ranges: Ranges
+    # Points of the region, with a column for each of the form's arguments, and psi at them. They prove nothing.
+    points: Array
     samples: Array
+    # A scheduling set that is tighter than the box of the ranges.
+    tightened: Polytope | None = None
+
+    @cached_property
+    def polytope(self) -> Polytope:
+        if len(self.ranges) > limits.VERTEX_VARIABLES:
+            raise InputError(
+                f"the plant has {len(self.ranges)} scheduling variables, past the limit of {limits.VERTEX_VARIABLES}"
+                " for vertex controllers",
+                "Use the method auto or pointwise, with any objective but h2 and linf.",
+                key=("plant",),
+            )
+        return self.tightened or Polytope.box(self.ranges)
+
+    def with_points(self, points: Array) -> LpvModel:
+        points, values = evaluated(self.form.psi, self.form.arguments, points)
+        return replace(self, points=np.vstack([self.points, points]), samples=np.vstack([self.samples, values]))
 
 
 def embed(plant: GeneralizedPlant, kind: str, named: Sequence[Expr] | None = None) -> LpvModel:
-    """The embedding on a box of proven ranges. `named` are the user's own variables for the incremental kind."""
+    """`named` are the user's own variables for the incremental kind."""
     named = named if kind == "incremental" else None
-    check_as_written(plant)
+    deadline.stage("deriving the Jacobian")
+    check_as_written(plant, plant.region)
     form = affine_form(plant, kind, named)
-    check_smoothness(form)
-    samples, ranges = sample(form, plant.region), []
-    for index, variable in enumerate(form.psi):
-        if named is not None:
-            check_named(plant, variable)
-        high, top = upper_bound(variable, form, samples[:, index])
-        low, bottom = upper_bound(-variable, form, -samples[:, index])
+    check_smoothness(form, plant.region)
+    for variable in form.psi if named is not None else ():
+        check_named(plant, variable)
+    return bounded(form, plant.region)
+
+
+def bounded(form: AffineForm, region: Region) -> LpvModel:
+    """The form with its ranges on this region, on which it must have been proven smooth."""
+    deadline.stage("bounding the scheduling variables")
+    model = LpvModel(form, [], *evaluated(form.psi, form.arguments, region.sample(form.arguments, SAMPLES)))
+    ranges, peaks = [], [model.points[:0]]
+    for variable, seen in zip(form.psi, model.samples.T, strict=True):
+        tightness = TIGHTNESS if len(names_of(variable)) <= 2 else LOOSE_TIGHTNESS
+        (high, top), (low, bottom) = (
+            upper_bound(side * variable, form.arguments, region, side * seen, tightness) for side in (1, -1)
+        )
         if math.inf in (low, high):
             raise _unbounded(form, variable)
         # A variable that is constant on the region still needs two vertices.
         pad = 0.0 if high + low > 1e-9 * abs(high) else 1e-9 * (abs(high) or 1.0)
         ranges.append((0.0 - low - pad, high + pad))
-        samples = np.vstack([samples, top, bottom])
-    return LpvModel(form, Polytope.box(ranges), samples)
+        peaks += [top, bottom]
+    return replace(model.with_points(np.vstack(peaks)), ranges=ranges)
 
 
 def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
-    """A variable from outside must be defined and continuous, which the plant's own proof does not show."""
+    """A variable from outside must be defined, which the plant's own proof does not show. At a kink it may jump."""
     try:
-        check_continuous(variable, plant.region)
+        check_defined(variable, plant.region)
     except InputError as error:
         error.key, error.term = ("plant", "scheduling"), None
         raise
 
 
-def sample(form: AffineForm, region: Region, count: int = 4000) -> Array:
-    """psi at seeded random points of the region, many of them on its faces and corners."""
-    values = Program(form.psi, form.arguments).rows(region.sample(form.arguments, count))
-    return np.asarray(values[np.isfinite(values).all(axis=1)])
+def evaluated(expressions: Sequence[Expr], names: Sequence[str], points: Array) -> tuple[Array, Array]:
+    """The points at which the expressions are finite, and their values there."""
+    values = Program(expressions, names).rows(points)
+    finite = np.isfinite(values).all(axis=1)
+    return points[finite], values[finite]
 
 
-def upper_bound(expression: Expr, form: AffineForm, seen: Array, tightness: float = TIGHTNESS) -> tuple[float, Array]:
-    """A proven bound on a combination of the variables, of which `seen` are values; and psi where it is largest."""
+def upper_bound(
+    expression: Expr, names: list[str], region: Region, seen: Array, tightness: float
+) -> tuple[float, Array]:
+    """A proven bound on an expression, of which `seen` are values; and at most one row: where it is largest."""
     lowest, highest = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
 
     def tolerance(attained: float) -> float:
         return tightness * (max(highest, attained) - lowest) + 1e-14 * abs(max(highest, attained))
 
-    found = maximize(expression, form.plant.region, lambda attained: max(highest, attained) + tolerance(attained))
-    point = [np.clip(found.at.get(name, 0.0), *form.plant.range_of(name)) for name in form.arguments]
-    peak = Program(form.psi, form.arguments).rows(np.array([point], dtype=float))
-    return _rounded_up(found.bound, tolerance(found.attained)), peak[np.isfinite(peak).all(axis=1)]
+    found = maximize(expression, region, lambda attained: max(highest, attained) + tolerance(attained))
+    peak = np.array([[np.clip(found.at.get(name, 0.0), *region.range_of(name)) for name in names]], dtype=float)
+    # Cells are wider than the region that they hold, so a point of theirs may be no true state.
+    is_true = region.contains(names, peak) & (region.cells is None)
+    return _rounded_up(found.bound, tolerance(found.attained)), peak[is_true]
 
 
 def _rounded_up(bound: float, tolerance: float) -> float:
@@ -95,7 +134,7 @@ def _rounded_up(bound: float, tolerance: float) -> float:
 
 def _unbounded(form: AffineForm, variable: Expr) -> InputError:
     plant = form.plant
-    names = [name for name in plant.variables if name in names_of(variable) - {FRACTION.name}]
+    names = [name for name in plant.symbols if name in names_of(variable) - {FRACTION.name}]
     free = [name for name in names if not math.isfinite(plant.range_of(name)[1] - plant.range_of(name)[0])]
     terms = [
         term

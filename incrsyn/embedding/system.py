@@ -44,7 +44,7 @@ class System:
     def __len__(self) -> int:
         return len(self.A)
 
-    def __getitem__(self, index: int) -> System:
+    def __getitem__(self, index: int | slice) -> System:
         return System(*(matrix[index] for matrix in vars(self).values()))
 
     def mean(self) -> System:

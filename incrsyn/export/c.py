@@ -8,15 +8,20 @@ from typing import Any
 
 import jinja2
 
+from incrsyn.controller import Controller, deployment_of
 from incrsyn.errors import InputError
 from incrsyn.export.c_syntax import Dialect, identifiers, prefix_for
 from incrsyn.export.example import example_context
 from incrsyn.export.stack import stack_bound
 from incrsyn.expressions.program import SMALL_DENOMINATOR, Program
+from incrsyn.expressions.terms import names_of
 from incrsyn.files import write_files
-from incrsyn.runtime import path_mean, set_point
-from incrsyn.runtime.controller import Controller, Deployment, deployment_of
-from incrsyn.runtime.feedback import Status
+from incrsyn.runtime import path_mean, set_point, start
+from incrsyn.runtime.controller import Deployment
+from incrsyn.runtime.feedback import Feedback
+from incrsyn.runtime.memory import Status
+from incrsyn.runtime.pointwise import SHARES, PointwiseGain
+from incrsyn.runtime.weights import OUTSIDE
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("incrsyn.export"),
@@ -64,33 +69,66 @@ def _render(name: str, context: dict[str, Any]) -> str:
     return _TEMPLATES.get_template(f"{name}.jinja").render(context)
 
 
-def _controller_context(controller: Controller, deployment: Deployment, dialect: Dialect) -> dict[str, Any]:
-    feedback = deployment.feedback
-    design, equations, mean = feedback.design, feedback.equations, feedback.path_mean
-    channels, system = design.plant.channels, design.form.system
-    programs: dict[str, Program] = {"sensing": deployment.sensing, "acting": deployment.acting}
+def _programs(deployment: Deployment) -> dict[str, Program]:
+    feedback, start = deployment.feedback, deployment.start
+    design, gain, observer = feedback.design, feedback.gain, feedback.observer
+    programs = {
+        "sensing": deployment.sensing,
+        "acting": deployment.acting,
+        "present": start.present,
+        "holding": start.holding[0],
+    }
     if deployment.early_outputs:
         programs["early"] = deployment.early
     if design.form.psi:
-        programs |= {"psi": feedback.psi} | ({"potentials": mean.potentials} if mean else {})
-    if design.is_incremental:
-        programs |= {"residual": equations.residual, "jacobian": equations.jacobian}
-    if design.observer:
-        programs |= {"prediction": feedback.prediction} | (
-            {"scheduling": feedback.scheduling} if design.form.psi else {}
+        programs |= {"psi": feedback.psi} | (
+            {"potentials": feedback.path_mean.potentials} if feedback.path_mean else {}
         )
+    if design.is_incremental:
+        programs |= {"residual": feedback.equations.residual, "jacobian": feedback.equations.jacobian}
+    if observer:
+        programs |= {"prediction": observer.prediction} | (
+            {"scheduling": observer.scheduling} if feedback.scheduled else {}
+        )
+    if isinstance(gain, PointwiseGain) and gain.storage.basis:
+        programs["basis"] = gain.basis
+    region, names = design.plant.region, design.form.arguments
+    if slabs := [slab.expression for slab in region.slabs if names_of(slab.expression) <= set(names)]:
+        programs["slabs"] = Program(slabs, names)
+    return programs
+
+
+def _region_context(feedback: Feedback) -> dict[str, Any]:
+    """The slabs and the cells that the step can test, since they involve only psi's arguments."""
+    region, names = feedback.design.plant.region, feedback.design.form.arguments
+    slabs = [(slab.low, slab.high) for slab in region.slabs if names_of(slab.expression) <= set(names)]
+    cells = region.cells if region.cells and set(region.cells.names) <= set(names) else None
+    return {
+        "slabs": slabs,
+        "cells": cells,
+        "cell_columns": [names.index(name) for name in cells.names] if cells else [],
+    }
+
+
+def _controller_context(controller: Controller, deployment: Deployment, dialect: Dialect) -> dict[str, Any]:
+    feedback = deployment.feedback
+    design, equations, programs = feedback.design, feedback.equations, _programs(deployment)
+    channels, system = design.plant.channels, design.form.system
     sizes = {
         "NX": len(design.plant.states),
         "NU": len(channels.controls),
         "NY": len(channels.measurements),
         "NR": len(channels.references),
         "NW": len(channels.outside),
+        "NT": len(design.plant.varying),
         "NV": len(equations.unknowns),
         "NZERO": equations.shape[0],
+        "NSENSORS": len(feedback.boundary.sensors),
         "NS": len(feedback.scheduled),
+        "NA": len(design.form.arguments),
         "NG": len(feedback.given),
         "NP": len(design.form.psi),
-        "NE": len(feedback.estimated),
+        "NE": len(feedback.observer.states) if feedback.observer else 0,
         "ND": len(feedback.loads),
         "NIN": len(deployment.inputs),
         "NF": len(deployment.filters),
@@ -100,31 +138,45 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
     roles = (
         ["sensor"] * len(feedback.boundary.sensors)
         + ["reference"] * sizes["NR"]
+        + ["varying parameter"] * sizes["NT"]
         + ["unmeasured state"] * len(feedback.unmeasured)
     )
     rounding = float(dialect.limits.eps)
-    return sizes | {
-        "p": dialect.prefix,
-        "real": f"{dialect.prefix}_real",
-        "f": dialect.suffix,
-        "number": dialect.number,
-        "array": dialect.array,
-        "controller": controller,
-        "design": design,
-        "feedback": feedback,
-        "equations": equations,
-        "system": system,
-        "status": {flag.name.lower(): flag.value for flag in Status if flag.name},
-        "inputs": list(zip(inputs, roles, strict=True)),
-        "outputs": identifiers(deployment.outputs),
-        "early": [deployment.outputs.index(name) for name in deployment.early_outputs],
-        "filters": identifiers(deployment.filters),
-        "unknowns": identifiers(equations.unknowns),
-        "functions": [dialect.function(name, program.expressions, program.names) for name, program in programs.items()],
-        "quadrature": path_mean,
-        "newton": set_point,
-        "epsilon": rounding,
-        # In float the iteration's tolerances cannot lie below a few hundred roundings.
-        "tolerance": lambda value: dialect.number(max(value, 300 * rounding)),
-        "small_denominator": max(SMALL_DENOMINATOR, rounding ** (1 / 3)),
-    }
+    return (
+        sizes
+        | _region_context(feedback)
+        | {
+            "p": dialect.prefix,
+            "real": f"{dialect.prefix}_real",
+            "f": dialect.suffix,
+            "number": dialect.number,
+            "array": dialect.array,
+            "controller": controller,
+            "design": design,
+            "deployment": deployment,
+            "feedback": feedback,
+            "incremental": design.is_incremental,
+            "velocity": feedback.is_velocity,
+            "pointwise": isinstance(feedback.gain, PointwiseGain),
+            "equations": equations,
+            "system": system,
+            "status": {flag.name.lower(): flag.value for flag in Status if flag.name},
+            "inputs": list(zip(inputs, roles, strict=True)),
+            "outputs": identifiers(deployment.outputs),
+            "early": [deployment.outputs.index(name) for name in deployment.early_outputs],
+            "filters": identifiers(deployment.filters),
+            "unknowns": identifiers(equations.unknowns),
+            "functions": [
+                dialect.function(name, program.expressions, program.names) for name, program in programs.items()
+            ],
+            "quadrature": path_mean,
+            "newton": set_point,
+            "starting": start,
+            "shares": SHARES,
+            "outside": OUTSIDE,
+            "epsilon": rounding,
+            # In float the iteration's tolerances cannot lie below a few hundred roundings.
+            "tolerance": lambda value: dialect.number(max(value, 300 * rounding)),
+            "small_denominator": max(SMALL_DENOMINATOR, rounding ** (1 / 3)),
+        }
+    )

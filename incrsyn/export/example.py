@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 
 from incrsyn.export.c_syntax import Dialect, identifiers
 from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of, terms_of
 from incrsyn.planning.inputs import Inputs
 from incrsyn.planning.steady_state import SteadyState
@@ -26,10 +27,14 @@ _STEPS_WITHOUT_SCENARIO = 100
 def example_context(deployment: Deployment, dialect: Dialect, scenario: str | None) -> dict[str, Any]:
     """The scenario without its disturbances; by default the first, with the references held at their first values."""
     plant = deployment.feedback.design.plant
-    spec, references = deployment.feedback.design.spec, plant.written.channels.references
+    spec, references = deployment.feedback.design.spec, [*plant.written.channels.references, *plant.varying]
     chosen = scenario_of(spec, scenario) if scenario is not None else next(iter(spec.scenarios.values()), None)
-    values = Inputs(spec, chosen, references).values if chosen else np.zeros((_STEPS_WITHOUT_SCENARIO, len(references)))
+    commands = [*plant.channels.references, *plant.varying]
+    idle = np.r_[np.zeros(len(plant.channels.references)), deployment.feedback.usual_varying]
+    values = Inputs(spec, chosen, references).values if chosen else np.tile(idle, (_STEPS_WITHOUT_SCENARIO, 1))
     initial = chosen.initial if chosen else {}
+    if chosen and chosen.starts_steady:
+        initial = _first_steady_state(deployment, chosen)
 
     readings, following = _readings(deployment), _next_states(deployment)
     # The hardware's states are the plant's, and those of the filters that lead to it or to an unmeasured state.
@@ -39,10 +44,9 @@ def example_context(deployment: Deployment, dialect: Dialect, scenario: str | No
     filters = dict(zip(deployment.filters, identifiers(deployment.filters), strict=True))
     filters_before = {name: c_name for name, c_name in filters.items() if name in needed}
     filters_after = {_after(name): c_name for name, c_name in filters.items() if _after(name) in needed}
-    world = [*states, *map(_output, deployment.outputs), *plant.channels.references, *filters_before, *filters_after]
-    start = {name: initial.get(name, 0.0) for name in states} | dict(
-        zip(plant.channels.references, values[0], strict=True)
-    )
+    world = [*states, *map(_output, deployment.outputs), *commands, *filters_before, *filters_after]
+    start = {name: initial.get(name, 0.0) for name in [*states, *map(_output, deployment.outputs)]}
+    start |= dict(zip(commands, values[0], strict=True))
     return _targets(deployment, chosen if scenario is not None else None) | {
         "model": [
             dialect.function("plant_read", readings, world),
@@ -53,9 +57,20 @@ def example_context(deployment: Deployment, dialect: Dialect, scenario: str | No
         "initial_filters": {c_name: initial[name] for name, c_name in filters.items() if name in initial},
         "filters_before": {world.index(name): c_name for name, c_name in filters_before.items()},
         "filters_after": {world.index(name): c_name for name, c_name in filters_after.items()},
+        "takes_over": bool(chosen and chosen.starts_steady and deployment.feedback.design.is_incremental),
         "steps": len(values),
         "references": values,
     }
+
+
+def _first_steady_state(deployment: Deployment, scenario: Scenario) -> dict[str, float]:
+    """The states and the outputs there, with no disturbance."""
+    feedback = deployment.feedback
+    plant, plan = feedback.design.plant, SteadyState(feedback.equations, feedback.design.spec, scenario, [])
+    names = [*feedback.equations.unknowns, *plant.channels.outside, *plant.varying]
+    point = np.r_[plan.targets[0], plan.with_disturbances(plan.commands.values[:1], np.zeros(0))[0]]
+    outputs = Program([plant.wiring.signals[name] for name in deployment.outputs], names)(point)
+    return dict(zip([*map(_output, deployment.outputs), *plant.states], [*outputs, *point], strict=False))
 
 
 def _output(name: str) -> str:
@@ -83,7 +98,7 @@ def _readings(deployment: Deployment) -> list[Expr]:
     plant = feedback.design.plant
     signals = _undisturbed(plant, deployment.early_outputs).signals
     sensors = [signals[name] for name in feedback.boundary.sensors]
-    return [*sensors, *map(Symbol, plant.channels.references), *map(Symbol, feedback.unmeasured)]
+    return [*sensors, *map(Symbol, [*plant.channels.references, *plant.varying, *feedback.unmeasured])]
 
 
 def _next_states(deployment: Deployment) -> dict[str, Expr]:
@@ -116,6 +131,8 @@ def _targets(deployment: Deployment, scenario: Scenario | None) -> dict[str, Any
     if scenario is None:
         return {"targets": None, "uses_target": np.zeros(1, dtype=int)}
     feedback = deployment.feedback
+    if feedback.is_velocity:
+        return {"targets": np.zeros(1), "uses_target": np.zeros(1, dtype=int)}
     plan = SteadyState(feedback.equations, feedback.design.spec, scenario, feedback.loads)
     used = np.full(scenario.steps, feedback.design.is_incremental or scenario.feedforward)
     if feedback.loads:

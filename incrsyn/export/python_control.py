@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from incrsyn.arrays import Array
+from incrsyn.controller import Controller, deployment_of
 from incrsyn.errors import InputError
-from incrsyn.runtime.controller import Controller, State, deployment_of
+from incrsyn.runtime.controller import State
 
 
 def to_control(controller: Controller, targets: ArrayLike | None = None, name: str = "controller") -> Any:

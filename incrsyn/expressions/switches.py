@@ -60,7 +60,8 @@ def derivative(expression: Expr, variable: Expr) -> Expr:
     def merged(product: Expr) -> Expr:
         for sign in product.args if product.is_Mul else ():
             if is_call(sign, "sign") and product.as_powers_dict().get(sign.args[0], 0) >= 1:
-                return product / sign / sign.args[0] * call("abs", sign.args[0])
+                # In one product, since sympy would multiply a lone constant into a sum that is left.
+                return sympy.Mul(*product.args, sign**-1, sign.args[0] ** -1, call("abs", sign.args[0]))
         return product
 
     result = slope(expression, variable)

@@ -23,7 +23,7 @@ from incrsyn.expressions.program import build
 
 @dataclass(frozen=True)
 class Interval:
-    """The ends are numbers, or arrays of one length."""
+    """The ends are numbers, or arrays that broadcast together."""
 
     low: Any
     high: Any
@@ -34,10 +34,11 @@ class Interval:
     def __mul__(self, other: Interval) -> Interval:
         if isinstance(self.low, float) and self.low * self.high > 0 and self.high - self.low < inf:
             return other._scaled(self) if self.low > 0 else -other._scaled(-self)
-        a, b = np.reshape([self.low, self.high], (2, 1, -1)), np.reshape([other.low, other.high], (1, 2, -1))
-        zero = (a == 0) | (b == 0)
-        products = np.where(zero, 0.0, a * b).reshape(4, -1)
-        rounded = ~(zero | (np.abs(a) == 1) | (np.abs(b) == 1)).reshape(4, -1)
+        ends = np.broadcast_arrays(self.low, self.high, other.low, other.high)
+        a, b = np.array(ends[:2])[:, None], np.array(ends[2:])[None]
+        zero, shape = (a == 0) | (b == 0), (4, *ends[0].shape)
+        products = np.where(zero, 0.0, a * b).reshape(shape)
+        rounded = ~(zero | (np.abs(a) == 1) | (np.abs(b) == 1)).reshape(shape)
 
         def outward(end: Array, direction: float) -> Array:
             return np.where((rounded & (products == end)).any(axis=0), np.nextafter(end, direction), end)
@@ -107,8 +108,9 @@ def _value(name: str, x: float, exponent: Interval | None) -> tuple[float, float
 
 def _values(name: str, x: Any, exponent: Interval | None = None) -> Interval:
     """Enclosures of a function at points. Bisection gives the same few points again and again."""
-    distinct, places = np.unique(np.atleast_1d(x), return_inverse=True)
-    return Interval(*np.array([_value(name, each, exponent) for each in distinct.tolist()])[places].T)
+    distinct, places = np.unique(np.ravel(x), return_inverse=True)
+    ends = np.array([_value(name, each, exponent) for each in distinct.tolist()]).reshape(-1, 2)
+    return Interval(*(end[places].reshape(np.shape(x)) for end in ends.T))
 
 
 def _rising(name: str, domain: Interval = ENTIRE, image: Interval = ENTIRE) -> Callable[[Interval], Interval]:
@@ -224,5 +226,26 @@ def extension(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Ar
             for index, result in enumerate(run(*map(Interval, low.T, high.T))):
                 ends[0, :, index], ends[1, :, index] = result.low, result.high
         return np.where(np.isnan(ends[0]), -inf, ends[0]), np.where(np.isnan(ends[1]), inf, ends[1])
+
+    return enclosures
+
+
+def at_corners(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Array, Array, Array], Interval]:
+    """A function from boxes, and a mask of their sides, to enclosures at the corners that those sides span.
+
+    The ends have the shape (boxes, corners, expressions). Each part is evaluated only along its own sides.
+    """
+    run = build(expressions, names, _LIBRARY, _enclosing)
+
+    def enclosures(low: Array, high: Array, spanning: Array) -> Interval:
+        axes, sides = np.flatnonzero(spanning), []
+        for side in range(len(names)):
+            values = np.column_stack([low[:, side], high[:, side]]) if spanning[side] else low[:, side]
+            sides.append(point(values.reshape(len(low), *np.where(axes == side, 2, 1))))
+        ends = np.empty((2, len(expressions), len(low), *[2] * len(axes)))
+        with np.errstate(all="ignore"):
+            for index, result in enumerate(run(*sides)):
+                ends[0, index], ends[1, index] = result.low, result.high
+        return Interval(*np.moveaxis(ends.reshape(2, len(expressions), len(low), -1), 1, -1))
 
     return enclosures

@@ -1,4 +1,4 @@
-"""Proves that an expression is defined, continuous and differentiable on the region."""
+"""Proves that an expression is defined and continuous on the region, and has a slope but for kinks."""
 
 from __future__ import annotations
 
@@ -12,14 +12,17 @@ from sympy import Expr
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import DEFINITIONS, Call, call, is_call
-from incrsyn.expressions.switches import ZERO, derivative, is_jump, is_seamless, jumps_in, rewritten
+from incrsyn.expressions.switches import ZERO, is_jump, is_seamless, jumps_in, rewritten
 from incrsyn.expressions.terms import ONE, names_of
 from incrsyn.intervals import witness
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.bounds import is_at_most
 from incrsyn.intervals.region import Region
 
-_SMOOTH_IT = "Keep the `region` on one side of it, or smooth it: tanh(x/0.01) for sign(x), sqrt(x^2 + 1e-4) for abs(x)."
+_SMOOTH_IT = (
+    "Keep the `region` on one side of it. Or design on a smooth model, such as tanh(v/0.01) for sign(v), and run on"
+    " the true one: `incrsyn simulate CONTROLLER --spec TRUE_MODEL.yaml`."
+)
 
 
 @dataclass(frozen=True)
@@ -51,19 +54,24 @@ def without_idle_switches(expression: Expr, region: Region) -> Expr:
     return rewritten(expression, resolved)
 
 
+def check_defined(function: Expr, region: Region) -> None:
+    _check_domain(function, region, with_slope=False)
+
+
 def check_continuous(function: Expr, region: Region) -> None:
     """The function as written has a value at every point of the region, and no jump."""
-    _check_domain(function, region, with_slope=False)
-    _check_seams(without_idle_switches(function, region), region, "jump")
+    check_defined(function, region)
+    _check_seams(without_idle_switches(function, region), region)
 
 
-def check_smooth(function: Expr, region: Region) -> None:
-    """The function, as `in_signs` has it and with no idle switch, is continuously differentiable."""
+def check_slopes(function: Expr, region: Region) -> None:
+    """The function, as `in_signs` has it and with no idle switch, is the integral of its slope along any segment.
+
+    It may have kinks. That the slope is bounded is proven with its range.
+    """
     _check_domain(function, region, with_slope=True)
     if (jump := _open_seam(function, region)) is not None:
-        raise InputError(_unproven(jump, jump, "jump"), _SMOOTH_IT, term=jump)
-    for variable in sorted(function.free_symbols, key=str):
-        _check_seams(derivative(function, variable), region, "kink")
+        raise _unproven(jump)
 
 
 def is_continuous(expression: Expr, region: Region) -> bool:
@@ -125,18 +133,16 @@ def _open_seam(expression: Expr, region: Region) -> Expr | None:
     return None
 
 
-def _check_seams(expression: Expr, region: Region, fault: str) -> None:
+def _check_seams(expression: Expr, region: Region) -> None:
     if (doubtful := _open_seam(expression, region)) is None:
         return
-    candidates = dict.fromkeys([doubtful, *jumps_in(expression)])
-    seen = next((jump for jump in candidates if witness.has_jump(expression, jump.args[0], region)), None)
-    jump = doubtful if seen is None else seen
-    part = jump if fault == "jump" else call("abs", jump.args[0])
-    shown = f"{text(part, 6)} has a {fault} inside the region, where {text(jump.args[0], 6)} = 0"
-    raise InputError(_unproven(part, jump, fault) if seen is None else shown, _SMOOTH_IT, term=part)
+    for jump in dict.fromkeys([doubtful, *jumps_in(expression)]):
+        if witness.has_jump(expression, jump.args[0], region):
+            cause = f"{text(jump, 6)} has a jump inside the region, where {text(jump.args[0], 6)} = 0"
+            raise InputError(cause, _SMOOTH_IT, term=jump)
+    raise _unproven(doubtful)
 
 
-def _unproven(part: Expr, jump: Expr, fault: str) -> str:
-    return (
-        f"the pieces of {text(part, 6)} could not be proven to meet, without a {fault}, at {text(jump.args[0], 6)} = 0"
-    )
+def _unproven(jump: Expr) -> InputError:
+    cause = f"the pieces that {text(jump, 6)} joins could not be proven to meet where {text(jump.args[0], 6)} = 0"
+    return InputError(cause, "If they do, write them with abs, min or max. " + _SMOOTH_IT, term=jump)

@@ -34,6 +34,8 @@ class Affine:
     def T(self) -> Affine:
         return self.map(lambda part: part.swapaxes(-1, -2))
 
+    mT = T
+
     def map(self, linear: Callable[[Array], Array]) -> Affine:
         return Affine(linear(self.constant), {first: linear(part) for first, part in self.terms.items()})
 
@@ -79,7 +81,7 @@ Scalar = Any
 
 
 def block(rows: Sequence[Sequence[Matrix]]) -> Matrix:
-    """Like numpy.block, also for Affine entries."""
+    """Like numpy.block, also for Affine entries, or for arrays of which only some are stacks of matrices."""
     counts = {
         first: len(part)
         for row in rows
@@ -87,7 +89,10 @@ def block(rows: Sequence[Sequence[Matrix]]) -> Matrix:
         if isinstance(entry, Affine)
         for first, part in entry.terms.items()
     }
-    constant = np.block([[entry.constant if isinstance(entry, Affine) else entry for entry in row] for row in rows])
+    parts = [[entry.constant if isinstance(entry, Affine) else entry for entry in row] for row in rows]
+    if stack := max(part.shape[:-2] for row in parts for part in row):
+        parts = [[np.broadcast_to(part, stack + part.shape[-2:]) for part in row] for row in parts]
+    constant = np.concatenate([np.concatenate(row, axis=-1) for row in parts], axis=-2)
     if not counts:
         return constant
     terms = {first: np.zeros((count, *constant.shape)) for first, count in counts.items()}
@@ -107,4 +112,4 @@ def block(rows: Sequence[Sequence[Matrix]]) -> Matrix:
 def symmetric(*upper: Sequence[Matrix]) -> Matrix:
     """The symmetric matrix with this upper triangle; each row starts at its diagonal block."""
     blocks = range(len(upper))
-    return block([[upper[i][j - i] if j >= i else upper[j][i - j].T for j in blocks] for i in blocks])
+    return block([[upper[i][j - i] if j >= i else upper[j][i - j].mT for j in blocks] for i in blocks])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from incrsyn import deadline
 from incrsyn.arrays import round_up
 from incrsyn.lmi import search
-from incrsyn.lmi.conditions import Certified
+from incrsyn.lmi.conditions import Certified, Values
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate, centred, least_slack, violated
@@ -16,38 +17,61 @@ BACKOFF_STEPS = (0.005, 0.01, 0.02, 0.04, 0.1, 0.25, 1.0, 4.0, 30.0, 1000.0)
 # With a fallback at hand, only this many are worth their time.
 STEPS_BEFORE_FALLBACK = 7
 # At one gamma: any point inside, then the widest margin, and that again in the frame that it gave.
-TRIES = 3
+ATTEMPTS = (False, True, True)
 # The storage may grow to this multiple of the optimum's.
 SIZE = 4.0
 # Of gamma as it is printed.
 DIGITS = 5
 
 
+@dataclass(frozen=True)
+class InnerPoint:
+    """A solution that holds at every vertex, in the frame of `iterate`, where its gamma is 1."""
+
+    iterate: Iterate
+    values: Values
+    scaled_level: Level
+
+    @property
+    def level(self) -> Level:
+        """In the plant's own units."""
+        gamma = self.iterate.conditions.frame.gamma
+        return Level(gamma, self.scaled_level.forgetting, self.scaled_level.mu * gamma)
+
+
 def prove_near(iterate: Iterate, backoff: float, solver: Solver) -> tuple[Certified, float] | None:
     """A proven result at gamma `backoff` above the optimum, or at the first larger step that works; and the optimum."""
     active_at_optimum = len(iterate.active)
     for gamma in _gammas_to_try(iterate, backoff):
-        iterate, tries = iterate.aimed_at(gamma), 0
-        while tries < TRIES:
-            solver.progress(search.status("centring", replace(iterate, gamma=gamma)))
-            found = centred(iterate, 1.0, SIZE, solver, widest=tries > 0)
-            inside = found is not None and least_slack(iterate, *found) > 0
-            if not inside and len(iterate.active) > active_at_optimum and (raised := search.descend(iterate, solver)):
-                # The vertices added since may have raised the optimum.
-                return prove_near(raised, backoff, solver)
-            if found is None or not (inside or tries):
-                tries += 1
-                continue
-            values, level = found
-            added = violated(iterate, values, level) if inside else ()
-            if inside and not added:
-                solver.progress(search.status("proving", replace(iterate, gamma=gamma)))
-                result = iterate.conditions.certified(values, level, Level(gamma, level.forgetting, level.mu * gamma))
-                if result is not None:
+        iterate = iterate.aimed_at(gamma)
+        for widest in ATTEMPTS:
+            iterate, inner = inner_point(iterate, solver, widest)
+            if inner is not None:
+                deadline.stage(search.status("proving", replace(iterate, gamma=gamma)))
+                if result := iterate.conditions.certified(inner.values, inner.scaled_level, inner.level):
                     return result, iterate.gamma
-            iterate, tries = iterate.rescaled(values, gamma, added), tries + (not added)
+                iterate = iterate.rescaled(inner.values, gamma)
+            elif len(iterate.active) > active_at_optimum and (raised := search.descend(iterate, solver)):
+                # The vertices added since may have raised the optimum. This ends, since the active set has grown.
+                return prove_near(raised, backoff, solver)
     fallback = iterate.fallback and prove_near(iterate.fallback, backoff, solver)
     return (fallback[0], iterate.gamma) if fallback else None
+
+
+def inner_point(iterate: Iterate, solver: Solver, widest: bool) -> tuple[Iterate, InnerPoint | None]:
+    """At the frame's gamma, activates vertices until a point inside the active LMIs holds at all the others."""
+    gamma = iterate.conditions.frame.gamma
+    while True:
+        deadline.stage(search.status("centring", replace(iterate, gamma=gamma)))
+        found = centred(iterate, 1.0, SIZE, solver, widest)
+        if found is None:
+            return iterate, None
+        if least_slack(iterate, *found) <= 0:
+            # The widest margin, though negative, shows a better frame for the next attempt.
+            return iterate.rescaled(found[0], gamma) if widest else iterate, None
+        if not (added := violated(iterate, *found)):
+            return iterate, InnerPoint(iterate, *found)
+        iterate = iterate.rescaled(found[0], gamma, added)
 
 
 def _gammas_to_try(iterate: Iterate, backoff: float) -> list[float]:

@@ -21,6 +21,8 @@ from incrsyn.lmi.scaling import Frame
 Unknowns = Mapping[str, Affine]
 Values = Mapping[str, Array]
 Variables = Mapping[str, Matrix]
+# One vertex; or, for values alone, all of them, which gives stacks of matrices.
+Vertex = int | slice
 
 
 def least_eigenvalue(lmis: Sequence[Matrix]) -> float:
@@ -30,7 +32,7 @@ def least_eigenvalue(lmis: Sequence[Matrix]) -> float:
 
 @dataclass(frozen=True)
 class Certified:
-    """A proven result; `gains` holds what was designed, if anything."""
+    """A result that is proven at the vertices; `gains` holds what was designed, if anything."""
 
     certificate: Certificate
     gains: Array | None = None
@@ -38,7 +40,11 @@ class Certified:
 
 @dataclass(frozen=True)
 class Conditions(ABC):
-    """LMIs at the vertices of an affine model, written in a frame where their solution is near the identity."""
+    """LMIs at some values of rho, the `vertices`, written in a frame where their unknowns are near the identity.
+
+    A vertex is a corner of a scheduling set, or the value of psi at a true state. If the storage depends on varying
+    parameters, its row goes on with the storage's basis functions at their previous value, and then at their present.
+    """
 
     objective: Objective
     model: System
@@ -48,12 +54,24 @@ class Conditions(ABC):
     remainder: System | None = None
 
     storage_names: ClassVar[tuple[str, ...]]
-    # LMIs of one vertex that are taken up or left out apart from each other.
-    sides: ClassVar[int] = 1
+
+    @property
+    def sides(self) -> int:
+        """The groups of a vertex's LMIs that are activated apart, such as the one on u and the one on y."""
+        return 1
+
+    @property
+    def rho(self) -> Array:
+        return self.vertices[:, : len(self.model) - 1]
+
+    @property
+    def basis_size(self) -> int:
+        return (self.vertices.shape[1] - self.rho.shape[1]) // 2
 
     @cached_property
     def scaled(self) -> tuple[System, Array, Array]:
-        return self.frame.apply(self.model.at(self.vertices))
+        """The plant at each vertex in the frame, and the units of u and y there."""
+        return self.frame.apply(self.model.at(self.rho))
 
     @property
     def plants(self) -> System:
@@ -72,10 +90,27 @@ class Conditions(ABC):
         """The unknowns that stand for the storage. Each is the identity at the frame's guess."""
         return [unknowns[name] for name in self.storage_names]
 
+    def terms_of(self, name: str) -> list[str]:
+        """The names of a storage's constant term, and of its coefficient of each basis function."""
+        return [name, *(f"{name} {index}" for index in range(self.basis_size))]
+
+    def before_and_after(self, unknowns: Variables, name: str, vertex: Vertex) -> tuple[Matrix, Matrix]:
+        """A storage matrix for the present state, and for the next."""
+        constant, *coefficients = (unknowns[term] for term in self.terms_of(name))
+        weights = np.moveaxis(self.vertices[vertex, self.rho.shape[1] :], -1, 0)[..., None, None]
+        before, after = (
+            sum((part * weight for part, weight in zip(coefficients, half, strict=True)), constant)
+            for half in np.split(weights, 2)
+        )
+        return before, after
+
     def slacks(self, values: Values, level: Level, side: int) -> Array:
         """The least eigenvalue of this side's LMIs at each vertex."""
-        vertices = range(len(self.vertices))
-        return np.array([least_eigenvalue(self.at_vertex(values, level, vertex, side)) for vertex in vertices])
+        least = np.full(len(self.vertices), np.inf)
+        for lmi in self.at_vertex(values, level, slice(None), side):
+            if lmi.shape[-1]:
+                least = np.minimum(least, np.linalg.eigvalsh(np.asarray(lmi))[..., 0])
+        return least
 
     @abstractmethod
     def unknowns(self, problem: Problem) -> Unknowns: ...
@@ -85,7 +120,7 @@ class Conditions(ABC):
         """The LMIs that belong to no vertex."""
 
     @abstractmethod
-    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]: ...
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]: ...
 
     @abstractmethod
     def frame_at(self, values: Values) -> Frame:
@@ -93,4 +128,4 @@ class Conditions(ABC):
 
     @abstractmethod
     def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
-        """The result in the user's coordinates, if it can be proven there."""
+        """The result in the user's coordinates, if it can be proven there at every vertex."""

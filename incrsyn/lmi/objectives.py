@@ -31,21 +31,25 @@ class Inequality:
 
     def supply(self, D: Matrix) -> Matrix:
         SD = self.S @ D
-        return symmetric([self.Q + SD + SD.T, (self.T @ D).T], [self.divisor * np.eye(len(self.T))])
+        return symmetric([self.Q + SD + SD.mT, (self.T @ D).mT], [self.divisor * np.eye(len(self.T))])
 
     def input_columns(self, B: SameMatrix) -> SameMatrix:
-        return cast(SameMatrix, block([[B, np.zeros((B.shape[0], len(self.T)))]]))
+        return cast(SameMatrix, block([[B, np.zeros((B.shape[-2], len(self.T)))]]))
 
     def matrix(self, P: Matrix, G: Matrix, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Matrix:
         """Positive definite if the inequality holds: the paper's synthesis LMI, for any supply."""
         lower = [[self.keep * G, self.output_rows(C).T], [self.supply(D)]]
         return symmetric([P, A, self.input_columns(B)], *lower) if self.steps else symmetric(*lower)
 
-    def storage_form(self, P: Matrix, system: System) -> Matrix:
+    def storage_form(self, P: Matrix, system: System, P_next: Matrix | None = None) -> Matrix:
         """The paper's analysis LMI for V = x'P x, with its first block row removed by a Schur complement."""
-        now = symmetric([self.keep * P, self.output_rows(system.Cz).T], [self.supply(system.Dzw)])
-        step = np.hstack([system.A, self.input_columns(system.Bw)])
-        return now - step.T @ P @ step if self.steps else now
+        now = symmetric([self.keep * P, self.output_rows(system.Cz).mT], [self.supply(system.Dzw)])
+        step = self.step_map(system)
+        return now - step.mT @ (P if P_next is None else P_next) @ step if self.steps else now
+
+    def step_map(self, system: System) -> Array:
+        """From the variables of `storage_form` to x+."""
+        return np.concatenate([system.A, self.input_columns(system.Bw)], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,13 @@ class Objective:
         return self.qsr is None
 
     @property
+    def is_one_inequality(self) -> bool:
+        """Only then can the whole controller be eliminated, and be found again at each point."""
+        return self.kind not in ("h2", "linf")
+
+    @property
     def has_multipliers(self) -> bool:
+        """Lambda and mu, of the peak-to-peak objective."""
         return self.kind == "linf"
 
     def inequalities(self, level: Level, nw: int, nz: int) -> list[Inequality]:

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from incrsyn.arrays import Array, symmetric_power
 from incrsyn.lmi.affine import Affine, Matrix
-from incrsyn.lmi.solvers import Cone, Solver, pack, unpack
+from incrsyn.lmi.cones import Cone, pack, unpack
+from incrsyn.lmi.solvers import Solver
 
 # An error in a cost near one that is small beside the search's own tolerance.
 TRUSTED_ERROR = 3e-5
@@ -40,6 +41,9 @@ class Problem:
 
     def symmetric(self, size: int) -> Affine:
         return self._unknown(unpack(np.eye(size * (size + 1) // 2), size))
+
+    def diagonal(self, size: int) -> Affine:
+        return self._unknown(np.eye(size)[:, :, None] * np.eye(size))
 
     def require(self, lmi: Matrix, margin: Affine | None = None) -> int:
         """Ask for lmi >= margin * I, after scaling. Returns the index of its dual."""

@@ -14,7 +14,8 @@ ENOUGH_MARGIN = 1e-2
 ROUNDS = 30
 
 
-def is_refuted(iterate: Iterate, solver: Solver, stability_only: bool) -> bool:
+def evidence(iterate: Iterate, solver: Solver, stability_only: bool) -> tuple[int, ...] | None:
+    """The vertices whose LMIs contradict each other, the weightiest first; None if none were found to."""
     for _ in range(ROUNDS):
         program = Subproblem(iterate, 1.0, with_margin=True)
         assert program.margin is not None
@@ -27,12 +28,12 @@ def is_refuted(iterate: Iterate, solver: Solver, stability_only: bool) -> bool:
         program.problem.require(ENOUGH_MARGIN - program.margin)
         solution = program.problem.minimize(program.margin * -1.0, solver)
         if solution is None:
-            return False
+            return None
         if program.problem.empty_radius(solution, program.margin) > EMPTY_RADIUS:
-            return True
+            return program.binding(solution) or (0,)
         values, level = program.values(solution)
         added = violated(iterate, values, level)
         if solution[program.margin].item() > 0 and not added:
-            return False
+            return None
         iterate = iterate.rescaled(values, 1.0, added)
-    return False
+    return None

@@ -12,7 +12,10 @@ from incrsyn.embedding.system import System
 
 @dataclass(frozen=True)
 class Frame:
-    """A guess at the solution. With x = basis @ (new state), R = S = diag(sizes) and the gain is `gamma`."""
+    """A guess at the solution. With x = basis @ (new state), the storage's R = S = diag(sizes) and the gain is `gamma`.
+
+    The unknowns are R and S with `sizes` divided out, so they are the identity at the guess.
+    """
 
     basis: Array
     inverse: Array

@@ -1,11 +1,12 @@
 """The search for the least gamma: an active-set method whose every solve is rescaled by the one before.
 
     solve for the least gamma on the active vertices
-    change coordinates, so that this solution is the identity and its gamma is 1
+    change coordinates, so that this solution's unknowns are the identity and its gamma is 1
     activate the vertices at which it fails
     repeat until none does and gamma has settled
 
-The solver is thus always asked for a solution near the identity, whatever the plant's units.
+The solver is thus always asked for a solution near the identity, whatever the plant's units. A `Level` that
+comes from a solve has the scaled gamma, in units of the frame's; an `Iterate` has the plant's own.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from incrsyn import deadline
 from incrsyn.lmi.conditions import Conditions, Values
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.solvers import Solver
@@ -35,6 +37,11 @@ LEAST_GAIN, LEAST_RELAXATION = 1e-3, 0.5
 SOLVER_ERROR = 1e-3
 # Against the first guess: a gamma that has run away, and one that is as good as zero.
 RUNAWAY, VANISHED = 1e12, 1e-6
+# The thresholds below were chosen by trial on linear benchmark plants.
+# A scaled gamma or a size up to NEAR is near the frame's guess of 1; up to LOOSE it is if gamma has stopped moving.
+NEAR, LOOSE = 1.5, 3.0
+# After a failed solve: how far above the frame's guess gamma and the storage are let go.
+RECOVERY_GAMMA, RECOVERY_SIZE = 10.0, 100.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
     has_gain, guess = iterate.conditions.objective.has_gain, iterate.conditions.frame.gamma
     best, iterations, failures = None, 0, 0
     while iterations < ITERATIONS and failures < FAILURES:
-        solver.progress(status("minimizing", iterate))
+        deadline.stage(status("minimizing", iterate))
         step = _least_gamma(iterate, solver)
         if step is None:
             iterate, failures = _rescaled_toward_feasibility(iterate, solver), failures + 1
@@ -108,7 +115,7 @@ def _least_gamma(iterate: Iterate, solver: Solver) -> _Step | None:
 
 def _runs_away(growth: float, step: _Step, is_last: bool) -> bool:
     """LMIs with no solution are met ever more nearly as gamma grows: without bound, or still at the last iteration."""
-    return growth > RUNAWAY or (is_last and step.level.gamma > 1.5)
+    return growth > RUNAWAY or (is_last and step.level.gamma > NEAR)
 
 
 def _has_settled(step: _Step, unchanged: bool) -> bool:
@@ -116,7 +123,7 @@ def _has_settled(step: _Step, unchanged: bool) -> bool:
 
     It must be nearer if gamma has still changed, and that by less than a factor of two.
     """
-    return (unchanged and step.size < 3) or (step.size < 1.5 and 0.5 < step.level.gamma < 2)
+    return (unchanged and step.size < LOOSE) or (step.size < NEAR and 0.5 < step.level.gamma < 2)
 
 
 def _falls_steeply(before: float, after: float) -> bool:
@@ -125,9 +132,9 @@ def _falls_steeply(before: float, after: float) -> bool:
 
 
 def _rescaled_toward_feasibility(iterate: Iterate, solver: Solver) -> Iterate:
-    """From the widest margin at ten times the gamma: a program that is feasible by construction."""
-    found = centred(iterate, gamma=10.0, size=100.0, solver=solver, widest=True)
-    gamma = iterate.conditions.frame.gamma * (10.0 if iterate.conditions.objective.has_gain else 1.0)
+    """From the widest margin at a far larger gamma: a program that is feasible by construction."""
+    found = centred(iterate, RECOVERY_GAMMA, RECOVERY_SIZE, solver, widest=True)
+    gamma = iterate.conditions.frame.gamma * (RECOVERY_GAMMA if iterate.conditions.objective.has_gain else 1.0)
     return iterate if found is None else iterate.rescaled(found[0], gamma)
 
 

@@ -4,81 +4,45 @@ from __future__ import annotations
 
 import io
 import threading
-import time
 import warnings
-from collections.abc import Callable
 from contextlib import redirect_stdout
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from incrsyn import deadline
 from incrsyn.arrays import Array
-from incrsyn.errors import InputError, TimeLimitError, did_you_mean
+from incrsyn.errors import InputError, did_you_mean
+from incrsyn.lmi import interior_point
+from incrsyn.lmi.cones import Cone, pack, unpack
 from incrsyn.lmi.solver_process import POLL_SECONDS, call_in_process
 
 DEFAULT_SOLVERS = ("clarabel", "scs")
-
-
-@dataclass(frozen=True)
-class Cone:
-    """constant + coefficients @ x is the scaled lower triangle, row by row, of a positive semidefinite matrix."""
-
-    size: int
-    constant: Array
-    coefficients: sparse.csr_matrix
-
-
-def pack(matrices: Array) -> Array:
-    """Scaled triangles: the dot product of two is the trace of the product of their matrices."""
-    rows, columns = np.tril_indices(matrices.shape[-1])
-    return np.asarray(matrices[..., rows, columns] * np.where(rows == columns, 1.0, np.sqrt(2)))
-
-
-def unpack(triangles: Array, size: int) -> Array:
-    rows, columns = np.tril_indices(size)
-    matrices = np.zeros((*triangles.shape[:-1], size, size))
-    matrices[..., rows, columns] = matrices[..., columns, rows] = triangles / np.where(rows == columns, 1.0, np.sqrt(2))
-    return matrices
+# The one in `interior_point`. It goes first on large problems.
+DENSE = "dense"
 
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver by name, with the time that it has and someone to tell of its progress."""
-
     name: str = DEFAULT_SOLVERS[0]
-    time_limit: float = np.inf
-    progress: Callable[[str], None] = lambda _: None
-    started: float = field(default_factory=time.monotonic)
-
-    def seconds_left(self) -> float:
-        left = self.started + self.time_limit - time.monotonic()
-        if left <= 0:
-            raise TimeLimitError(
-                f"no certified result within the time limit of {self.time_limit:g} s; a solution may exist",
-                "Raise --time-limit, or use fewer states or nonlinear terms.",
-            )
-        return left
-
-    def as_fallback(self) -> Solver:
-        """With time in proportion to what has been spent: a first-order solver can grind on for minutes in vain."""
-        spent = time.monotonic() - self.started
-        return replace(self, time_limit=min(self.time_limit, 3 * spent + 20))
 
     def minimize(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
         """The last primal point and the dual point of each cone; not finite if the solver has none."""
-        self.seconds_left()
+        left = deadline.seconds_left()
         if self.name == "clarabel":
             result = self._clarabel(cost, cones)
+        elif self.name == DENSE:
+            result = interior_point.minimize(cost, cones)
         elif self.name == "scs":
-            options = {"eps": 1e-7, "max_iters": 5_000, "time_limit_secs": min(self.seconds_left(), 1e6)}
+            options = {"eps": 1e-7, "max_iters": 5_000, "time_limit_secs": min(left, 1e6)}
             result = _through_cvxpy(self.name, options, cost, cones)
         else:
             # cvxpy has no common way to stop its solvers, and some cannot be stopped at all.
             solve = partial(_through_cvxpy, self.name, {}, cost, cones)
-            result = call_in_process(solve, self.seconds_left) if np.isfinite(self.time_limit) else solve()
-        self.seconds_left()
+            result = call_in_process(solve, deadline.seconds_left) if np.isfinite(left) else solve()
+        deadline.check()
         return result
 
     def _clarabel(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
@@ -126,7 +90,7 @@ class Solver:
         threading.Thread(target=solve_and_tell, name="solver", daemon=False).start()
         try:
             # Not Thread.join, which after Ctrl-C takes a running thread for ended.
-            while not finished.wait(min(self.seconds_left(), POLL_SECONDS)):
+            while not finished.wait(min(deadline.seconds_left(), POLL_SECONDS)):
                 pass
         finally:
             abandoned.set()
@@ -167,11 +131,11 @@ def solver_names(chosen: str | None) -> tuple[str, ...]:
     if chosen is None:
         return DEFAULT_SOLVERS
     name = chosen.lower()
-    if name not in DEFAULT_SOLVERS:
+    if name not in (*DEFAULT_SOLVERS, DENSE):
         from cvxpy.constraints import PSD, SvecPSD
         from cvxpy.reductions.solvers.defines import INSTALLED_CONIC_SOLVERS, SOLVER_MAP_CONIC
 
-        usable = [
+        usable = [DENSE] + [
             installed.lower()
             for installed in INSTALLED_CONIC_SOLVERS
             if {PSD, SvecPSD} & set(SOLVER_MAP_CONIC[installed].SUPPORTED_CONSTRAINTS)

@@ -30,7 +30,7 @@ class Iterate:
     # The LMIs, in the frame where the last solution is the identity.
     conditions: Conditions
     gamma: float
-    # The multiplier lambda of the peak-to-peak objective.
+    # Lambda of the peak-to-peak objective: the share of the storage that must fade in a step.
     forgetting: float
     active: tuple[Constraint, ...]
     # The vertices that held the last solution back, the most binding first.
@@ -109,6 +109,8 @@ def least_slack(iterate: Iterate, values: Values, level: Level) -> float:
 def violated(iterate: Iterate, values: Values, level: Level) -> tuple[Constraint, ...]:
     """A few of the constraints that were left out and fare worse than the active ones."""
     conditions = iterate.conditions
+    if len(iterate.active) == len(conditions.vertices) * conditions.sides:
+        return ()
     spread = conditions.vertices / positive_or_one(np.ptp(conditions.vertices, axis=0))
     added: list[Constraint] = []
     for side in range(conditions.sides):
@@ -117,12 +119,24 @@ def violated(iterate: Iterate, values: Values, level: Level) -> tuple[Constraint
         solved = slack[taken].min()
         if solved == np.inf:
             continue
-        # The active ones may themselves be slightly negative, by the solver's tolerance.
-        shortfall = min(SLACK_SHARE * solved, 2 * solved) - 1e-12 - slack
+        # At an optimum the active ones are slightly negative, by the solver's tolerance.
+        least_allowed = SLACK_SHARE * solved if solved > 0 else 2 * solved
+        shortfall = least_allowed - 1e-12 - slack
         for _ in range(ADDED_AT_ONCE):
-            # Neighbours tend to fail for one reason, so those far from the vertices taken come first.
+            # Neighbours tend to fail for one reason, so distance from those taken outweighs the shortfall.
             score = shortfall * np.abs(spread[:, None] - spread[taken]).sum(axis=2).min(axis=1) ** 3
             if score.max() > 0:
                 taken.append(int(score.argmax()))
                 added.append((taken[-1], side))
     return tuple(added)
+
+
+def weakest_of(iterate: Iterate, values: Values, level: Level, vertices: range) -> tuple[Constraint, ...]:
+    """On each side, the one of these vertices that fares worst, if that is worse than the active ones."""
+    added = []
+    for side in range(iterate.conditions.sides) if vertices else ():
+        slack = iterate.conditions.slacks(values, level, side)
+        worst = min(vertices, key=slack.__getitem__)
+        if slack[worst] < min(slack[vertex] for vertex, other in iterate.active if other == side):
+            added.append((worst, side))
+    return tuple(dict.fromkeys([*added, *violated(iterate, values, level)]))

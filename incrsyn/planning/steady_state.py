@@ -26,8 +26,10 @@ class SteadyState:
 
     def __init__(self, equations: SteadyEquations, spec: Spec, scenario: Scenario, estimated: list[int]) -> None:
         self.equations, self.estimated = equations, estimated
-        self.references = Inputs(spec, scenario, equations.plant.written.channels.references)
-        self.pieces = list(self.references.pieces())
+        plant = equations.plant
+        # The references, and then the varying parameters.
+        self.commands = Inputs(spec, scenario, [*plant.written.channels.references, *plant.varying])
+        self.pieces = list(self.commands.pieces())
         self.targets = np.zeros((scenario.steps, (1 + len(estimated)) * len(equations.unknowns)))
         # Steps at which the references rest, so that a controller finds the same steady state by itself.
         self.at_set_point = np.zeros(scenario.steps, dtype=bool)
@@ -52,17 +54,19 @@ class SteadyState:
         """Whether the targets and their slopes are a trajectory at this estimate, as for a load on the control."""
         stop = min(stop, next(piece.stop for piece in self.pieces if start in piece))
         rows = self.targets[start:stop].reshape(stop - start, 1 + len(estimate), -1)
-        w = self.with_disturbances(self.references.values[start:stop], estimate)
+        w = self.with_disturbances(self.commands.values[start:stop], estimate)
         return is_solution(self.equations, rows[:, 0] + estimate @ rows[:, 1:], w)
 
-    def with_disturbances(self, references: Array, estimate: Array) -> Array:
-        w = np.zeros((len(references), len(self.equations.plant.channels.outside)))
-        w[:, : references.shape[1]], w[:, self.estimated] = references, estimate
+    def with_disturbances(self, commands: Array, estimate: Array) -> Array:
+        """Rows of w and then the varying parameters."""
+        channels = self.equations.plant.channels
+        w = np.insert(commands, [len(channels.references)] * len(channels.disturbances), 0.0, axis=1)
+        w[:, self.estimated] = estimate
         return w
 
     def _solved(self, piece: range, estimate: Array) -> Array:
-        equations, own = self.equations, self.references.values[piece.start : piece.stop]
-        if (self.references.extended(piece, 0, 1) == own[0]).all():
+        equations, own = self.equations, self.commands.values[piece.start : piece.stop]
+        if (self.commands.extended(piece, 0, 1) == own[0]).all():
             w = self.with_disturbances(own[:1], estimate)[0]
             if w.tobytes() not in self._set_points:
                 inside = equations.set_point(w, equations.nominal)
@@ -97,9 +101,9 @@ class SteadyState:
 
     def _padded(self, piece: range) -> Iterator[tuple[int, Array]]:
         """The references with a lead-in and a preview in which the boundary's effect dies out; then with the least."""
-        own, least = self.references.values[piece.start : piece.stop], len(self.equations.plant.states) + 1
+        own, least = self.commands.values[piece.start : piece.stop], len(self.equations.plant.states) + 1
         most = int(np.clip(len(piece), 300, 3000))
-        references = self.references.extended(piece, most, most + least)
+        references = self.commands.extended(piece, most, most + least)
         # A reference that runs away outside the scenario would drag the solution with it.
         tame = (np.abs(references - own.mean(axis=0)) <= 2 * np.ptp(own, axis=0) + 1e-12 * np.abs(own[0])).all(axis=1)
         before = int(np.argmin(np.r_[tame[:most][::-1], False]))
@@ -110,18 +114,18 @@ class SteadyState:
             yield lead_in, references[most - lead_in : most + len(piece) + preview]
 
     def _check_region(self, piece: range, values: Array) -> None:
-        equations = self.equations
-        rounding = 1e-12 * np.abs(values).max(axis=0)
-        for row, column in np.argwhere((values < equations.low - rounding) | (values > equations.high + rounding))[:1]:
-            name, (low, high) = equations.unknowns[column], equations.plant.range_of(equations.unknowns[column])
+        plant, commands = self.equations.plant, self.commands.values[piece.start : piece.stop]
+        # A varying parameter outside its range is the run's to report.
+        varying = np.clip(commands[:, len(plant.channels.references) :], *plant.region.ends(plant.varying))
+        columns = dict(zip([*self.equations.unknowns, *plant.varying], np.hstack([values, varying]).T, strict=True))
+        if breach := plant.region.first_breach(columns, slack=1e-12):
             raise self._refusal(
-                f"at step {piece.start + row} it needs {name} = {values[row, column]:.6g}, outside the region"
-                f" [{low:g}, {high:g}]",
-                f"Use a smaller or slower reference, or widen the region of '{name}' and synthesize again.",
+                f"at step {piece.start + breach[0]} it needs {breach[1]}",
+                "Use a smaller or slower reference, or widen the region and synthesize again.",
             )
 
     def _refusal(self, cause: str, remedy: str) -> InputError:
-        name = self.references.scenario.name
+        name = self.commands.scenario.name
         return InputError(
-            f"the reference of the scenario '{name}' cannot be followed: {cause}", remedy, self.references.place
+            f"the reference of the scenario '{name}' cannot be followed: {cause}", remedy, self.commands.place
         )

@@ -1,4 +1,4 @@
-"""Frequency plots of the closed loop, frozen across the scheduling set."""
+"""Frequency plots of the closed loop, frozen across the region."""
 
 from __future__ import annotations
 
@@ -6,23 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from incrsyn.arrays import Array
+from incrsyn.assessment.frozen_loops import frozen_loops
+from incrsyn.design import Design
 from incrsyn.lmi.frozen import angle_grid, frequency_response
 from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, literal, panels, png
-from incrsyn.synthesis.design import Design
+from incrsyn.runtime.feedback import Feedback
 
 MOST_POINTS, MOST_CHANNELS = 24, 8
 
 
 def frozen_responses(design: Design) -> tuple[Array, Array]:
-    """Angles, and the response from w to z at vertices, at points between them, and last at the centre."""
-    count, generator = len(design.gains), np.random.default_rng(0)
-    corners = np.eye(count)[generator.permutation(count)[:MOST_POINTS]]
-    between = generator.dirichlet(np.full(count, 1 / count), 6 * (count > 1))
-    weights = np.vstack([corners, between, np.full((1, count), 1 / count)])
-    loops = [
-        design.form.system.at(row @ design.polytope.vertices).closed_loop(np.tensordot(row, design.gains, 1))
-        for row in weights
-    ]
+    """Angles, and the response from w to z at states across the region, and last at its middle."""
+    loops = [loop.closed for loop in frozen_loops(Feedback(design), MOST_POINTS)]
     angles = angle_grid(loops[-1][0], 300)
     return angles, np.array([frequency_response(*loop, angles) for loop in loops])
 
@@ -46,8 +41,8 @@ def frequency_figure(design: Design) -> bytes:
     angles, responses = frozen_responses(design)
     frequencies, names = angles / float(spec.sample_time), design.plant.channels.performance[:MOST_CHANNELS]
     # Only the l2 bound is a bound on frequency responses.
-    gamma = design.certificate.level.gamma if design.objective.kind == "l2" else None
-    figure, grid = panels(f"{spec.name}: closed loop, frozen across the scheduling set", 1 + len(names), 2)
+    gamma = design.law.gamma if design.objective.kind == "l2" else None
+    figure, grid = panels(f"{spec.name}: closed loop, frozen across the region", 1 + len(names), 2)
 
     def draw(axes: Axes, gains: Array, bound: Array | None, bound_label: str, caption: str) -> None:
         colour = COLOURS[design.kind]

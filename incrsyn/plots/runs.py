@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from incrsyn.arrays import Array
+from incrsyn.design import Design
 from incrsyn.expressions.algebra import text
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png
 from incrsyn.simulation.metrics import column_names, errors_of
 from incrsyn.simulation.run import Run
 from incrsyn.spec.model import upstream
-from incrsyn.synthesis.design import Design
 
 # The runs of one scenario, the leading design first.
 Runs = Sequence[tuple[Design, Run]]
@@ -83,7 +83,7 @@ def _errors(axes: Axes, runs: Runs) -> None:
 
 def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
     design, run = runs[0]
-    axes.axhspan(*design.polytope.ranges[index], color="#2e7d32", alpha=0.12, label="proven range")
+    axes.axhspan(*design.law.ranges[index], color="#2e7d32", alpha=0.12, label="proven range")
     axes.plot(
         _time(runs, run),
         run.rho[:, index],

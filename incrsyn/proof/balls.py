@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from flint import arb, arb_mat
 
@@ -21,6 +23,25 @@ def balls(matrix: Array) -> arb_mat:
     return arb_mat(*matrix.shape, matrix.ravel().tolist())
 
 
+def middles(matrix: arb_mat) -> Array:
+    return np.array([float(entry) for entry in matrix.entries()]).reshape(matrix.nrows(), matrix.ncols())
+
+
+def norm_bound(matrix: arb_mat) -> float:
+    """An upper bound on the Frobenius norm, and so on the spectral norm; infinite if a ball is."""
+    column = arb_mat(matrix.nrows() * matrix.ncols(), 1, matrix.entries())
+    square = (column.transpose() * column)[0, 0].abs_upper() if column.nrows() else arb(0)
+    return math.nextafter(float(square.sqrt().upper()), math.inf) if square.is_finite() else math.inf
+
+
+def whitening(matrix: Array) -> Array | None:
+    """W with W matrix W' near I; None if the matrix is not positive definite in floating point."""
+    try:
+        return np.linalg.inv(np.linalg.cholesky(matrix)) if np.isfinite(matrix).all() else None
+    except np.linalg.LinAlgError:
+        return None
+
+
 def entries(matrix: arb_mat) -> Array:
     return np.array(matrix.entries(), dtype=object).reshape(matrix.nrows(), matrix.ncols())
 
@@ -34,12 +55,8 @@ def is_positive(lmi: Array, margin: float) -> bool:
     """Whether lmi - margin * diag(lmi) is positive definite for every symmetric matrix in the balls."""
     shifted = lmi.astype(object)
     np.fill_diagonal(shifted, [(1 - arb(margin)) * value for value in np.diag(lmi)])
-    try:
-        whitening = np.linalg.inv(np.linalg.cholesky(shifted.astype(float)))
-    except np.linalg.LinAlgError:
+    if (near := whitening(shifted.astype(float))) is None:
         return False
     # Whatever W is, W F W' = I + E with ||E|| < 1 proves F positive definite.
-    W = balls(whitening)
-    error = W * balls(shifted) * W.transpose() - balls(np.eye(len(lmi)))
-    column = arb_mat(lmi.size, 1, error.entries())
-    return bool((column.transpose() * column)[0, 0] < 1)
+    W = balls(near)
+    return norm_bound(W * balls(shifted) * W.transpose() - balls(np.eye(len(lmi)))) < 1

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 from flint import fmpq_mat
+from sympy import Expr
 
 from incrsyn.embedding.cuts import combination
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope, rationals
 from incrsyn.expressions.algebra import text
 from incrsyn.intervals.bounds import EFFORT, is_at_most
+from incrsyn.intervals.region import Region
 
 
 def uncovered(form: AffineForm, polytope: Polytope) -> str | None:
@@ -35,4 +38,13 @@ def uncovered(form: AffineForm, polytope: Polytope) -> str | None:
         expression = combination(form.psi, normal)
         if not is_at_most(expression, limit, form.plant.region, effort=5 * EFFORT):
             return f"{text(expression, 6)} <= {limit:.6g} cannot be proven on the region"
+    return None
+
+
+def out_of_range(psi: Sequence[Expr], ranges: Sequence[tuple[float, float]], region: Region) -> str | None:
+    """None if each variable provably stays in its range; else what could not be proven."""
+    for variable, (low, high) in zip(psi, ranges, strict=True):
+        for expression, limit in ((variable, high), (-variable, -low)):
+            if not is_at_most(expression, limit, region, effort=5 * EFFORT):
+                return f"{text(expression, 6)} <= {limit:.6g} cannot be proven on the region"
     return None

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from flint import arb, arb_mat, ctx
 
+from incrsyn import deadline
 from incrsyn.arrays import Array, round_down
 from incrsyn.embedding.system import System, quarters
 from incrsyn.lmi.objectives import Certificate, Level, Objective, output_factor
@@ -114,6 +115,7 @@ def _ball_loops(
     coefficients = [left * enclosed(index, 0) * right for index in range(len(model))]
     L, R = left * enclosed(0, 1), enclosed(0, 2) * right
     for rho, controller in zip(vertices, controllers, strict=True):
+        deadline.check()
         loop = coefficients[0] + L * balls(controller) * R if controller.size else coefficients[0]
         for weight, coefficient in zip(rho, coefficients[1:], strict=True):
             loop += coefficient * arb(float(weight))

@@ -1,48 +1,34 @@
-"""The paper's realized controller, from y to u, with its steady state and observer."""
+"""From y to u, in either realization.
+
+The paper's compares the run with a steady state: [xc+; u - u*] = K(rho) [xc; y - y*], with rho the path mean from x*
+to x. The velocity realization compares it with its own previous step instead, and adds up the changes of u.
+"""
 
 from __future__ import annotations
 
-import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from incrsyn.arrays import Array
-from incrsyn.embedding.estimation import estimate_name, observer_equations
+from incrsyn.design import Design, VertexLaw
+from incrsyn.errors import InputError
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import ONE, terms_of
+from incrsyn.lmi.scaling import diagonal_units
 from incrsyn.plant.boundary import boundary_of
+from incrsyn.runtime.memory import Memory, Status
+from incrsyn.runtime.observer import Observer
 from incrsyn.runtime.path_mean import PathMean
+from incrsyn.runtime.pointwise import PointwiseGain
+from incrsyn.runtime.saturation import Saturation
 from incrsyn.runtime.set_point import SteadyEquations
-from incrsyn.runtime.weights import VertexWeights
-from incrsyn.synthesis.design import Design
+from incrsyn.runtime.weights import VertexGain
 
-
-class Status(enum.IntFlag):
-    """What a step has to report. The C export uses the same values."""
-
-    OK = 0
-    # A scheduling state or the steady state is outside the region; the nearest point inside was used.
-    OUTSIDE_REGION = 1
-    # An input or a result was not finite; the state is unchanged and the outputs are the last good ones.
-    NOT_FINITE = 2
-    # The references have no steady state inside the region; the last one is kept.
-    NO_STEADY_STATE = 4
-    # The path mean ran out of its time budget.
-    INEXACT = 8
-
-
-@dataclass(frozen=True)
-class Memory:
-    """All zeros is the state after a reset."""
-
-    controller: Array
-    estimate: Array
-    steady: Array
-    # The w that `steady` is a set-point for, if `settled`.
-    steady_for: Array
-    settled: bool
-    started: bool
+REALIZATIONS = ("trajectory", "velocity")
+# As a share of a varying parameter's size: by how much it may pass its range or its rate through rounding.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -51,36 +37,46 @@ class Action:
     memory: Memory
     status: Status
     rho: Array
+    # What to add to the next states of `saturation.weights`.
+    unwinding: Array
+    # u before the limits.
+    wanted: Array
 
 
 class Feedback:
-    def __init__(self, design: Design) -> None:
-        self.design, form, plant = design, design.form, design.plant
+    """Throughout, `commands` are the references and then the varying parameters."""
+
+    def __init__(self, design: Design, realization: str | None = None) -> None:
+        self.design, form, plant, law = design, design.form, design.plant, design.law
+        self.is_velocity = _is_velocity(design, realization)
         self.boundary = boundary_of(plant)
-        self.equations = SteadyEquations(plant, form.system.at(design.polytope.vertices))
-        self.weights = VertexWeights(design.polytope)
-        self.path_mean = PathMean(form, design.polytope.vertices) if design.is_incremental else None
+        self.gain = VertexGain(law) if isinstance(law, VertexLaw) else PointwiseGain(law, form, design.objective)
+        corners = (
+            law.polytope.vertices
+            if isinstance(law, VertexLaw)
+            else np.array([self.gain.centre, *np.transpose(law.ranges)])
+        )
+        self.equations = SteadyEquations(plant, np.concatenate(diagonal_units(form.system.at(corners))[:2]))
+        self.path_mean = PathMean(form, law.ranges) if design.is_incremental else None
         self.psi = Program(form.psi, form.arguments)
-        self.scheduled = [plant.states.index(name) for name in form.arguments]
-        self.low, self.high = self.equations.low[self.scheduled], self.equations.high[self.scheduled]
+        self.scheduled = [plant.states.index(name) for name in form.scheduling_states]
+        self.low, self.high = plant.region.ends(form.scheduling_states)
+        # The places of those varying parameters that psi depends on.
+        self.scheduling_parameters = [index for index, name in enumerate(plant.varying) if name in form.arguments]
+        self.least_varying, self.most_varying = plant.region.ends(plant.varying)
+        self.usual_varying = (self.least_varying + self.most_varying) / 2
+        self.varying_steps = np.array([design.spec.varying_steps.get(name, np.inf) for name in plant.varying])
+        self.varying_room = ROUNDING * np.maximum(-self.least_varying, self.most_varying)
         # y at x = 0 and w = 0. The gains act on the deviation of y, so neither design may see it.
         measurements = (plant.wiring.signals[name] for name in plant.channels.measurements)
         self.offset = np.array([float(terms_of(value).get(ONE, 0)) for value in measurements])
         self.loads = design.estimated_disturbances
+        self.observer = Observer(design.observer, form.scheduling_states) if design.observer else None
         # The states that `step` is given: those in psi, or with an observer those that follow from the sensors.
-        self.given = form.arguments
-        self.estimated: list[str] = []
-        if design.observer:
-            errors = design.observer.errors
-            self.given, self.estimated = errors.known, errors.states
-            scheduling, predicted, seen = observer_equations(errors)
-            names = [*map(estimate_name, errors.states), *errors.known]
-            self.scheduling = Program([scheduling[name] for name in form.arguments], names)
-            self.prediction = Program(predicted + seen, [*names, *plant.channels.references, *plant.channels.controls])
-            self.observed = [plant.states.index(name) for name in errors.states if name in plant.states]
-            self.read_off = [errors.states.index(name) for name in errors.known]
-        self._order, self._nw = len(plant.states), len(plant.channels.outside)
-        self._gains = design.gains.reshape(len(design.gains), -1)
+        self.given = self.observer.known if self.observer else form.scheduling_states
+        # The velocity realization uses only the changes of its filters, so it does not matter if they wind up.
+        self.saturation = Saturation(design, [] if self.is_velocity else list(self.boundary.filters))
+        self._order, self._nw, self._nr = len(plant.states), len(plant.channels.outside), len(plant.channels.references)
 
     @property
     def unmeasured(self) -> list[str]:
@@ -89,64 +85,179 @@ class Feedback:
 
     @property
     def target_size(self) -> int:
+        """A target is (x*, u*), and then its slope in each estimated disturbance."""
         return (1 + len(self.loads)) * len(self.equations.unknowns)
 
+    @cached_property
+    def rests_at_zero(self) -> bool:
+        equations = self.equations
+        origin = np.zeros(len(equations.unknowns))
+        changes = equations.residual(np.r_[origin, np.zeros(self._nw), self.usual_varying])[: self._order]
+        is_inside = self.design.plant.region.contains(equations.unknowns, origin[None])[0]
+        return bool(is_inside and not changes.any()) or not self.design.is_incremental
+
+    def gain_at(self, rho: Array, varying: Array) -> Array:
+        """[[A, B], [C, D]], from the controller's state and y to its next state and u, at frozen parameters."""
+        return self.gain.apply(rho, varying, varying, np.eye(self._order + len(self.offset)))[0]
+
+    def central_loop(self) -> Array:
+        """The closed loop's A near the middle of the region."""
+        rho = self.gain.centre
+        varying = (
+            self.gain.anchor[len(self.scheduled) :] if isinstance(self.gain, PointwiseGain) else self.usual_varying
+        )
+        return self.design.form.system.at(rho).closed_loop(self.gain_at(rho, varying))[0]
+
     def at_rest(self) -> Memory:
-        sizes = self._order, len(self.estimated), len(self.equations.unknowns), self._nw
-        return Memory(np.zeros(sizes[0]), np.zeros(sizes[1]), np.zeros(sizes[2]), np.zeros(sizes[3]), False, False)
+        nu, nt, zeros = len(self.equations.unknowns) - self._order, len(self.usual_varying), np.zeros
+        return Memory(
+            controller=zeros(self._order),
+            estimate=zeros(len(self.observer.states) if self.observer else 0),
+            steady=zeros(self._order + nu),
+            steady_for=zeros(self._nw + nt),
+            settled=False,
+            started=False,
+            controls=zeros(nu),
+            references=zeros(self._nr),
+            varying=zeros(nt),
+            states=zeros(len(self.scheduled) * self.is_velocity),
+            measurements=zeros(len(self.offset) * self.is_velocity),
+            takes_over=False,
+            lag=zeros(self._nr),
+            bias=zeros(nu),
+            fade=0.0,
+        )
 
     def load_estimate(self, memory: Memory) -> Array:
         return memory.estimate[len(memory.estimate) - len(self.loads) :]
 
-    def step(self, memory: Memory, y: Array, references: Array, given: Array, target: Array | None) -> Action:
-        """`target` is a row of a precomputed steady state; without one the references are a set-point."""
-        n, system, observer = self._order, self.design.form.system, self.design.observer
-        w = np.zeros(self._nw)
-        w[: len(references)], w[self.loads] = references, self.load_estimate(memory)
-        steady, settled, status = self._steady(memory, w, target)
-        estimate, x = memory.estimate, given
-        if observer:
-            if not memory.started:
-                estimate = np.concatenate([steady[self.observed], w[self.loads]])
-                estimate[self.read_off] = given
-            x = self.scheduling(np.concatenate([estimate, given]))
-        inside, origin = np.minimum(np.maximum(x, self.low), self.high), steady[self.scheduled]
-        if self.path_mean:
-            origin_inside = np.minimum(np.maximum(origin, self.low), self.high)
-            rho, accurate = self.path_mean(origin_inside, inside)
-            status |= Status.OK if accurate else Status.INEXACT
-            status |= Status.OUTSIDE_REGION if (origin != origin_inside).any() else Status.OK
-            error = y - self.offset - system.Cy[0] @ steady[:n] - system.Dyw[0] @ w
-        else:
-            rho, error = self.psi(inside), y - self.offset
-        status |= Status.OUTSIDE_REGION if (x != inside).any() else Status.OK
-        result = self.gain_at(rho) @ np.concatenate([memory.controller, error])
-        u = steady[n:] + result[n:]
-        if observer:
-            estimate = self.next_estimate(estimate, y, references, given, u)
-        return Action(u, Memory(result[:n], estimate, steady, w, settled, True), status, rho)
-
-    def gain_at(self, rho: Array) -> Array:
-        """[[A, B], [C, D]], from the controller's state and y to its next state and u."""
-        return (self.weights(rho) @ self._gains).reshape(self.design.gains.shape[1:])
-
-    def next_estimate(self, estimate: Array, y: Array, references: Array, known: Array, u: Array) -> Array:
-        assert self.design.observer is not None
-        predicted, readings = np.split(
-            self.prediction(np.concatenate([estimate, known, references, u])), [len(estimate)]
+    def outside(self, commands: Array, memory: Memory) -> Array:
+        """w as far as it is known or estimated, and then the varying parameters."""
+        w = np.zeros(len(memory.steady_for))
+        w[: self._nr], w[self._nw :], w[self.loads] = (
+            commands[: self._nr],
+            commands[self._nr :],
+            self.load_estimate(memory),
         )
-        return predicted + self.design.observer.gain @ (np.concatenate([y, known]) - readings)
+        return w
 
-    def _steady(self, memory: Memory, w: Array, target: Array | None) -> tuple[Array, bool, Status]:
+    def step(self, memory: Memory, y: Array, commands: Array, given: Array, target: Array | None) -> Action:
+        """`target` is a row of a precomputed steady state; without one the references are a set-point."""
+        n, w, status = self._order, self.outside(commands, memory), Status.OK
+        if not self.is_velocity:
+            memory, status = self._with_steady_state(memory, w, target)
+        estimate, x = memory.estimate, given
+        if self.observer:
+            if not memory.started:
+                estimate = self.observer.first_estimate(memory.steady, w[self.loads], given)
+            x = self.observer.scheduling(np.concatenate([estimate, given]))
+        before, now, reported = self._parameters(memory, w[self._nw :])
+        origin, deviation, base = (self._since_last_step if self.is_velocity else self._from_steady_state)(
+            memory, x, y, w
+        )
+        rho, scheduled = self._scheduled(origin, x, now)
+        result, is_proven = self.gain.apply(rho, before, now, np.concatenate([memory.controller, deviation]))
+        status |= reported | scheduled | (Status.OK if is_proven else Status.UNPROVEN)
+        controller, u, unwinding = result[:n], base + result[n:], np.zeros(len(self.saturation.weights))
+        bias = memory.controls - u if memory.takes_over else memory.bias
+        if memory.fade:
+            u = u + memory.fade * bias
+        wanted = u
+        if self.saturation.is_active:
+            u = self.saturation.applied(wanted, memory.controls)
+            controller = controller + self.saturation.to_controller @ (u - wanted)
+            unwinding = self.saturation.to_weights @ (u - wanted)
+            memory, limited = self._limited(memory, w, wanted, u)
+            status |= limited
+        if self.observer:
+            estimate = self.observer.next_estimate(estimate, y, commands, given, u)
+        if self.is_velocity:
+            memory = replace(memory, states=x, measurements=y)
+        memory = replace(
+            memory,
+            controller=controller,
+            estimate=estimate,
+            started=True,
+            controls=u,
+            varying=now,
+            takes_over=False,
+            bias=bias,
+        )
+        return Action(u, memory, status, rho, unwinding, wanted)
+
+    def _from_steady_state(self, memory: Memory, x: Array, y: Array, w: Array) -> tuple[Array, Array, Array]:
+        """Where the path starts, the deviation of y, and what the deviation of u is added to."""
+        n, system, steady = self._order, self.design.form.system, memory.steady
+        deviation = y - self.offset
+        if self.design.is_incremental:
+            deviation = deviation - system.Cy[0] @ steady[:n] - system.Dyw[0] @ w[: self._nw]
+        return steady[self.scheduled], deviation, steady[n:]
+
+    def _since_last_step(self, memory: Memory, x: Array, y: Array, w: Array) -> tuple[Array, Array, Array]:
+        """As `_from_steady_state`. At the first step the loop is taken to have rested, at zero or with no error."""
+        if memory.takes_over:
+            return x, 0 * y, memory.controls
+        if memory.started:
+            return memory.states, y - memory.measurements, memory.controls
+        by_references = -self.design.form.system.Dyw[0][:, : self._nr] @ memory.lag
+        return x, y - self.offset if self.rests_at_zero else by_references, memory.controls
+
+    def _parameters(self, memory: Memory, varying: Array) -> tuple[Array, Array, Status]:
+        """The varying parameters of the previous step and of this one, as far as the certificate covers them."""
+        if not len(varying):
+            return varying, varying, Status.OK
+        now = np.clip(varying, self.least_varying, self.most_varying)
+        jumps = memory.started and (np.abs(now - memory.varying) > self.varying_steps + self.varying_room).any()
+        is_covered = not jumps and (np.abs(now - varying) <= self.varying_room).all()
+        return memory.varying if memory.started and not jumps else now, now, Status.OK if is_covered else Status.VARYING
+
+    def _scheduled(self, origin: Array, x: Array, varying: Array) -> tuple[Array, Status]:
+        """rho for the path between these scheduling states, or in the standard design at the second."""
+        ends, status = [], Status.OK
+        for states in (origin, x) if self.path_mean else (x,):
+            inside = np.minimum(np.maximum(states, self.low), self.high)
+            ends.append(np.concatenate([inside, varying[self.scheduling_parameters]]))
+            status |= Status.OUTSIDE_REGION if (inside != states).any() else Status.OK
+        region = self.design.plant.region
+        if not region.is_box and not region.contains(self.psi.names, np.array(ends)).all():
+            status |= Status.OUTSIDE_REGION
+        rho, accurate = self.path_mean(*ends) if self.path_mean else (self.psi(ends[0]), True)
+        return rho, status | (Status.OK if accurate else Status.INEXACT)
+
+    def _with_steady_state(self, memory: Memory, w: Array, target: Array | None) -> tuple[Memory, Status]:
         if target is not None:
             rows = target.reshape(1 + len(self.loads), -1)
-            return rows[0] + w[self.loads] @ rows[1:], False, Status.OK
+            return replace(memory, steady=rows[0] + w[self.loads] @ rows[1:], steady_for=w, settled=False), Status.OK
         if not self.design.is_incremental:
-            return np.zeros_like(memory.steady), False, Status.OK
+            return replace(memory, steady=np.zeros_like(memory.steady), steady_for=w, settled=False), Status.OK
         if memory.settled and (w == memory.steady_for).all():
-            return memory.steady, True, Status.OK
+            return memory, Status.OK
         last = memory.steady if memory.started else self.equations.nominal
         steady, found = self.equations.set_point(w, last)
         if not found and memory.started:
             steady, found = self.equations.set_point(w, self.equations.nominal)
-        return (steady, True, Status.OK) if found else (last, False, Status.NO_STEADY_STATE)
+        memory = replace(memory, steady=steady if found else last, steady_for=w, settled=found)
+        return memory, Status.OK if found else Status.NO_STEADY_STATE
+
+    def _limited(self, memory: Memory, w: Array, wanted: Array, u: Array) -> tuple[Memory, Status]:
+        """The velocity realization has no steady state, and looks for one only when a control is at its limit."""
+        status = Status.SATURATED if (u != wanted).any() else Status.OK
+        is_lost = False
+        if self.is_velocity:
+            if self.saturation.admits(wanted):
+                return memory, status
+            memory, missing = self._with_steady_state(memory, w, None)
+            is_lost = bool(missing)
+        is_reached = not is_lost and self.saturation.admits(memory.steady[self._order :])
+        return memory, status | (Status.OK if is_reached else Status.UNREACHABLE)
+
+
+def _is_velocity(design: Design, realization: str | None) -> bool:
+    if realization is None:
+        return design.is_incremental and design.spec.settings.realization == "velocity"
+    if realization not in REALIZATIONS:
+        raise InputError(f"the realization cannot be '{realization}'", f"Choose {' or '.join(REALIZATIONS)}.")
+    if realization == "velocity" and not design.is_incremental:
+        cause = "the standard design has no velocity realization: its certificate says nothing of increments"
+        raise InputError(cause, "Use the incremental design.")
+    return realization == "velocity"

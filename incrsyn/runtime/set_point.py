@@ -8,10 +8,8 @@ import numpy as np
 from sympy import Symbol
 
 from incrsyn.arrays import Array, positive_or_one
-from incrsyn.embedding.system import System
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import derivative
-from incrsyn.lmi.scaling import diagonal_units
 from incrsyn.plant.generalized import GeneralizedPlant
 
 ITERATIONS, HALVINGS = 40, 12
@@ -21,16 +19,18 @@ DEPENDENT, CONVERGED, SOLVED = 1e-11, 1e-10, 1e-9
 class SteadyEquations:
     """In the unknowns v = (x, u): the change f(x, w, u) - x of each state, then the signals that must be zero."""
 
-    def __init__(self, plant: GeneralizedPlant, plants: System) -> None:
+    def __init__(self, plant: GeneralizedPlant, units: Array) -> None:
+        """`units` are typical sizes of the unknowns."""
         channels = plant.channels
         self.plant, self.unknowns = plant, [*plant.states, *channels.controls]
         self.zeros = channels.tracking or channels.controls
         rows = plant.steady_rows
-        names = [*self.unknowns, *channels.outside]
+        # The inputs of a steady state, called w here, are the outside inputs and then the varying parameters.
+        names = [*self.unknowns, *channels.outside, *plant.varying]
         self.residual = Program(rows, names)
         self.jacobian = Program([derivative(row, Symbol(name)) for row in rows for name in self.unknowns], names)
         self.shape = len(rows), len(self.unknowns)
-        self.units = np.concatenate(diagonal_units(plants)[:2])
+        self.units = units
         self.low, self.high = np.array([plant.range_of(name) for name in self.unknowns]).T
         self.nominal = np.array([_inside(*plant.range_of(name)) for name in self.unknowns])
 

@@ -1,11 +1,15 @@
-"""Convex weights on the vertices that reproduce rho."""
+"""The controller as a blend of vertex controllers, with convex weights that reproduce rho."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from incrsyn.arrays import Array
+from incrsyn.design import VertexLaw
 from incrsyn.embedding.polytope import Polytope
+
+# As a share of the set's depth: how far outside a facet rho may lie by rounding.
+OUTSIDE = 1e-7
 
 
 class VertexWeights:
@@ -24,3 +28,20 @@ class VertexWeights:
     def __call__(self, rho: Array) -> Array:
         weights = self.volumes * np.maximum(self.offsets - self.normals @ rho, 0.0)[self.far_facets].prod(axis=1)
         return np.asarray(weights / weights.sum())
+
+
+class VertexGain:
+    def __init__(self, law: VertexLaw) -> None:
+        self.weights, self.gains = VertexWeights(law.polytope), law.gains
+        self.centre = law.polytope.vertices.mean(axis=0)
+        # How far the centre is inside each facet.
+        self.clearances = self.weights.offsets - self.weights.normals @ self.centre
+        self._flat = law.gains.reshape(len(law.gains), -1)
+
+    def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
+        """[[A, B], [C, D]] @ fed, and whether the certificate covers it. The parameters act through rho alone."""
+        # A path mean leaves the set only if its segment leaves a region that is no box.
+        reach = (self.weights.normals @ (rho - self.centre) / self.clearances).max(initial=0.0)
+        is_inside = bool(reach <= 1 + OUTSIDE)
+        weights = self.weights(rho if is_inside else self.centre + (rho - self.centre) / reach)
+        return (weights @ self._flat).reshape(self.gains.shape[1:]) @ fed, is_inside

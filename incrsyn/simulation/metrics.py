@@ -8,7 +8,7 @@ from incrsyn.arrays import Array
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import fresh_name
 
-METRICS = ("final_error", "rms_error", "peak_error", "settling_time", "peak_control")
+METRICS = ("final_error", "rms_error", "peak_error", "settling_time", "peak_control", "overshoot")
 
 
 def column_names(name: str, plant: GeneralizedPlant) -> tuple[str, str]:
@@ -37,7 +37,18 @@ def tracking_metrics(columns: dict[str, Array], plant: GeneralizedPlant) -> dict
         columns["t"][unsettled] if unsettled < 0.95 * len(error) else np.nan,
         np.abs(controls).max(),
     )
-    return {name: float(value) if np.isfinite(value) else None for name, value in zip(METRICS, values, strict=True)}
+    return {name: float(value) if np.isfinite(value) else None for name, value in zip(METRICS, values, strict=False)}
+
+
+def overshoot(responses: list[Array], reference_size: float) -> float | None:
+    """How far an error crosses zero, as a share of where it began. Each response has a column for each error."""
+    shares = []
+    for errors in responses:
+        first, peak = errors[0], np.abs(errors).max(axis=0)
+        # An error that starts near zero belongs to a set-point that did not step.
+        stepped = (np.abs(first) > 0.1 * peak) & (peak > 1e-6 * np.abs(errors).max(initial=reference_size * 1e-3))
+        shares += np.maximum((-errors[:, stepped] / first[stepped]).max(axis=0), 0.0).tolist()
+    return max(shares) + 0.0 if shares and np.isfinite(shares).all() else None
 
 
 def as_csv(columns: dict[str, Array]) -> str:

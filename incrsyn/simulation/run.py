@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from incrsyn.arrays import Array
+from incrsyn.controller import Controller, deployment_of
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.expressions.program import Program
-from incrsyn.planning.inputs import Inputs
 from incrsyn.planning.steady_state import SteadyState
-from incrsyn.runtime.controller import Controller, deployment_of
-from incrsyn.runtime.feedback import Feedback, Status
-from incrsyn.simulation.metrics import column_names, tracking_metrics
+from incrsyn.plant.wiring import fresh_name
+from incrsyn.simulation.loop import Loop
+from incrsyn.simulation.metrics import column_names, overshoot, tracking_metrics
+from incrsyn.simulation.notes import caveats, first_exit
 from incrsyn.simulation.world import World, changed_plant
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.places import located
-
-# A state this many times larger than anything in the scenario has diverged.
-DIVERGED = 1e7
-# How often a varying steady state is solved again about the estimated disturbances.
-REFRESHES = 20
 
 
 @dataclass(frozen=True)
@@ -35,7 +31,7 @@ class Run:
     # The scheduling variables that the controller used, one row a step.
     rho: Array
     metrics: dict[str, float | None]
-    # The first step outside the region and the step of divergence, where they exist.
+    # The first step outside the region or past a rate bound, and the step of divergence, where they exist.
     left_region: int | None
     diverged: int | None
     # What the reader of these numbers should know.
@@ -57,113 +53,60 @@ def steady_state(controller: Controller, scenario: str, *, spec: Spec | None = N
 
 def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None, continuous: bool = False) -> Run:
     """Run a scenario. With `spec`, its plant and scenarios are used; with `continuous`, the differential equation."""
-    feedback = deployment_of(controller).feedback
-    plant = changed_plant(feedback, spec) if spec else feedback.design.plant
+    deployment = deployment_of(controller)
+    plant = changed_plant(deployment.feedback, spec) if spec else deployment.feedback.design.plant
     spec = spec or controller.spec
     chosen = scenario_of(spec, scenario)
-    with located(spec):
-        loop = _Loop(feedback, World(plant, feedback, chosen, continuous), spec, chosen)
-    with np.errstate(all="ignore"):
+    with located(spec), np.errstate(all="ignore"):
+        loop = Loop(deployment, World(plant, deployment.feedback, chosen, continuous), spec, chosen)
         loop.run()
-        columns = loop.columns()
-        metrics = tracking_metrics(columns, plant)
-    left, note = loop.first_exit()
-    notes = [
-        *note,
-        *loop.caveats(columns),
-        *([] if loop.diverged is None else [f"the run diverged at step {loop.diverged}"]),
-    ]
-    return Run(scenario, controller.design, columns, loop.rho, metrics, left, loop.diverged, tuple(notes))
+        columns = _columns(loop)
+        metrics = tracking_metrics(columns, plant) | {"overshoot": _overshoot(loop)}
+    left = first_exit(loop)
+    notes = [*([left[1]] if left else []), *caveats(loop, columns)]
+    notes += [] if loop.diverged is None else [f"the run diverged at step {loop.diverged}"]
+    return Run(
+        scenario, controller.design, columns, loop.rho, metrics, left[0] if left else None, loop.diverged, tuple(notes)
+    )
 
 
-class _Loop:
-    def __init__(self, feedback: Feedback, world: World, spec: Spec, scenario: Scenario) -> None:
-        self.feedback, self.world, self.scenario = feedback, world, scenario
-        plant, steps = world.plant, scenario.steps
-        for name in scenario.initial.keys() - set(plant.states):
-            place = spec.source.place("scenarios", scenario.name, "initial")
-            raise InputError(f"initial names '{name}', which is not a state with this controller", "Remove it.", place)
-        self.plan = SteadyState(feedback.equations, spec, scenario, feedback.loads)
-        w = Inputs(spec, scenario, plant.written.channels.outside).values
-        deviations = list(scenario.noise.values())
-        noise = np.random.default_rng(scenario.seed).normal(0.0, deviations, (steps, len(deviations)))
-        self.n, self.nu = len(plant.states), len(plant.channels.controls)
-        self.values = np.hstack([np.zeros((steps, self.n)), w, noise, np.zeros((steps, self.nu))])
-        self.values[0, : self.n] = [scenario.initial.get(name, 0.0) for name in plant.states]
-        self.steady = self.plan.targets[:, : len(feedback.equations.unknowns)].copy()
-        self.estimates = np.zeros((steps, len(feedback.loads)))
-        self.rho = np.zeros((steps, len(feedback.design.form.psi)))
-        self.status = Status.OK
-        self.diverged: int | None = None
+def _columns(loop: Loop) -> dict[str, Array]:
+    own, world, steps = loop.feedback.design.plant, loop.world, np.arange(len(loop.values))
+    actual = dict(zip(world.signal_names, world.signals.rows(loop.values).T, strict=True))
+    star = {}
+    if loop.plan:
+        # The velocity realization is compared with the steady state that it is heading for.
+        commands = (
+            loop.plan.commands.values[: len(steps)] if loop.feedback.is_velocity else loop.values[:, loop.commands]
+        )
+        w = loop.plan.with_disturbances(commands, loop.estimates)
+        steady = loop.steady
+        if loop.feedback.is_velocity:
+            slopes = loop.plan.targets[: len(steps), steady.shape[1] :].reshape(len(steps), -1, steady.shape[1])
+            steady = steady + np.einsum("kl,klv->kv", loop.estimates, slopes)
+        signals = {name: value for name, value in own.wiring.signals.items() if name not in own.varying}
+        ideal = Program(
+            list(signals.values()), [*loop.feedback.equations.unknowns, *own.channels.outside, *own.varying]
+        )
+        star = dict(zip(signals, ideal.rows(np.hstack([steady, w])).T, strict=True))
+    columns = {"k": steps, "t": steps * float(own.sample_time)}
+    for name, values in actual.items():
+        label, star_label = column_names(name, world.plant)
+        columns |= {label: values} | ({star_label: star[name]} if name in star else {})
+    for name, wanted, step in zip(own.written.channels.references, loop.wanted.T, loop.start.steps, strict=True):
+        if np.isfinite(step):
+            columns[fresh_name(f"{name}_wanted", columns)] = wanted
+    return columns
 
-    def run(self) -> None:
-        feedback, plan, values, n, steps = self.feedback, self.plan, self.values, self.n, self.scenario.steps
-        memory, incremental = feedback.at_rest(), feedback.design.is_incremental
-        ny = len(self.world.plant.channels.measurements)
-        bound = DIVERGED * (1 + np.abs(values).max() + np.abs(self.steady).max())
-        interval = max(steps // REFRESHES, 10)
-        for k in range(steps):
-            self.estimates[k] = estimate = feedback.load_estimate(memory)
-            finds_its_own = bool(feedback.loads) and plan.at_set_point[k]
-            if k % interval == 0 and estimate.any() and not finds_its_own and not plan.fits(k, k + interval, estimate):
-                # An early estimate may lie where no trajectory exists; the one before then serves on.
-                with suppress(InputError):
-                    plan.refresh(k, estimate)
-            wanted = (incremental and not finds_its_own) or (not incremental and self.scenario.feedforward)
-            # Only a changed plant can let u reach y, and its sensors then read the control still being held.
-            values[k, -self.nu :] = values[k - 1, -self.nu :]
-            sensed = self.world.sensing(values[k])
-            action = feedback.step(
-                memory, sensed[:ny], plan.references.values[k], sensed[ny:], plan.targets[k] if wanted else None
-            )
-            memory, values[k, -self.nu :], self.rho[k] = action.memory, action.u, action.rho
-            self.status |= action.status
-            if incremental:
-                self.steady[k] = memory.steady
-            if k + 1 < steps:
-                values[k + 1, :n] = self.world.advance(values[k])
-                if not np.abs(values[k + 1, :n]).max() < bound:
-                    self.diverged = k + 1
-                    self.values, self.steady, self.estimates, self.rho = (
-                        part[: k + 1] for part in (values, self.steady, self.estimates, self.rho)
-                    )
-                    return
 
-    def columns(self) -> dict[str, Array]:
-        own, steps = self.feedback.design.plant, np.arange(len(self.values))
-        actual = dict(zip(self.world.signal_names, self.world.signals.rows(self.values).T, strict=True))
-        w = self.plan.with_disturbances(self.plan.references.values[: len(steps)], self.estimates)
-        ideal = Program(list(own.wiring.signals.values()), [*self.feedback.equations.unknowns, *own.channels.outside])
-        star = dict(zip(own.wiring.signals, ideal.rows(np.hstack([self.steady, w])).T, strict=True))
-        columns = {"k": steps, "t": steps * float(own.sample_time)}
-        for name, values in actual.items():
-            label, star_label = column_names(name, self.world.plant)
-            columns |= {label: values} | ({star_label: star[name]} if name in star else {})
-        return columns
-
-    def first_exit(self) -> tuple[int | None, list[str]]:
-        region, states = self.feedback.design.plant.region.box, self.world.plant.states
-        exits = []
-        for name in (name for name in region if name in states):
-            (low, high), path = region[name], self.values[:, states.index(name)]
-            for k in np.flatnonzero((path < low) | (path > high))[:1]:
-                where = f"{name} = {path[k]:.6g} is outside [{low:g}, {high:g}]"
-                exits.append((int(k), f"the run left the region at step {k}: {where}"))
-        return (min(exits)[0], [min(exits)[1]]) if exits else (None, [])
-
-    def caveats(self, columns: dict[str, Array]) -> list[str]:
-        notes = []
-        if unmeasured := self.feedback.unmeasured:
-            remedy = "; `observer: {}` in the spec would estimate them" * self.feedback.design.is_incremental
-            notes.append(f"the controller was given states that no sensor measures ({', '.join(unmeasured)}){remedy}")
-        for name, ends in self.scenario.limits.items():
-            if count := int(np.isin(columns.get(column_names(name, self.world.plant)[0], []), ends).sum()):
-                notes.append(f"'{name}' was at its limit in {count} steps; the guarantee does not cover saturation")
-        if self.status & Status.NO_STEADY_STATE:
-            notes.append(
-                "at some steps the estimated disturbances allowed no steady state in the region, so the last"
-                " one was kept"
-            )
-        if self.status & Status.INEXACT:
-            notes.append("at some steps x was too far from x* for an exact path mean")
-        return notes
+def _overshoot(loop: Loop) -> float | None:
+    """After each step of the set-point, until any input changes again."""
+    values, world = loop.values.copy(), loop.world
+    values[:, loop.references] = loop.wanted
+    tracked = [world.signal_names.index(name) for name in world.plant.channels.tracking]
+    errors, channels = world.signals.rows(values)[:, tracked], world.plant.channels
+    changes = np.diff(loop.inputs.values[: len(values), : len(channels.outside)], axis=0).any(axis=1)
+    starts = np.r_[0, np.flatnonzero(changes) + 1, len(values)]
+    is_step = np.r_[True, np.diff(loop.wanted, axis=0).any(axis=1)]
+    held = [errors[first:end] for first, end in itertools.pairwise(starts) if end - first > 2 and is_step[first]]
+    return overshoot(held, np.abs(loop.wanted).max(initial=0.0))

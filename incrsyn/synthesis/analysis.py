@@ -8,7 +8,7 @@ import numpy as np
 
 from incrsyn.arrays import symmetric_power
 from incrsyn.lmi.affine import Matrix
-from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables
+from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.problem import Problem
 from incrsyn.lmi.scaling import Frame
@@ -20,13 +20,15 @@ class Dissipativity(Conditions):
     storage_names = ("P",)
 
     def unknowns(self, problem: Problem) -> Unknowns:
-        return {"P": problem.symmetric(len(self.frame.sizes))}
+        return {term: problem.symmetric(len(self.frame.sizes)) for term in self.terms_of("P")}
 
     def shared(self, unknowns: Variables) -> list[Matrix]:
         return [unknowns["P"]]
 
-    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]:
-        return [inequality.storage_form(unknowns["P"], self.plants[vertex]) for inequality in self.inequalities(level)]
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        P, P_next = self.before_and_after(unknowns, "P", vertex)
+        lmis = [inequality.storage_form(P, self.plants[vertex], P_next) for inequality in self.inequalities(level)]
+        return [*lmis, P_next] if self.basis_size else lmis
 
     def frame_at(self, values: Values) -> Frame:
         root = symmetric_power(values["P"], 0.5, 1e-4, 1e6)

@@ -8,7 +8,7 @@ import numpy as np
 
 from incrsyn.arrays import positive_or_one
 from incrsyn.lmi.affine import Matrix, block, symmetric
-from incrsyn.lmi.conditions import Certified, Unknowns, Values, Variables
+from incrsyn.lmi.conditions import Certified, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.problem import Problem
 from incrsyn.synthesis.projection import OutputFeedback
@@ -50,7 +50,8 @@ class Lemma(OutputFeedback):
     def _storage(self, unknowns: Variables) -> Matrix:
         return symmetric([self.sized(unknowns["Px"]), unknowns["Py"]], [self.sized(unknowns["Pz"])])
 
-    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]:
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        assert isinstance(vertex, int)
         plant, n, Theta = self.plants[vertex], len(self.root), self._variables_at(unknowns, vertex)
         (U, V), (W, X) = (
             [rows @ Theta @ columns.T for columns in np.split(np.eye(Theta.shape[1]), [n])]

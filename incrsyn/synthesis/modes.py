@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,18 +40,20 @@ def hidden_modes(plants: System, decay: float, tolerance: float) -> list[Mode | 
     return [_hidden(scaled[index], decay, tolerance) for index in range(len(plants))]
 
 
-def weakest_for_integrators(model: System, points: Array) -> Array:
-    """Values of rho, between the points and their mean, at which a pole at 1 is hardest to move and to see.
+def weakest_for_integrators(plants_at: Callable[[Array], System], centre: Array, points: Array) -> Array:
+    """States, between the points and the centre, at which a pole at 1 is hardest to move and to see.
 
-    Where the DC gain changes sign inside the scheduling set, it is zero at one of these, though at no vertex.
+    Where the DC gain changes sign inside the region, it is zero at one of these, though at none of the points.
     """
-    states, controls, measurements = diagonal_units(model.at(points))
-    centre, identity, found = points.mean(axis=0), np.eye(len(states)), []
+    states, controls, measurements = diagonal_units(plants_at(points))
+    identity, found = np.eye(len(states)), []
 
-    def strength(rho: Array, unseen: bool) -> Array:
-        plants = model.at(rho).in_coordinates(np.diag(states), np.diag(1 / states)).in_units(controls, measurements)
+    def strength(at: Array, unseen: bool) -> Array:
+        plants = plants_at(at).in_coordinates(np.diag(states), np.diag(1 / states)).in_units(controls, measurements)
         blocks = [plants.A - identity, plants.Cy if unseen else plants.Bu]
-        return np.linalg.svd(np.concatenate(blocks, axis=-2 if unseen else -1), compute_uv=False)[..., -1]
+        return np.linalg.svd(np.nan_to_num(np.concatenate(blocks, axis=-2 if unseen else -1)), compute_uv=False)[
+            ..., -1
+        ]
 
     shares = np.linspace(0, 1, 9)[:, None]
     for unseen in (False, True):

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one, spectral_radius
-from incrsyn.embedding.estimation import ErrorDynamics, error_dynamics
+from incrsyn import deadline
+from incrsyn.arrays import Array, positive_or_one
+from incrsyn.design import Law, ObserverGain, VertexLaw
+from incrsyn.embedding.cuts import extreme_samples
+from incrsyn.embedding.estimation import ErrorDynamics, corners_of, error_dynamics, estimation_region, unknown_variables
+from incrsyn.embedding.form import check_as_written, check_smoothness
+from incrsyn.embedding.model import LpvModel, bounded
 from incrsyn.embedding.system import System
-from incrsyn.errors import IncrsynError, InfeasibleError, SolverError
+from incrsyn.errors import InfeasibleError, SolverError
 from incrsyn.lmi import refutation, search
 from incrsyn.lmi.affine import Matrix
 from incrsyn.lmi.backoff import prove_near
-from incrsyn.lmi.conditions import Certified, Unknowns, Values, Variables
+from incrsyn.lmi.conditions import Certified, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Level, Objective
 from incrsyn.lmi.problem import Problem
 from incrsyn.lmi.scaling import observer_frame
@@ -22,8 +26,9 @@ from incrsyn.lmi.solvers import Solver
 from incrsyn.proof.vertices import certify_contraction
 from incrsyn.spec.model import ObserverRequest
 from incrsyn.synthesis.analysis import Dissipativity
-from incrsyn.synthesis.design import Design, ObserverGain
 from incrsyn.synthesis.modes import hidden_modes
+
+_KEY, _REMEDY = ("observer",), "Shrink the region, measure the scheduling states, or raise observer.decay."
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class OutputInjection(Dissipativity):
     def unknowns(self, problem: Problem) -> Unknowns:
         return dict(super().unknowns(problem)) | {"Y": problem.full(len(self.frame.sizes), self.model.Cy.shape[-2])}
 
-    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]:
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
         P, Y, plant = unknowns["P"], unknowns["Y"], self.plants[vertex]
         A, B = P @ plant.A - Y @ plant.Cy, P @ plant.Bw - Y @ plant.Dyw
         return [inequality.matrix(P, P, A, B, plant.Cz, plant.Dzw) for inequality in self.inequalities(level)]
@@ -45,61 +50,66 @@ class OutputInjection(Dissipativity):
         return Certified(certificate, gain) if certificate else None
 
 
-def observer_for(design: Design, request: ObserverRequest, solver: Solver) -> ObserverGain:
+def observer_for(
+    model: LpvModel, law: Law, loop_radius: float, request: ObserverRequest, solver: Solver
+) -> ObserverGain:
     """By default twice as fast as the loop, or slower by steps. A faster one amplifies every error in the model."""
-    form, polytope, certificate = design.form, design.polytope, design.certificate
-    errors = error_dynamics(form, polytope, request.disturbances)
-    loop = form.system.at(polytope.vertices).mean().closed_loop(design.gains.mean(axis=0))[0]
-    speed = 1 - max(spectral_radius(loop) ** 2, 0.8)
+    deadline.stage("designing the observer")
+    form, region, ranges = model.form, estimation_region(model.form), None
+    if isinstance(law, VertexLaw) and region is form.plant.region:
+        corners = law.polytope.vertices
+    else:
+        if region is not form.plant.region:
+            check_as_written(form.plant, region)
+            check_smoothness(form, region)
+            model = bounded(form, region)
+        ranges = model.ranges
+        corners = corners_of(ranges, unknown_variables(form, request.disturbances))
+    errors = error_dynamics(form, corners, request.disturbances)
+    at_true_states = error_dynamics(
+        form, extreme_samples(model.samples, 20), request.disturbances, corners.mean(axis=0)
+    )
+    speed = 1 - max(loop_radius**2, 0.8)
     rates = [request.decay] if request.decay else [1 - float(f"{speed / 3**step:.2g}") for step in range(6)]
     # How far unit inputs can push each state in closed loop.
-    reach = np.linalg.norm(np.linalg.inv(certificate.factor), axis=1) * np.sqrt(certificate.level.gamma)
-    sizes = dict(zip(form.plant.states, reach, strict=False))
-    return ObserverGain(
-        errors, *_injection(errors, np.array([sizes.get(name, 1.0) for name in errors.states]), rates, solver)
+    reach = dict(
+        zip(form.plant.states, np.linalg.norm(np.linalg.inv(law.factor), axis=1) * np.sqrt(law.gamma), strict=False)
     )
-
-
-def _injection(
-    errors: ErrorDynamics, sizes: Array, rates: Sequence[float], solver: Solver
-) -> tuple[Array, Array, float]:
-    """The gain, the storage factor and the first of the rates that can be proven. `sizes` are typical errors."""
-    key = ("observer",)
-    remedy = "Shrink the region, measure the scheduling states, or raise observer.decay."
-    for rate in rates:
-        model = _with_noise(errors.system, sizes, 1 - rate)
-        with np.errstate(all="ignore"):
-            plants = model.at(errors.vertices)
-            conditions = OutputInjection(
-                Objective("l2", rate), model, errors.vertices, observer_frame(plants.mean(), sizes, rate)
-            )
-            homogeneous = replace(conditions, model=model.without_performance())
-            modes = hidden_modes(
-                _fully_controlled(plants.in_coordinates(np.diag(sizes), np.diag(1 / sizes))), rate, 1e-11
-            )
-            if all(modes) and (mode := modes[0]):
-                cause = (
-                    f"no observer exists: no measurement sees {mode.described(errors.states, errors.plant)} on its own"
-                )
-                failure: IncrsynError = InfeasibleError(
-                    cause, "Measure it, estimate fewer disturbances, or raise observer.decay.", key=key
-                )
-                continue
-            # A single linear model with no hidden mode always has an observer.
-            if len(errors.vertices) > 1 and refutation.is_refuted(
-                search.start(homogeneous), solver, stability_only=True
-            ):
-                failure = InfeasibleError(
-                    f"no observer with one gain contracts on the whole region at decay {rate:g}", remedy, key=key
-                )
-                continue
-            optimum = search.minimize(search.start(conditions), solver)
+    sizes = np.array([reach.get(name, 1.0) for name in errors.states])
+    with np.errstate(all="ignore"):
+        for rate in rates:
+            failure = _impossible(at_true_states, sizes, rate, solver)
+            optimum = None if failure else search.minimize(search.start(_conditions(errors, sizes, rate)), solver)
             # A wide backoff keeps the gain moderate; at the optimum it grows without bound.
             proven = optimum and prove_near(optimum, 0.25, solver)
             if proven and proven[0].gains is not None:
-                return proven[0].gains, proven[0].certificate.factor, rate
-        failure = SolverError("the solver found no observer that could be certified; one may exist", remedy, key=key)
-    raise failure
+                return ObserverGain(errors, proven[0].gains, proven[0].certificate.factor, rate, ranges)
+    raise failure or SolverError(
+        "the solver found no observer that could be certified; one may exist", _REMEDY, key=_KEY
+    )
+
+
+def _conditions(errors: ErrorDynamics, sizes: Array, rate: float) -> OutputInjection:
+    """`sizes` are typical errors."""
+    model = _with_noise(errors.system, sizes, 1 - rate)
+    frame = observer_frame(model.at(errors.vertices).mean(), sizes, rate)
+    return OutputInjection(Objective("l2", rate), model, errors.vertices, frame)
+
+
+def _impossible(errors: ErrorDynamics, sizes: Array, rate: float, solver: Solver) -> InfeasibleError | None:
+    """The reason why no observer has this rate, if the true states in `errors` show one."""
+    conditions = _conditions(errors, sizes, rate)
+    plants = conditions.model.at(errors.vertices).in_coordinates(np.diag(sizes), np.diag(1 / sizes))
+    modes = hidden_modes(_fully_controlled(plants), rate, 1e-11)
+    if all(modes) and (mode := modes[0]):
+        cause = f"no observer exists: no measurement sees {mode.described(errors.states, errors.plant)} on its own"
+        return InfeasibleError(cause, "Measure it, estimate fewer disturbances, or raise observer.decay.", key=_KEY)
+    # A single linear model with no hidden mode always has an observer.
+    homogeneous = search.start(replace(conditions, model=conditions.model.without_performance()))
+    if len(errors.vertices) > 1 and refutation.evidence(homogeneous, solver, stability_only=True):
+        cause = f"no observer with one gain contracts on the whole region at decay {rate:g}"
+        return InfeasibleError(cause, _REMEDY, key=_KEY)
+    return None
 
 
 def _fully_controlled(plants: System) -> System:

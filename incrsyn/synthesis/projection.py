@@ -16,14 +16,14 @@ from scipy.linalg import block_diag
 from incrsyn.arrays import Array, positive_or_one, symmetric_power
 from incrsyn.embedding.system import System, quarters
 from incrsyn.lmi.affine import Matrix, SameMatrix, block, symmetric
-from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables
+from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Inequality, Level
 from incrsyn.lmi.problem import Problem
 from incrsyn.lmi.scaling import Frame
 from incrsyn.proof.vertices import certify
 
-# Side 0 of a vertex is the condition on the controls.
-MEASUREMENT_SIDE = 1
+# A vertex's LMIs: on what the controls cannot move, on what the measurements cannot see, and the coupling of R and S.
+CONTROL_SIDE, MEASUREMENT_SIDE, COUPLING_SIDE = range(3)
 
 
 @dataclass(frozen=True)
@@ -54,29 +54,38 @@ class OutputFeedback(Conditions):
 @dataclass(frozen=True)
 class Projection(OutputFeedback):
     storage_names = ("R", "S")
-    sides = 2
+
+    @property
+    def sides(self) -> int:
+        # A constant storage has one coupling for all vertices.
+        return 3 if self.basis_size else 2
 
     @property
     def needs_all_vertices(self) -> bool:
         # Two inequalities share the controller's output equation, which therefore cannot be eliminated.
-        return len(self.inequalities(Level(1.0))) > 1
+        return not self.objective.is_one_inequality
 
     def unknowns(self, problem: Problem) -> Unknowns:
         n, nu, ny = len(self.root), self.model.Bu.shape[-1], self.model.Cy.shape[-2]
-        unknowns = {"R": problem.symmetric(n), "S": problem.symmetric(n)}
+        unknowns = {term: problem.symmetric(n) for name in self.storage_names for term in self.terms_of(name)}
         for vertex in range(len(self.vertices) if self.needs_all_vertices else 0):
             unknowns |= {f"W{vertex}": problem.full(nu, n) * self.root, f"X{vertex}": problem.full(nu, ny)}
         return unknowns
 
     def shared(self, unknowns: Variables) -> list[Matrix]:
-        return [symmetric([unknowns["R"], np.diag(1 / self.frame.sizes)], [unknowns["S"]])]
+        return [self._coupling(unknowns["R"], unknowns["S"])]
 
-    def at_vertex(self, unknowns: Variables, level: Level, vertex: int, side: int) -> list[Matrix]:
+    def _coupling(self, R: Matrix, S: Matrix) -> Matrix:
+        return symmetric([R, np.diag(1 / self.frame.sizes)], [S])
+
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
         plant, inequalities = self.plants[vertex], self.inequalities(level)
-        step, R, S = inequalities[0], self.sized(unknowns["R"]), self.sized(unknowns["S"])
+        both = [self.before_and_after(unknowns, name, vertex) for name in self.storage_names]
+        if side == COUPLING_SIDE:
+            return [self._coupling(both[0][1], both[1][1])]
+        step, (R, R_next), (S, S_next) = inequalities[0], *(map(self.sized, pair) for pair in both)
         if side == MEASUREMENT_SIDE:
-            unseen = self._complement(np.hstack([plant.Cy, step.input_columns(plant.Dyw)]).T)
-            return [unseen.T @ step.storage_form(S, plant) @ unseen]
+            return [self.unseen.T @ step.storage_form(S, plant, S_next) @ self.unseen]
         if self.needs_all_vertices:
             W, X = unknowns[f"W{vertex}"], unknowns[f"X{vertex}"]
             # The paper's lemma without slack, less the block row that holds U and V.
@@ -85,10 +94,25 @@ class Projection(OutputFeedback):
             C = block([[plant.Cz @ R + plant.Dzu @ W, plant.Cz + plant.Dzu @ X @ plant.Cy]])
             B, D = plant.Bw + plant.Bu @ X @ plant.Dyw, plant.Dzw + plant.Dzu @ X @ plant.Dyw
             return [inequality.matrix(R, G, A, B, C, D) for inequality in inequalities]
-        unmoved = self._complement(np.vstack([plant.Bu, step.output_rows(plant.Dzu)]))
-        reach = unmoved.T @ np.vstack([plant.A, step.output_rows(plant.Cz)])
-        now = symmetric([R, step.input_columns(plant.Bw)], [step.supply(plant.Dzw)])
-        return [unmoved.T @ now @ unmoved - (reach / step.keep) @ R @ reach.T]
+        reach = self.reach(step, plant.A, plant.Cz)
+        now = symmetric([R_next, step.input_columns(plant.Bw)], [step.supply(plant.Dzw)])
+        return [self.unmoved.T @ now @ self.unmoved - (reach / step.keep) @ R @ reach.mT]
+
+    @cached_property
+    def unseen(self) -> Array:
+        """The directions of (x, w) that no measurement sees."""
+        plant, step = self.plants[0], self.inequalities(Level(1.0))[0]
+        return self._complement(np.hstack([plant.Cy, step.input_columns(plant.Dyw)]).T)
+
+    @cached_property
+    def unmoved(self) -> Array:
+        """The directions of (x+, z) that no control moves."""
+        plant, step = self.plants[0], self.inequalities(Level(1.0))[0]
+        return self._complement(np.vstack([plant.Bu, step.output_rows(plant.Dzu)]))
+
+    def reach(self, step: Inequality, to_states: Array, to_outputs: Array) -> Array:
+        """What of a map to x+ and z lies along `unmoved`."""
+        return self.unmoved.T @ np.concatenate([to_states, step.output_rows(to_outputs)], axis=-2)
 
     def _complement(self, columns: Array) -> Array:
         """A basis of the vectors orthogonal to the columns, orthonormal where the storage is the identity."""

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from incrsyn import deadline
 from incrsyn.arrays import Array
-from incrsyn.embedding.cuts import along_principal_axes, cut_off, extreme_samples, may_be_loose
+from incrsyn.embedding.cuts import along_principal_axes, corners_along_principal_axes, cut_off, may_be_loose
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search
 from incrsyn.lmi.solvers import Solver
@@ -20,8 +21,8 @@ EXTRA_VERTICES = 60
 ROUNDS = 15
 # With fewer variables cuts do better than a turned box, and a round is cheap.
 TURNED_FROM = 3
-# The directions along which true values are picked for the floor; fewer where each one is a block of unknowns.
-DIRECTIONS, FEW_DIRECTIONS = 300, 30
+# The most that cuts were seen to gain with more variables than that.
+CUTS_GAIN = 1.03
 
 
 @dataclass(frozen=True)
@@ -38,18 +39,21 @@ class Candidate:
         return self.optimum is not None and not other.reaches(self.optimum.gamma / (1 - by))
 
 
-def minimize(model: LpvModel, first: Iterate, solver: Solver) -> Candidate:
-    """The scheduling set that was settled on, with its optimum."""
-    box = Candidate(model, search.minimize(first, solver))
-    if not may_be_loose(model):
+def tightened(box: Candidate, floor: Iterate, solver: Solver) -> Candidate:
+    """The scheduling set that was settled on, with its optimum. `floor` is the optimum on true states."""
+    # A supply is met below a gamma of 1, and halfway from the floor to that leaves room enough.
+    goal = floor.gamma * CLOSE_ENOUGH if floor.conditions.objective.has_gain else (1 + floor.gamma) / 2
+    if not may_be_loose(box.model):
         return box
-    # No proven set can do better than one that lies inside the true hull.
-    inside = extreme_samples(model.samples, FEW_DIRECTIONS if first.conditions.needs_all_vertices else DIRECTIONS)
-    floor = _solved_on(inside, box.optimum or first, solver)
-    if floor is None:
-        return box
-    goal = floor.gamma * CLOSE_ENOUGH if first.conditions.objective.has_gain else (1 + floor.gamma) / 2
     return _cut_down(_better_box(box, floor, goal, solver), floor, goal, solver)
+
+
+def is_in_reach(gamma: float, box: Candidate, floor: Iterate, solver: Solver) -> bool:
+    """A guess, with no proof spent on it. With many variables, cuts gain little on the better of the two boxes."""
+    if len(box.model.form.psi) <= TURNED_FROM or box.reaches(gamma * CUTS_GAIN):
+        return True
+    turned = _solved_on(corners_along_principal_axes(box.model), box.optimum or floor, solver)
+    return turned is not None and turned.gamma <= gamma * CUTS_GAIN
 
 
 def _solved_on(vertices: Array, near: Iterate, solver: Solver) -> Iterate | None:
@@ -89,8 +93,7 @@ def _without_binding_corners(current: Candidate, most_vertices: int, solver: Sol
     """Without a solution nothing says which corners bind, so all are tried."""
     model, corners = current.model, current.model.polytope.vertices
     for corner in corners if current.optimum is None else corners[list(current.optimum.binding)]:
-        solver.progress(f"cutting the scheduling set, now of {len(model.polytope.vertices)} vertices")
-        solver.seconds_left()
+        deadline.stage(f"cutting the scheduling set, now of {len(model.polytope.vertices)} vertices")
         if len(model.polytope.vertices) < most_vertices:
             model = cut_off(model, corner) or model
     return model

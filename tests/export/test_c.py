@@ -10,10 +10,10 @@ import pytest
 
 import incrsyn
 from incrsyn import Status
+from incrsyn.controller import deployment_of, design_of
 from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import Program
 from incrsyn.plant.discretization import next_states
-from incrsyn.runtime.controller import deployment_of, design_of
 from tests.support import SHIPPED, linear_spec, shipped, text_of, variant, written
 
 CC = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.runtime.controller import design_of
+from incrsyn.controller import design_of
 from tests.support import shipped
 
 

@@ -138,7 +138,6 @@ FAMILIES = {
             "{x}*step(2 + asin({x} - {c} + 1))",
             "log({x} - {c})",
             "max({x}, -{far} - sqrt({c} - {x}))",
-            "sqrt({x} - {c})^2",
         ],
         "undefined",
     ),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.runtime.controller import design_of
+from incrsyn.controller import design_of
 from incrsyn.runtime.weights import VertexWeights
 from tests.support import deviations, shipped, variant
 

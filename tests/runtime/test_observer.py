@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import incrsyn
+from incrsyn.controller import deployment_of, design_of
 from incrsyn.expressions.program import Program
-from incrsyn.runtime.controller import deployment_of, design_of
 from tests.support import variant
 
 LOADED = "{r: pi/2 + sin(2*t)}", "{r: pi/2 + sin(2*t), d: 3}"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad_vec
 
-from incrsyn.runtime.controller import design_of
+from incrsyn.controller import design_of
 from incrsyn.runtime.path_mean import PathMean
 from incrsyn.runtime.weights import VertexWeights
 from tests.support import embedded, shipped

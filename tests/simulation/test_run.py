@@ -3,8 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import incrsyn
+from incrsyn.controller import design_of
 from incrsyn.plots.frequency import frozen_responses, weight_of
-from incrsyn.runtime.controller import design_of
 from tests.support import SHIPPED, shipped, variant
 
 

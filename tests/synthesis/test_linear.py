@@ -6,8 +6,8 @@ import pytest
 from slycot import sb10dd
 
 import incrsyn
+from incrsyn.controller import design_of
 from incrsyn.embedding.system import System
-from incrsyn.runtime.controller import design_of
 from tests.support import linear_spec
 
 

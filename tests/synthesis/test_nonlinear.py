@@ -6,9 +6,9 @@ import pytest
 import incrsyn
 from benchmarks.baseline import least_gamma
 from benchmarks.chain import chain_spec
+from incrsyn.controller import design_of
 from incrsyn.lmi.solvers import Solver
 from incrsyn.proof.vertices import certify
-from incrsyn.runtime.controller import design_of
 from tests.support import SPECS, shipped, spec_of, variant
 
 

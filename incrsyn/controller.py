@@ -1,0 +1,125 @@
+"""The public face of a design: what it claims, and its step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from incrsyn.assessment.cautions import cautions
+from incrsyn.design import Design
+from incrsyn.errors import Finding, InputError, did_you_mean
+from incrsyn.runtime.controller import Deployment, State
+from incrsyn.runtime.memory import Status
+from incrsyn.spec.model import Spec
+
+
+class Controller:
+    """A certified controller, from `synthesize` or `load_controller`."""
+
+    def __init__(self, design: Design, realization: str | None = None) -> None:
+        self._design, self._realization = design, realization
+        self._state: State | None = None
+        self.status = Status.OK
+        """What the last step had to report."""
+
+    @cached_property
+    def _deployment(self) -> Deployment:
+        return Deployment(self._design, self._realization)
+
+    @property
+    def spec(self) -> Spec:
+        return self._design.spec
+
+    @property
+    def design(self) -> str:
+        """`incremental` or `standard`."""
+        return self._design.kind
+
+    @property
+    def gamma(self) -> float | None:
+        """The proven bound; None for passivity and (Q, S, R), which have none."""
+        return self._design.law.gamma if self._design.objective.has_gain else None
+
+    @property
+    def sample_time(self) -> float:
+        return float(self.spec.sample_time)
+
+    @property
+    def realization(self) -> str:
+        """`trajectory` or `velocity`."""
+        return "velocity" if self._deployment.feedback.is_velocity else "trajectory"
+
+    @cached_property
+    def warnings(self) -> tuple[Finding, ...]:
+        """What to look at before using it: the spec's warnings, and those about the design."""
+        return (*self.spec.warnings, *cautions(self._deployment.feedback))
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The sensors, the references, the varying parameters, and states that it cannot get from those."""
+        return tuple(self._deployment.inputs)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The plant inputs that it drives."""
+        return tuple(self._deployment.outputs)
+
+    def realized(self, realization: str) -> Controller:
+        """A new controller with the same gains and certificate, in the `trajectory` or the `velocity` realization."""
+        other = Controller(self._design, realization)
+        other.reset()
+        return other
+
+    def reset(self, initial: Mapping[str, float] | None = None) -> None:
+        """Start again. `initial` sets states of the controller's filters, such as an inserted input filter."""
+        state, filters = self._deployment.at_rest(), self._deployment.filters
+        for name, value in (initial or {}).items():
+            if name not in filters:
+                remedy = f"{did_you_mean(name, filters)}They are: {', '.join(filters) or 'none'}."
+                raise InputError(f"'{name}' is not a state of the controller's filters", remedy)
+            state.filters[filters.index(name)] = value
+        self._state, self.status = state, Status.OK
+
+    def take_over(self, outputs: Mapping[str, float]) -> None:
+        """The next step gives the actuators these, their present values, and later ones go on without a jump.
+
+        Under manual control, call it before every step: an observer then keeps up with the plant.
+        """
+        names = self._deployment.outputs
+        if not all(name in outputs and np.isfinite(outputs[name]) for name in names):
+            raise InputError("a takeover needs a finite value for every output", f"Give all of: {', '.join(names)}.")
+        present = np.array([outputs[name] for name in names], dtype=float)
+        self._state = (self._state or self._deployment.at_rest()).taking_over(present)
+
+    def early_outputs(self) -> dict[str, float]:
+        """The next step's outputs that are already fixed. Apply them first if they feed through to a sensor."""
+        deployment = self._deployment
+        values = deployment.early_values(self._state or deployment.at_rest())
+        return dict(zip(deployment.early_outputs, values.tolist(), strict=True))
+
+    def step(self, inputs: Mapping[str, float], target: ArrayLike | None = None) -> dict[str, float]:
+        """This sample's outputs. `target` is a row of `steady_state`; without it the references are a set-point."""
+        deployment = self._deployment
+        if missing := [name for name in deployment.inputs if name not in inputs]:
+            raise InputError(
+                f"the step lacks the input '{missing[0]}'", f"Give all of: {', '.join(deployment.inputs)}."
+            )
+        row = None if target is None else np.asarray(target, dtype=float)
+        if row is not None and row.shape != (deployment.feedback.target_size,):
+            cause = f"the target has the shape {row.shape}, not ({deployment.feedback.target_size},)"
+            raise InputError(cause, "Pass one row of steady_state(controller, scenario).")
+        values = np.array([inputs[name] for name in deployment.inputs], dtype=float)
+        self._state, self.status = deployment.step(self._state or deployment.at_rest(), values, row)
+        return dict(zip(deployment.outputs, self._state.outputs.tolist(), strict=True))
+
+
+def design_of(controller: Controller) -> Design:
+    """For the rest of the package; the design's layout is no part of the public API."""
+    return controller._design
+
+
+def deployment_of(controller: Controller) -> Deployment:
+    return controller._deployment

@@ -1,0 +1,41 @@
+"""LMIs in the packed form that the solvers take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from incrsyn.arrays import Array
+
+
+@dataclass(frozen=True)
+class Cone:
+    """constant + coefficients @ x is the scaled lower triangle, row by row, of a positive semidefinite matrix."""
+
+    size: int
+    constant: Array
+    coefficients: sparse.csr_matrix
+
+
+@cache
+def _layout(size: int) -> tuple[Array, Array, Array]:
+    """Each packed entry's place in the flat matrix and its weight, and each matrix entry's place in the packed form."""
+    rows, columns = np.tril_indices(size)
+    places = np.zeros((size, size), dtype=int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return rows * size + columns, np.where(rows == columns, 1.0, np.sqrt(2)), places
+
+
+def pack(matrices: Array) -> Array:
+    """Scaled triangles: the dot product of two is the trace of the product of their matrices."""
+    size = matrices.shape[-1]
+    entries, weights, _ = _layout(size)
+    return np.take(matrices.reshape(*matrices.shape[:-2], size * size), entries, axis=-1) * weights
+
+
+def unpack(triangles: Array, size: int) -> Array:
+    _, weights, places = _layout(size)
+    return np.take(triangles / weights, places, axis=-1)

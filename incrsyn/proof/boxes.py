@@ -1,0 +1,147 @@
+"""The proof by boxes: the conditions hold on a box if they hold at its corners, less what the curvature may take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sympy import Expr
+
+from incrsyn import deadline
+from incrsyn.arrays import Array, round_down
+from incrsyn.embedding.schedule import Schedule
+from incrsyn.expressions.program import Program
+from incrsyn.expressions.terms import ONE
+from incrsyn.intervals.bounds import Limits, middle_of
+from incrsyn.intervals.interpolation import Interpolation
+from incrsyn.proof.elimination import CONSTANT, Condition, Feature
+from incrsyn.proof.pencils import Pencil
+
+# Reading a file may spend this much, which is well above what any design does.
+MOST_EFFORT = 400.0
+# Corners in one batch, and the most signs that may change inside a box that is tested.
+_CORNERS, _MOST_SIGNS = 32_768, 4
+_SAMPLES = 1500
+# The margin that is proven, as a share of the least that is seen at the samples.
+_MARGIN_SHARE = 0.02
+# Of the corners of boxes that fail, this many are looked at for one that fails by itself.
+_SUSPECTS = 600
+_FAR = 1e15
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`margin` is None unless all is proven. `weakest` are then the points at which the conditions fare worst."""
+
+    margin: float | None
+    boxes: int
+    # One row a point, with a column for each of the schedule's names.
+    weakest: Array
+    # Whether the conditions fail at the first of them. If not, the effort ran out.
+    is_refuted: bool = False
+
+
+class BoxProof:
+    """For one region and basis. What does not depend on the storage is worked out once."""
+
+    def __init__(self, schedule: Schedule, basis_size: int) -> None:
+        count = len(schedule.expressions) - 2 * basis_size
+        psi, before, after = (
+            [ONE, *part] for part in np.split(np.array(schedule.expressions), [count, count + basis_size])
+        )
+        every = {(i, *pair) for i in range(len(psi)) for j in range(len(after)) for pair in ((j, 0), (0, j))}
+        self.features: list[Feature] = sorted(every - {CONSTANT})
+        functions: list[Expr] = [psi[i] * before[j] * after[k] for i, j, k in self.features]
+        self.schedule, self.chart = schedule, schedule.region.chart(functions)
+        self.interpolation, self.limits = Interpolation(self.chart), Limits(self.chart)
+        self._values = Program(functions, schedule.names)
+        self._originals = Program(list(self.chart.originals.values()), self.chart.names)
+        self._points = schedule.region.sample(schedule.names, _SAMPLES)
+
+    def run(self, conditions: Sequence[Condition], effort: float) -> Verdict:
+        """`effort` counts operations, so that the result does not depend on the machine; 1 is about a second."""
+        with np.errstate(all="ignore"):
+            samples = self._values.rows(self._points)
+            points, samples = (part[np.isfinite(samples).all(axis=1)] for part in (self._points, samples))
+            found = [Pencil.of(condition, self.features, samples) for condition in conditions]
+            pencils = [pencil for pencil in found if pencil]
+            if len(pencils) < len(found):
+                return Verdict(None, 0, points[:0], is_refuted=True)
+            weakest, least = self._weakest(pencils, points)
+            if not least > 0:
+                return Verdict(None, 0, weakest, is_refuted=True)
+            return self._subdivide(pencils, round_down(_MARGIN_SHARE * min(least, 1.0), 2), effort, weakest)
+
+    def _subdivide(self, pencils: list[Pencil], margin: float, effort: float, weakest: Array) -> Verdict:
+        """The widest boxes first, so that a point that fails is found before much is proven in vain."""
+        low, high, boxes = self.chart.low, self.chart.high, 0
+        at_once = max(_CORNERS >> len(self.chart.names), 32)
+        while len(low):
+            deadline.stage(f"proving the region: {boxes:,} boxes done, {len(low):,} to do")
+            taken = ~self.limits(low[:at_once], high[:at_once])[0]
+            batch, (low, high) = (low[:at_once][taken], high[:at_once][taken]), (low[at_once:], high[at_once:])
+            proven, scores, spent = self._test(pencils, *batch, margin)
+            boxes, effort = boxes + int(proven.sum()), effort - spent
+            if proven.all():
+                continue
+            left, right, scores = (part[~proven] for part in (*batch, scores))
+            suspects, least = self._weakest(pencils, self._suspects(left, right))
+            middle = middle_of(left, right)
+            scores = np.where((left < middle) & (middle < right) & (np.abs(middle) < _FAR), scores, -1.0)
+            if least <= margin or effort < 0 or (scores.max(axis=1, initial=-1.0) < 0).any():
+                return Verdict(None, boxes, np.vstack([suspects, weakest]), is_refuted=bool(least <= margin))
+            along = np.eye(left.shape[1], dtype=bool)[scores.argmax(axis=1)]
+            low = np.vstack([low, left, np.where(along, middle, left)])
+            high = np.vstack([high, np.where(along, middle, right), right])
+        return Verdict(margin, boxes, weakest)
+
+    def _test(self, pencils: list[Pencil], low: Array, high: Array, margin: float) -> tuple[Array, Array, float]:
+        """Which boxes are proven, how much a cut along each side promises, and the effort that this took."""
+        interpolation, own = self.interpolation, low.shape[1]
+        shares = np.nan_to_num((high - low) / (self.chart.high.max(axis=0) - self.chart.low.min(axis=0)), nan=1.0)
+        # A side is never left uncut for ever, as one across a limit of the region might be.
+        crossed = ~self.limits(low, high)[1]
+        proven, scores = np.zeros(len(low), dtype=bool), shares * np.where(crossed, 0.1, 1e-9)[:, None]
+        low, high = interpolation.with_signs(low, high)
+        patterns, members = np.unique(interpolation.spanning(low, high), axis=0, return_inverse=True)
+        per_box, per_corner = interpolation.cost
+        effort = 0.0
+        for index, spanning in enumerate(patterns):
+            rows = np.flatnonzero(members.ravel() == index)
+            if spanning[own:].sum() > _MOST_SIGNS:
+                scores[rows] += shares[rows] * interpolation.switching[spanning[own:]].any(axis=0)
+                continue
+            patch = interpolation.patch(low[rows], high[rows], spanning)
+            proven[rows], curved = True, interpolation.curved < own
+            for pencil in pencils:
+                holds, costs = pencil.test(patch, margin)
+                proven[rows] &= holds
+                promise = patch.blame @ np.linalg.norm(pencil.slopes, axis=(1, 2))
+                promise[:, interpolation.curved[curved]] += costs[:, curved]
+                scores[rows] += np.nan_to_num(promise, posinf=1e300) * ~holds[:, None]
+            entries, corners = sum(pencil.size**2 for pencil in pencils), patch.corners.shape[1]
+            effort += 3e-5 * (per_box + per_corner + 300)
+            effort += len(rows) * (
+                1e-7 * per_box + entries * (1.2e-8 * corners + 3e-7 * len(curved)) + 1e-8 * corners * per_corner
+            )
+        return proven, scores, effort
+
+    def _suspects(self, low: Array, high: Array) -> Array:
+        """Middles and corners of boxes, those in the region, with a column for each of the schedule's names."""
+        generator, middle = np.random.default_rng(len(low)), middle_of(low, high)
+        rows = generator.integers(len(low), size=_SUSPECTS)
+        corners = np.where(generator.random((_SUSPECTS, low.shape[1])) < 0.5, low[rows], high[rows])
+        points = np.unique(
+            np.vstack([middle[: _SUSPECTS // 4], np.where(np.isfinite(corners), corners, middle[rows])]), axis=0
+        )
+        points = self._originals.rows(points[~self.limits(points, points)[0]])
+        return points[:, [list(self.chart.originals).index(name) for name in self.schedule.names]]
+
+    def _weakest(self, pencils: list[Pencil], points: Array) -> tuple[Array, float]:
+        """For each condition a few of the points at which it is least, and the least of all."""
+        values = self._values.rows(points)
+        points, values = (part[np.isfinite(values).all(axis=1)] for part in (points, values))
+        least = np.array([pencil.least_eigenvalues(values) for pencil in pencils])
+        worst = np.unique(np.argsort(least, axis=1, kind="stable")[:, :20])
+        return points[worst[np.argsort(least.min(axis=0)[worst], kind="stable")]], float(least.min(initial=np.inf))

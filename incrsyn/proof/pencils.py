@@ -1,0 +1,121 @@
+"""A condition in floating point with proven error bounds, so that many boxes can be tested at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from flint import arb
+from scipy.linalg import block_diag
+
+from incrsyn import deadline
+from incrsyn.arrays import Array, positive_or_one
+from incrsyn.intervals.interpolation import Patch
+from incrsyn.proof.balls import balls, middles, norm_bound, whitening
+from incrsyn.proof.elimination import CONSTANT, Condition, Feature
+
+# Directions that the features reach by less than this are left out, and counted as an error.
+_UNREACHED = 1e-9
+# Matrix entries in one batch: few enough to stay in the cache.
+_BATCH = 400_000
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """After a congruence the condition is diag(constant + sum of d_i slopes_i, I) + E, where d = features - centre.
+
+    The congruence makes it nearly I at the centre. ||E|| <= errors[0] + sum of |d_i| errors[1 + i].
+    """
+
+    centre: Array
+    constant: Array
+    slopes: Array
+    errors: Array
+    # With `errors`, bounds on plus and minus each slope.
+    absolutes: Array
+
+    @classmethod
+    def of(cls, condition: Condition, features: Sequence[Feature], samples: Array) -> Pencil | None:
+        """`samples` are values of the features, one a row. None if the condition fails at their mean."""
+        centre, zero = samples.mean(axis=0), condition.terms[CONSTANT] * 0
+        exact = [condition.terms.get(feature, zero) for feature in features]
+        value = sum(
+            (matrix * arb(float(at)) for matrix, at in zip(exact, centre, strict=True)), condition.terms[CONSTANT]
+        )
+        if (scale := whitening(middles(value))) is None:
+            return None
+        reach = [
+            scale @ middles(each) @ scale.T * width for each, width in zip(exact, np.ptp(samples, axis=0), strict=True)
+        ]
+        directions, sizes, _ = np.linalg.svd(np.hstack([0 * scale, *reach]), full_matrices=False)
+        kept, W = max(int(np.sum(sizes > _UNREACHED)), 1), balls(directions.T @ scale)
+        blocks, errors = [], []
+        for matrix in (value, *exact):
+            deadline.check()
+            turned = W * matrix * W.transpose()
+            near = middles(turned)[:kept, :kept]
+            blocks.append((near + near.T) / 2)
+            rest = np.eye(len(scale) - kept) * (matrix is value)
+            errors.append(norm_bound(turned - balls(block_diag(blocks[-1], rest))))
+        slopes = np.array(blocks[1:]).reshape(len(exact), kept, kept)
+        above, below, lost = _split_by_sign(slopes)
+        return cls(centre, blocks[0], slopes, np.array(errors) + np.r_[0.0, lost], above + below)
+
+    @property
+    def size(self) -> int:
+        return len(self.constant)
+
+    def least_eigenvalues(self, values: Array) -> Array:
+        """At each row of features, in plain floating point."""
+        return np.linalg.eigvalsh(self.constant + np.tensordot(values - self.centre, self.slopes, 1))[:, 0]
+
+    def test(self, patch: Patch, margin: float) -> tuple[Array, Array]:
+        """For each box: whether the condition provably exceeds `margin` on it, and what each bend costs."""
+        offsets = np.nan_to_num(patch.corners - self.centre, nan=1e100, posinf=1e100, neginf=-1e100)
+        spread = np.nan_to_num(patch.rest + patch.bend_radius.sum(axis=1), nan=1e100, posinf=1e100)
+        bends, _, lost = _split_by_sign(np.tensordot(patch.bend, self.slopes, 1))
+        lowered = self.constant - bends.sum(axis=1) - np.tensordot(spread, self.absolutes, 1)
+        reach = np.abs(offsets).max(axis=1) + np.abs(patch.bend).sum(axis=1) + spread
+        norms = np.linalg.norm(self.slopes, axis=(1, 2))
+        # Every entry is a sum of at most this many products, each of a size that `magnitude` bounds. The same share of
+        # the trace covers the Cholesky factorization (Rump, BIT 46, 2006).
+        rounding = 2.0**-50 * self.size * (2 * len(norms) + self.size + bends.shape[1] + 10)
+        magnitude = np.linalg.norm(self.constant) + 3 * reach @ norms + 1
+        error = (
+            self.errors[0] + 2 * reach @ self.errors[1:] + lost.sum(axis=1) + rounding * magnitude
+        ) * 1.001 + margin
+        lowered -= error[:, None, None] * np.eye(self.size)
+        proven = (error < 1) & np.isfinite(patch.rest).all(axis=1)
+        slopes, step = self.slopes.reshape(len(norms), -1).T, max(_BATCH // (offsets.shape[1] * self.size**2), 1)
+        for first in range(0, len(offsets), step):
+            part = slice(first, first + step)
+            count, corners, _ = offsets[part].shape
+            matrices = (slopes @ offsets[part].reshape(count * corners, -1).T).reshape(
+                self.size, self.size, count, corners
+            )
+            matrices += np.moveaxis(lowered[part], 0, -1)[..., None]
+            proven[part] &= _factorizes(matrices.reshape(self.size, self.size, -1)).reshape(count, corners).all(axis=1)
+        return proven, np.linalg.norm(bends, axis=(2, 3)) + patch.bend_radius @ norms
+
+
+def _split_by_sign(matrices: Array) -> tuple[Array, Array, Array]:
+    """Nearly the positive and the negative part of each symmetric matrix, and a bound on all that rounding loses.
+
+    Both are products F F', so that they are positive semidefinite whatever the eigenvectors are worth.
+    """
+    size, scales = matrices.shape[-1], positive_or_one(np.abs(matrices).max(axis=(-2, -1), initial=0.0))
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices / scales[..., None, None]))
+    factors = (vectors * np.sqrt(np.maximum(side * values * scales[..., None], 0.0))[..., None, :] for side in (1, -1))
+    above, below = (factor @ factor.mT for factor in factors)
+    traces = np.trace(above + below, axis1=-2, axis2=-1) + np.linalg.norm(matrices, axis=(-2, -1))
+    return above, below, np.linalg.norm(matrices - above + below, axis=(-2, -1)) + 2.0**-50 * (size + 4) * traces
+
+
+def _factorizes(matrices: Array) -> Array:
+    """Whether Cholesky's method runs through, for each matrix along the last axis. It overwrites them."""
+    for j in range(len(matrices)):
+        column = matrices[j:, j] - np.einsum("ikn,kn->in", matrices[j:, :j], matrices[j, :j])
+        # A pivot that is not positive gives NaN, which then reaches the last one.
+        matrices[j:, j] = column / np.sqrt(np.where(column[0] > 0, column[0], np.nan))
+    return np.asarray(matrices[-1, -1] > 0)

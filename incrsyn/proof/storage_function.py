@@ -1,0 +1,74 @@
+"""What the certificate of a pointwise controller consists of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from flint import arb
+from sympy import Expr
+
+from incrsyn.arrays import Array
+from incrsyn.lmi.objectives import Objective
+from incrsyn.proof.balls import balls, entries, is_positive
+
+# The weights of a norm form err toward the safe side by this share, which is far above their rounding.
+_SAFETY = 1e-11
+
+
+@dataclass(frozen=True)
+class Storage:
+    """V = s' inv(R) s + (s + xc)' (S - inv(R)) (s + xc), with s = coordinates @ x and the controller's state xc.
+
+    R and S have the shape (1 + len(basis), n, n): a constant, and a coefficient of each function of the varying
+    parameters, which are taken at the step before. An analysis has no R, and V = s' S s.
+    """
+
+    coordinates: Array
+    basis: tuple[Expr, ...]
+    R: Array | None
+    S: Array
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Each variable's matrix as a sum of columns times rows, and a weight of each such term in each condition."""
+
+    # The scheduling variable of each of the k terms.
+    owners: Array
+    # (states + performance signals, k) and (k, states), for a change of the variable by half its range.
+    columns: Array
+    rows: Array
+    # (conditions, k)
+    weights: Array
+
+
+@dataclass(frozen=True)
+class NormForm:
+    """|a|^2 - |outputs @ z - cross @ w|^2 with w = inputs @ a is below the supply, so a norm below one proves it."""
+
+    inputs: Array
+    outputs: Array
+    cross: Array
+
+    @classmethod
+    def of(cls, objective: Objective, gamma: float, strictness: float, nw: int, nz: int) -> NormForm:
+        """A supply (Q, S, R) gives up `strictness` |z|^2 to have this form. Raises LinAlgError if it has none."""
+        if objective.qsr is None:
+            scale = gamma**-0.5 * (1 + _SAFETY)
+            return cls(scale * np.eye(nw), scale * np.eye(nz), np.zeros((nz, nw)))
+        Q, S, R = objective.qsr
+        outputs = np.linalg.cholesky(strictness * np.eye(nz) - R).T
+        cross = np.linalg.solve(outputs.T, S.T)
+        return cls(np.linalg.inv(np.linalg.cholesky(Q + cross.T @ cross)).T * (1 + _SAFETY), outputs, cross)
+
+    def implies(self, objective: Objective, gamma: float) -> bool:
+        nz, nw = self.cross.shape
+        if objective.qsr is None:
+            supply = np.diag(np.array([arb(gamma)] * nw + [-1 / arb(gamma)] * nz, dtype=object))
+        else:
+            Q, S, R = objective.qsr
+            supply = np.block([[Q, S], [S.T, R]])
+        a = balls(self.inputs).inv(nonstop=True) * balls(np.eye(nw, nw + nz))
+        b = balls(np.hstack([-self.cross, self.outputs]))
+        return is_positive(entries(balls(supply) - a.transpose() * a + b.transpose() * b), 0.0)

@@ -1,0 +1,74 @@
+"""What the reader of a run should know."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from incrsyn.arrays import Array
+from incrsyn.runtime.memory import Status
+from incrsyn.simulation.loop import Loop
+from incrsyn.simulation.metrics import column_names
+
+
+def first_exit(loop: Loop) -> tuple[int, str] | None:
+    """The first step from which the guarantee does not hold, and in words why."""
+    feedback, design = loop.feedback, loop.feedback.design
+    varying = dict(zip(design.plant.varying, loop.values[:, loop.commands[len(loop.references) :]].T, strict=True))
+    columns = dict(zip(loop.world.plant.states, loop.values.T, strict=False)) | varying
+    exits = []
+    if breach := design.plant.region.first_breach(columns, slack=1e-12):
+        exits.append((breach[0], f"the run left the region at step {breach[0]}: {breach[1]}"))
+    for (name, path), most, room in zip(varying.items(), feedback.varying_steps, feedback.varying_room, strict=True):
+        for k in np.flatnonzero(np.abs(np.diff(path)) > most + room)[:1] + 1:
+            rates = [change / float(design.plant.sample_time) for change in (abs(path[k] - path[k - 1]), most)]
+            exits.append(
+                (int(k), f"at step {k} {name} changed at a rate of {rates[0]:.4g}, above its `rate` of {rates[1]:.4g}")
+            )
+    # An estimate may stray where the plant does not.
+    for k in np.flatnonzero(loop.status & Status.UNPROVEN)[:1] if not design.observer else ():
+        exits.append(
+            (int(k), f"at step {k} the way between the compared states left the region, and no gain was proven")
+        )
+    return min(exits, key=lambda found: found[0], default=None)
+
+
+def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
+    feedback, design = loop.feedback, loop.feedback.design
+
+    def steps_with(flag: Status) -> int:
+        return int(np.count_nonzero(loop.status & flag))
+
+    if unmeasured := feedback.unmeasured:
+        remedy = "; `observer: {}` in the spec would estimate them" * design.is_incremental
+        yield f"the controller was given states that no sensor measures ({', '.join(unmeasured)}){remedy}"
+    for name, ends in loop.scenario.limits.items():
+        if count := int(np.isin(columns.get(column_names(name, loop.world.plant)[0], []), ends).sum()):
+            yield f"'{name}' was at its limit in {count} steps; the guarantee does not cover saturation"
+    if count := steps_with(Status.SATURATED):
+        yield f"a control was at its limit or rate limit in {count} steps; the guarantee starts again after the last"
+    if unreachable := _unreachable(loop):
+        yield unreachable
+    if loop.refusal:
+        yield f"there is no steady state to compare with: {loop.refusal}"
+    if steps_with(Status.NO_STEADY_STATE):
+        cause = "the estimated disturbances" if feedback.loads else "the ramped references"
+        yield f"at some steps {cause} allowed no steady state in the region, so the last one was kept"
+    if steps_with(Status.INEXACT):
+        yield "at some steps x was too far from x* for an exact path mean"
+    if design.observer and (count := steps_with(Status.UNPROVEN)):
+        yield f"in {count} steps the estimate lay where no gain was proven"
+
+
+def _unreachable(loop: Loop) -> str:
+    saturation, names = loop.feedback.saturation, loop.feedback.design.plant.written.channels.controls
+    for k in np.flatnonzero(loop.status & Status.UNREACHABLE)[-1:]:
+        needed = loop.steady[k, -len(names) :] if loop.plan else np.clip(0.0, saturation.low, saturation.high)
+        beyond = np.flatnonzero((needed < saturation.low) | (needed > saturation.high))
+        needs = [
+            f": it needs {names[i]} = {needed[i]:.6g}, outside [{saturation.low[i]:g}, {saturation.high[i]:g}]"
+            for i in beyond
+        ]
+        return f"the limits cannot reach the set-point of step {k}{needs[0] if needs else ''}"
+    return ""

@@ -1,0 +1,146 @@
+"""Designs a storage on true states and proves it on the region, by boxes or by multipliers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from sympy import Expr
+
+from incrsyn import deadline, limits
+from incrsyn.arrays import Array, round_up
+from incrsyn.design import PointwiseLaw
+from incrsyn.lmi import search
+from incrsyn.lmi.backoff import DIGITS, InnerPoint, inner_point
+from incrsyn.lmi.conditions import least_eigenvalue
+from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate, weakest_of
+from incrsyn.proof.boxes import BoxProof
+from incrsyn.proof.pointwise import Claim, prove
+from incrsyn.proof.storage_function import Storage
+from incrsyn.synthesis.projection import OutputFeedback
+from incrsyn.synthesis.scalings import Scaled, ScaledDissipativity, ScaledProjection, factors_of
+from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.true_states import TrueStates
+
+# Shares above the optimum, tried in turn, each with the effort that its proof by boxes is worth, in about seconds.
+# A larger share leaves wider margins, which take fewer boxes.
+BACKOFFS = ((0.0, 1.0), (0.015, 2.0), (0.04, 10.0), (0.1, 40.0), (0.25, 60.0), (1.0, 60.0))
+# At one gamma, how often the states that fail are added before the next gamma is tried.
+ROUNDS = 12
+# Unbounded sides are split geometrically, which is in vain for more than this many.
+UNBOUNDED_SIDES = 2
+
+
+def suits_boxes(states: TrueStates) -> bool:
+    chart = states.schedule.region.chart(states.schedule.expressions)
+    return len(chart.names) <= limits.BOX_SIDES and np.sum(~np.isfinite(chart.high - chart.low)[0]) <= UNBOUNDED_SIDES
+
+
+def _steps(task: Task) -> Iterator[tuple[float, float]]:
+    larger = [(share, effort) for share, effort in BACKOFFS if share > task.backoff]
+    yield task.backoff, max(effort for share, effort in BACKOFFS if share <= task.backoff)
+    yield from larger
+
+
+def _aim(iterate: Iterate, backoff: float) -> Iterate:
+    has_gain = iterate.conditions.objective.has_gain
+    return iterate.aimed_at(round_up(iterate.gamma * (1 + backoff), DIGITS) if has_gain else 1.0)
+
+
+def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> Outcome | None:
+    """Solve on a few true states, try to prove the region, add the states that fail, and solve again.
+
+    It gives up on gammas that are not `below` the given one.
+    """
+    deadline.stage("preparing the proof by boxes")
+    proof, form, iterate = BoxProof(states.schedule, len(states.basis)), task.model.form, floor
+    for backoff, effort in _steps(task):
+        for _ in range(ROUNDS):
+            if iterate.gamma * (1 + backoff) >= below:
+                return None
+            iterate, inner = inner_point(_aim(iterate, backoff), solver, widest=False)
+            if inner is None:
+                # The states that were added may have raised the optimum.
+                raised = search.descend(iterate, solver)
+                if raised is None:
+                    return None
+                iterate, has_risen = raised, raised.gamma > iterate.gamma * (1 + search.SETTLED / 10)
+                if has_risen:
+                    continue
+                break
+            claim = _claim(inner, states.basis)
+            verdict = prove(claim, task.objective, form, task.model.ranges, proof, effort)
+            if verdict.margin is not None:
+                law = PointwiseLaw(task.model.ranges, claim, verdict.margin, verdict.boxes)
+                return Outcome(law, "pointwise", iterate.gamma, solver.name)
+            known, states = len(states.values), states.with_points(verdict.weakest)
+            iterate = replace(iterate, conditions=replace(iterate.conditions, vertices=states.values))
+            added = weakest_of(iterate, inner.values, inner.scaled_level, range(known, len(states.values)))
+            iterate = iterate.rescaled(inner.values, claim.gamma, added)
+            if not (verdict.is_refuted and added):
+                break
+    return None
+
+
+def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: float = np.inf) -> Outcome | None:
+    """`near` is a solution of the same model, whose frame is a good start."""
+    optimum = scaled_optimum(task, solver, near)
+    for backoff, _ in _steps(task) if optimum else ():
+        assert optimum is not None
+        if optimum.gamma * (1 + backoff) >= below:
+            break
+        optimum, inner = inner_point(_aim(optimum, backoff), solver, widest=False)
+        if inner is not None:
+            deadline.stage("proving the region by multipliers")
+            claim = _claim(inner, ())
+            if margin := prove(claim, task.objective, task.model.form, task.model.ranges, None, 0.0).margin:
+                return Outcome(
+                    PointwiseLaw(task.model.ranges, claim, margin, 0), "pointwise", optimum.gamma, solver.name
+                )
+    return None
+
+
+def scaled_optimum(task: Task, solver: Solver, near: Iterate | None) -> Iterate | None:
+    if (factors := factors_of(task.model)) is None:
+        return None
+    form, ranges = task.model.form, np.array(task.model.ranges)
+    frame = (near or task.start(ranges.T)).conditions.frame
+    family = ScaledDissipativity if task.is_analysis else ScaledProjection
+    conditions = family(task.objective, form.system, ranges.mean(axis=1)[None], frame, form.remainder, factors)
+    return search.minimize(search.start(conditions), solver)
+
+
+def _claim(inner: InnerPoint, basis: tuple[Expr, ...]) -> Claim:
+    conditions, values = inner.iterate.conditions, inner.values
+
+    def coefficients(name: str) -> Array:
+        found = [values[term] for term in conditions.terms_of(name)]
+        sized = np.array(
+            [conditions.sized(each) for each in found] if isinstance(conditions, OutputFeedback) else found
+        )
+        return (sized + sized.mT) / 2
+
+    R, S = (coefficients("R"), coefficients("S")) if "R" in values else (None, coefficients("P"))
+    multipliers = conditions.multipliers(values) if isinstance(conditions, Scaled) else None
+    return Claim(Storage(conditions.frame.inverse, basis, R, S), inner.level.gamma, _strictness(inner), multipliers)
+
+
+def _strictness(inner: InnerPoint) -> float:
+    """A multiple of |z|^2 that the supply can give up and keep most of its margin."""
+    iterate = inner.iterate
+    objective = iterate.conditions.objective
+    if objective.qsr is None:
+        return 0.0
+    Q, S, R = objective.qsr
+    strictness = max(np.abs(part).max() for part in objective.qsr)
+    for _ in range(12):
+        stricter = replace(
+            iterate.conditions, objective=replace(objective, qsr=(Q, S, R - strictness * np.eye(len(R))))
+        )
+        lmis = [lmi for each in iterate.active for lmi in stricter.at_vertex(inner.values, inner.scaled_level, *each)]
+        if least_eigenvalue(lmis) > 0:
+            break
+        strictness /= 4
+    return float(strictness / 8)

@@ -1,0 +1,49 @@
+"""What a route is asked for, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from incrsyn.arrays import Array
+from incrsyn.design import Law
+from incrsyn.embedding.model import LpvModel
+from incrsyn.lmi import search
+from incrsyn.lmi.objectives import Objective
+from incrsyn.lmi.scaling import first_frame
+from incrsyn.lmi.subproblems import Iterate
+from incrsyn.synthesis.analysis import Dissipativity
+from incrsyn.synthesis.projection import Projection
+
+
+@dataclass(frozen=True)
+class Task:
+    model: LpvModel
+    objective: Objective
+    # How far above the least gamma to design, as a fraction.
+    backoff: float
+    # The greatest change in a step of the varying parameters that have one.
+    steps: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def is_analysis(self) -> bool:
+        return not self.model.form.plant.channels.controls
+
+    def start(self, vertices: Array) -> Iterate:
+        """The search's first iterate on these rows, in a frame that is guessed from the plant at their centre."""
+        form, objective = self.model.form, self.objective
+        frame, radius = first_frame(form.system.at(vertices[:, : len(form.psi)]), objective.decay, objective.has_gain)
+        family = Dissipativity if self.is_analysis else Projection
+        conditions = family(objective, form.system, vertices, frame, form.remainder)
+        return search.start(conditions, forgetting=float(np.clip(1 - radius, 1e-6, 0.9)))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    law: Law
+    method: str
+    # The solver's estimate of the least gamma that this route could reach.
+    optimum: float
+    solver: str

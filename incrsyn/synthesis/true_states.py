@@ -1,0 +1,58 @@
+"""The least gamma on true states of the region: the floor, which no proof on the whole region can beat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sympy import Expr
+
+from incrsyn.arrays import Array
+from incrsyn.embedding.cuts import extreme_rows
+from incrsyn.embedding.model import SAMPLES, evaluated
+from incrsyn.embedding.schedule import Schedule
+from incrsyn.lmi import search
+from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate
+from incrsyn.synthesis.task import Task
+
+# The directions along which extreme states are picked; fewer where each one is a block of unknowns.
+DIRECTIONS, FEW_DIRECTIONS = 400, 30
+# A storage that depends on parameters can fail between extremes, so this many other states are taken too.
+INNER_STATES = 300
+
+
+@dataclass(frozen=True)
+class TrueStates:
+    """Points of the region, one a row, and the schedule's values there."""
+
+    basis: tuple[Expr, ...]
+    schedule: Schedule
+    points: Array
+    values: Array
+
+    @classmethod
+    def of(cls, task: Task, basis: tuple[Expr, ...] = ()) -> TrueStates:
+        model = task.model
+        schedule = Schedule.of(model.form, basis, task.steps)
+        points, values = model.points, model.samples
+        if basis:
+            drawn = schedule.region.sample(schedule.names, SAMPLES)
+            # The conditions are nearly affine in a parameter's change, so only its extremes matter.
+            first = len(model.form.arguments)
+            drawn[:, first:] = np.copysign(schedule.region.ends(schedule.names[first:])[1], drawn[:, first:])
+            points, values = evaluated(schedule.expressions, schedule.names, drawn)
+        rows = extreme_rows(values, DIRECTIONS if task.objective.is_one_inequality else FEW_DIRECTIONS)
+        rows = np.union1d(rows, np.arange(min(INNER_STATES, len(points)) if basis else 0))
+        return cls(basis, schedule, points[rows], values[rows])
+
+    def with_points(self, points: Array) -> TrueStates:
+        points, values = evaluated(self.schedule.expressions, self.schedule.names, points)
+        return replace(self, points=np.vstack([self.points, points]), values=np.vstack([self.values, values]))
+
+
+def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | None = None) -> Iterate | None:
+    """`near` is a solution for other rows of the same model, whose frame is a good start."""
+    if near is None:
+        return search.minimize(task.start(vertices), solver)
+    return search.minimize(search.start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
