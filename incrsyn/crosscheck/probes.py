@@ -16,7 +16,7 @@ _MOST_SWITCHES = 12
 def scattered(plant: GeneralizedPlant, count: int, generator: np.random.Generator) -> Array:
     """Points of the region, with a column for each of the plant's symbols. An unbounded one spreads over decades."""
     region, names = plant.region, plant.symbols
-    draws = count * (1 if region.is_box else 50)
+    draws = count * (50 if region.slabs else 1)
     ends = {name: region.range_of(name) for name in names}
     if cells := region.cells:
         rows = generator.integers(len(cells.low), size=draws)

@@ -20,6 +20,8 @@ from incrsyn.intervals.rewriting import one_period
 Bounds = dict[str, tuple[float, float]]
 # One sampled coordinate in this many is zero, if the region allows: many terms turn or fail there.
 _AT_ZERO = 25
+# Tested against all the cells together, which bounds the memory.
+_POINTS_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -132,10 +134,9 @@ class Region:
         if self.cells is None or not values.keys() >= set(self.cells.names):
             return np.ones(1, dtype=bool)
         points = np.column_stack([values[name] for name in self.cells.names])
-        inside = np.zeros(len(points), dtype=bool)
-        for low, high in zip(self.cells.low, self.cells.high, strict=True):
-            inside |= ((points >= low) & (points <= high)).all(axis=1)
-        return inside
+        parts = np.array_split(points[:, None], len(points) // _POINTS_AT_ONCE + 1)
+        within = (np.asarray((part >= self.cells.low) & (part <= self.cells.high)) for part in parts)
+        return np.concatenate([np.any(np.all(each, axis=2), axis=1) for each in within])
 
     def sample(self, names: Sequence[str], count: int) -> Array:
         """Seeded points of the region, one a row, many on its faces and corners. They prove nothing."""

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from incrsyn import deadline
-from incrsyn.arrays import round_up
+from incrsyn.arrays import Array, round_up
 from incrsyn.lmi import search
 from incrsyn.lmi.conditions import Certified, Values
 from incrsyn.lmi.objectives import Level
@@ -72,6 +74,14 @@ def inner_point(iterate: Iterate, solver: Solver, widest: bool) -> tuple[Iterate
         if not (added := violated(iterate, *found)):
             return iterate, InnerPoint(iterate, *found)
         iterate = iterate.rescaled(found[0], gamma, added)
+
+
+def seems_feasible(gamma: float, optimum: Iterate, vertices: Array, solver: Solver) -> bool:
+    """Whether a storage near this optimum's holds at these other vertices too. A no comes after a solve or two."""
+    own = optimum.conditions.vertices[[vertex for vertex, _ in optimum.active]]
+    active = tuple((index, side) for index, (_, side) in enumerate(optimum.active))
+    wider = replace(optimum, conditions=replace(optimum.conditions, vertices=np.vstack([own, vertices])), active=active)
+    return inner_point(wider.aimed_at(gamma), solver, widest=True)[1] is not None
 
 
 def _gammas_to_try(iterate: Iterate, backoff: float) -> list[float]:

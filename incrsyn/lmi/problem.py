@@ -10,10 +10,12 @@ from scipy import sparse
 from incrsyn.arrays import Array, symmetric_power
 from incrsyn.lmi.affine import Affine, Matrix
 from incrsyn.lmi.cones import Cone, pack, unpack
-from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.solvers import DENSE, Solver
 
 # An error in a cost near one that is small beside the search's own tolerance.
 TRUSTED_ERROR = 3e-5
+# The dense solver is left with a larger one only by LMIs that have no solution, where refining is slow and in vain.
+HOPELESS = 1.0
 # The slacks that each refinement magnifies to one.
 ZOOMS = (1e-3, 1e-6)
 
@@ -57,7 +59,7 @@ class Problem:
         if not np.isfinite(solution.x).all():
             return None
         for zoom in ZOOMS if prices.any() else ():
-            if _doubt(solution, prices, cones) < TRUSTED_ERROR:
+            if not TRUSTED_ERROR <= _doubt(solution, prices, cones) <= (HOPELESS if solver.name == DENSE else np.inf):
                 break
             closer = _zoomed(solution, prices, cones, zoom, solver)
             solution = min(solution, closer, key=lambda candidate: _doubt(candidate, prices, cones))

@@ -25,6 +25,8 @@ from incrsyn.lmi.subproblems import Iterate, Subproblem, centred, least_slack, v
 # A slight price on the storage's size keeps it bounded where the optimum leaves it free. Over the
 # iterations this minimizes log(gamma) + SIZE_PRICE * mean(log(eigenvalues)).
 SIZE_PRICE = 5e-4
+# The price with which a plateau is probed, and the share of gamma that leaving it must gain.
+PROBE_PRICE, WORTH_A_PROBE = 5e-6, 0.01
 # A relative change of gamma that is small beside the default backoff.
 SETTLED = 1e-3
 # Each iteration can move gamma by a factor of 1000 or so; failures cost a solve to recover from.
@@ -97,13 +99,35 @@ def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
     return best
 
 
-def _least_gamma(iterate: Iterate, solver: Solver) -> _Step | None:
+def lower_bound(iterate: Iterate, solver: Solver) -> float:
+    """About the least gamma on the active vertices alone, from one solve in a frame that is good already."""
+    step = _least_gamma(iterate, solver, PROBE_PRICE)
+    return step.level.gamma * iterate.conditions.frame.gamma if step else 0.0
+
+
+def past_plateau(optimum: Iterate, solver: Solver) -> Iterate:
+    """The price on size can hold gamma on a plateau that only a far larger storage leaves. One cheap solve shows it."""
+    objective = optimum.conditions.objective
+    if not objective.has_gain or objective.has_multipliers:
+        return optimum
+    deadline.stage(status("minimizing", optimum))
+    step = _least_gamma(optimum, solver, PROBE_PRICE)
+    if step is None or step.level.gamma > 1 - WORTH_A_PROBE:
+        return optimum
+    gamma = step.level.gamma * optimum.conditions.frame.gamma
+    lower = descend(replace(optimum.rescaled(step.values, gamma), gamma=np.inf), solver)
+    if lower is None or lower.gamma > optimum.gamma * (1 - WORTH_A_PROBE):
+        return optimum
+    return replace(lower, fallback=optimum)
+
+
+def _least_gamma(iterate: Iterate, solver: Solver, price: float = SIZE_PRICE) -> _Step | None:
     """None if what the solver returns is no solution, whatever it says of it."""
     has_gain = iterate.conditions.objective.has_gain
     program = Subproblem(iterate, None, with_margin=False)
     program.require_shared()
     program.problem.require(program.level.gamma - (LEAST_GAIN if has_gain else LEAST_RELAXATION))
-    price = SIZE_PRICE if has_gain else SIZE_PRICE / 100
+    price = price if has_gain else price / 100
     solution = program.problem.minimize(program.level.gamma + price * program.size, solver)
     if solution is None:
         return None

@@ -7,12 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 from flint import arb, arb_mat, ctx
+from scipy.linalg import block_diag
 
 from incrsyn import deadline
 from incrsyn.arrays import Array, round_down
 from incrsyn.embedding.system import System, quarters
 from incrsyn.lmi.objectives import Certificate, Level, Objective, output_factor
-from incrsyn.proof.balls import balls, entries, is_positive, precision_for, rounded
+from incrsyn.proof.balls import balls, entries, is_positive, middles, precision_for, rounded, whitening
+
+Quarters = tuple[Array, Array, Array, Array]
+# Twice the unit roundoff.
+_EPSILON = 2.0**-52
 
 
 def certify(
@@ -40,8 +45,15 @@ def certify(
 
     def holds(margin: float, error: System | None) -> bool:
         exact = Level(arb(level.gamma), level.forgetting, arb(level.mu), arb(1))
-        loops = _ball_loops(factor, model, error, vertices, controllers)
-        return all(is_positive(lmi, margin) for lmi in _lmis(objective, exact, loops))
+        loop = _Loop(factor, model, error)
+        for rho, controller in zip(vertices, controllers, strict=True):
+            deadline.check()
+            # Floating point with a bound on its error is many times quicker, and enough unless the margin is tiny.
+            if _holds_in_floats(objective, level, margin, *loop.near(rho, controller)):
+                continue
+            if not all(is_positive(lmi, margin) for lmi in _lmis(objective, exact, [loop.enclosed(rho, controller)])):
+                return False
+        return True
 
     with ctx.workprec(precision_for(factor)):
         if objective.qsr is not None and not _factor_covers(objective.qsr[2]):
@@ -87,39 +99,78 @@ def _scaled_least_eigenvalue(lmi: Array) -> float:
     return float(np.linalg.eigvalsh(scaled)[0]) if np.isfinite(scaled).all() else -np.inf
 
 
-def _lmis(objective: Objective, level: Level, loops: Iterable[tuple[Array, Array, Array, Array]]) -> Iterator[Array]:
+def _lmis(objective: Objective, level: Level, loops: Iterable[Quarters]) -> Iterator[Array]:
     for A, B, C, D in loops:
         identity = np.eye(len(A))
         for inequality in objective.inequalities(level, D.shape[1], D.shape[0]):
             yield np.asarray(inequality.matrix(identity, identity, A, B, C, D))
 
 
-def _ball_loops(
-    factor: Array, model: System, error: System | None, vertices: Array, controllers: Array
-) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """The closed loops in the coordinates where the storage is the squared norm."""
-    states, (nz, nw) = len(factor), model.Dzw.shape[1:]
-    order = states - model.A.shape[-1]
+class _Loop:
+    """M(rho) + L K R: the closed loop in the coordinates where the storage is the squared norm, in balls."""
 
-    def enclosed(index: int, part: int) -> arb_mat:
-        matrix = model[index].augmented(order)[part]
-        if error is None:
-            return rounded(matrix)
-        # Less the identity blocks that `augmented` adds to any system.
-        own = System(*(0 * each for each in vars(error[index]).values())).augmented(order)[part]
-        return balls(matrix) + rounded(error[index].augmented(order)[part] - own)
+    def __init__(self, factor: Array, model: System, error: System | None) -> None:
+        self.states, (nz, nw) = len(factor), model.Dzw.shape[1:]
+        order = self.states - model.A.shape[-1]
 
-    left = balls(np.block([[factor, np.zeros((states, nz))], [np.zeros((nz, states)), np.eye(nz)]]))
-    right = balls(np.block([[factor, np.zeros((states, nw))], [np.zeros((nw, states)), np.eye(nw)]]))
-    right = right.inv(nonstop=True)
-    coefficients = [left * enclosed(index, 0) * right for index in range(len(model))]
-    L, R = left * enclosed(0, 1), enclosed(0, 2) * right
-    for rho, controller in zip(vertices, controllers, strict=True):
-        deadline.check()
-        loop = coefficients[0] + L * balls(controller) * R if controller.size else coefficients[0]
-        for weight, coefficient in zip(rho, coefficients[1:], strict=True):
+        def enclosed(index: int, part: int) -> arb_mat:
+            matrix = model[index].augmented(order)[part]
+            if error is None:
+                return rounded(matrix)
+            # Less the identity blocks that `augmented` adds to any system.
+            own = System(*(0 * each for each in vars(error[index]).values())).augmented(order)[part]
+            return balls(matrix) + rounded(error[index].augmented(order)[part] - own)
+
+        left, right = balls(block_diag(factor, np.eye(nz))), balls(block_diag(factor, np.eye(nw))).inv(nonstop=True)
+        self.M = [left * enclosed(index, 0) * right for index in range(len(model))]
+        self.L, self.R = left * enclosed(0, 1), enclosed(0, 2) * right
+        self._middles = [middles(part) for part in (*self.M, self.L, self.R)]
+        self._radii = [
+            np.array([float(ball.rad()) for ball in part.entries()]).reshape(near.shape)
+            for part, near in zip((*self.M, self.L, self.R), self._middles, strict=True)
+        ]
+
+    def enclosed(self, rho: Array, controller: Array) -> Quarters:
+        loop = self.M[0] + self.L * balls(controller) * self.R if controller.size else self.M[0]
+        for weight, coefficient in zip(rho, self.M[1:], strict=True):
             loop += coefficient * arb(float(weight))
-        yield quarters(entries(loop), states)
+        return quarters(entries(loop), self.states)
+
+    def near(self, rho: Array, controller: Array) -> tuple[Quarters, float]:
+        """The loop in floating point, and a bound on the norm of its error."""
+        (*M, L, R), (*M_radii, L_radius, R_radius) = self._middles, self._radii
+        weights, size = np.r_[1.0, rho], np.abs(controller)
+        terms = np.tensordot(np.abs(weights), np.abs(M), 1) + np.abs(L) @ size @ np.abs(R)
+        radius = (
+            np.tensordot(np.abs(weights), M_radii, 1)
+            + L_radius @ size @ (np.abs(R) + R_radius)
+            + np.abs(L) @ size @ R_radius
+        )
+        error = np.linalg.norm(1.01 * radius + _EPSILON * (len(weights) + sum(controller.shape) + 4) * terms)
+        return quarters(np.tensordot(weights, M, 1) + L @ controller @ R, self.states), float(error)
+
+
+def _holds_in_floats(objective: Objective, level: Level, margin: float, loop: Quarters, error: float) -> bool:
+    """By Cholesky's method, on an LMI that is lowered by more than all errors (Rump, BIT 46, 2006)."""
+    A, B, C, D = loop
+    identity = np.eye(len(A))
+    for inequality in objective.inequalities(level, D.shape[1], D.shape[0]):
+        lmi = np.asarray(inequality.matrix(identity, identity, A, B, C, D))
+        # The loop enters the LMI twice, in part through S and T, whose products round too.
+        gain = 1 + np.linalg.norm(inequality.S) + np.linalg.norm(inequality.T)
+        rounding = (
+            _EPSILON
+            * (len(lmi) + 4)
+            * (
+                np.abs(lmi).trace()
+                + gain * (np.linalg.norm(C) + np.linalg.norm(D))
+                + np.linalg.norm(np.asarray(inequality.Q))
+            )
+        )
+        lowered = lmi - np.diag(margin * np.diag(lmi) + 6 * (gain * error + rounding))
+        if whitening(lowered) is None:
+            return False
+    return True
 
 
 def _factor_covers(R: Array) -> bool:

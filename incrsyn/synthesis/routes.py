@@ -20,7 +20,7 @@ from incrsyn.synthesis.scalings import factors_of
 from incrsyn.synthesis.task import Outcome, Task
 from incrsyn.synthesis.tightening import Candidate
 from incrsyn.synthesis.true_states import TrueStates, least_gamma
-from incrsyn.synthesis.vertex_route import at_vertices, check_size
+from incrsyn.synthesis.vertex_route import at_vertices, check_size, through_multipliers
 
 # Vertex controllers are kept within this factor of the floor, since their step is simpler. An analysis has no step.
 VERTICES_SUFFICE, VERTICES_SUFFICE_IN_ANALYSIS = 1.05, 1.015
@@ -30,6 +30,8 @@ WORTH_A_BASIS = 1.02
 CHEAP_FLOOR = 3
 # From this many states on, a nonlinear plant's LMIs are solved sooner by the dense solver than by Clarabel.
 MANY_STATES = 8
+# From this many variables on, one solve by multipliers is quicker than the search among a box's vertices.
+MANY_VARIABLES = 6
 
 
 def solvers_to_try(task: Task, chosen: str | None) -> list[Solver]:
@@ -120,6 +122,8 @@ def _automatic(task: Task, solver: Solver) -> Outcome | None:
     box = None
     if not (may_be_loose(task.model) or is_slow):
         # The box is the true hull, but for the rounding of its ends.
+        if len(task.model.form.psi) >= MANY_VARIABLES and (outcome := through_multipliers(task, solver)):
+            return outcome
         box = _on_box(task, solver)
         if box.optimum and len(task.model.form.psi) > CHEAP_FLOOR:
             return at_vertices(task, box, "projection", solver)
@@ -128,15 +132,17 @@ def _automatic(task: Task, solver: Solver) -> Outcome | None:
         return outcome
     if floor is None:
         return at_vertices(task, box, "projection", solver) if box else None
-    enough = _enough(task, floor)
-    candidate = box or _on_box(task, solver, floor)
-    if tightening.is_in_reach(enough, candidate, floor, solver):
-        candidate = tightening.tightened(candidate, floor, solver)
-    if candidate.reaches(enough) and (outcome := at_vertices(task, candidate, "projection", solver)):
+    enough, candidate = _enough(task, floor), box
+    if box is None and tightening.is_in_reach(enough, task.model, floor, solver):
+        candidate = tightening.tightened(_on_box(task, solver, floor), floor, solver)
+    if candidate and candidate.reaches(enough) and (outcome := at_vertices(task, candidate, "projection", solver)):
         return outcome
-    has_rival = candidate.optimum is not None and task.objective.has_gain and not candidate.reaches(enough)
-    below = candidate.optimum.gamma if candidate.optimum and has_rival else np.inf
-    return _pointwise(task, states, floor, solver, below) or at_vertices(task, candidate, "projection", solver)
+    # Vertex controllers that fall short of the floor are still better than a pointwise one that does so by more.
+    rival = candidate.optimum if candidate and task.objective.has_gain and not candidate.reaches(enough) else None
+    if outcome := _pointwise(task, states, floor, solver, rival.gamma if rival else np.inf):
+        return outcome
+    candidate = candidate or tightening.tightened(_on_box(task, solver, floor), floor, solver)
+    return at_vertices(task, candidate, "projection", solver)
 
 
 def _enough(task: Task, floor: Iterate) -> float:

@@ -9,6 +9,7 @@ from incrsyn.arrays import Array
 from incrsyn.embedding.cuts import along_principal_axes, corners_along_principal_axes, cut_off, may_be_loose
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search
+from incrsyn.lmi.backoff import seems_feasible
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
 
@@ -21,8 +22,8 @@ EXTRA_VERTICES = 60
 ROUNDS = 15
 # With fewer variables cuts do better than a turned box, and a round is cheap.
 TURNED_FROM = 3
-# The most that cuts were seen to gain with more variables than that.
-CUTS_GAIN = 1.03
+# About the most that cuts gain on the better box, by the number of variables. With more it is little.
+CUTS_GAIN = {3: 1.5, 4: 1.1}
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,13 @@ def tightened(box: Candidate, floor: Iterate, solver: Solver) -> Candidate:
     return _cut_down(_better_box(box, floor, goal, solver), floor, goal, solver)
 
 
-def is_in_reach(gamma: float, box: Candidate, floor: Iterate, solver: Solver) -> bool:
+def is_in_reach(gamma: float, model: LpvModel, floor: Iterate, solver: Solver) -> bool:
     """A guess, with no proof spent on it. With many variables, cuts gain little on the better of the two boxes."""
-    if len(box.model.form.psi) <= TURNED_FROM or box.reaches(gamma * CUTS_GAIN):
+    if len(model.form.psi) < TURNED_FROM:
         return True
-    turned = _solved_on(corners_along_principal_axes(box.model), box.optimum or floor, solver)
-    return turned is not None and turned.gamma <= gamma * CUTS_GAIN
+    ceiling = gamma * CUTS_GAIN.get(len(model.form.psi), 1.0) if floor.conditions.objective.has_gain else 1.0
+    boxes = model.polytope.vertices, corners_along_principal_axes(model)
+    return any(seems_feasible(ceiling, floor, corners, solver) for corners in boxes)
 
 
 def _solved_on(vertices: Array, near: Iterate, solver: Solver) -> Iterate | None:

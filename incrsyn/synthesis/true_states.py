@@ -54,5 +54,6 @@ class TrueStates:
 def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | None = None) -> Iterate | None:
     """`near` is a solution for other rows of the same model, whose frame is a good start."""
     if near is None:
-        return search.minimize(task.start(vertices), solver)
+        found = search.minimize(task.start(vertices), solver)
+        return found and search.past_plateau(found, solver)
     return search.minimize(search.start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
