@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from decimal import Context, Decimal
 from functools import lru_cache
 
@@ -12,10 +14,12 @@ from sympy import Expr, Rational
 from sympy.printing.str import StrPrinter
 
 from incrsyn import limits
+from incrsyn.expressions.abbreviation import abbreviated
 from incrsyn.expressions.functions import HALF, ExpressionError, ball, call, nearest_double
 
 PI = Rational("3.141592653589793")
 _MAX_BITS = 2048
+_TERMS: ContextVar[Mapping[str, Expr] | None] = ContextVar("terms", default=None)
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
@@ -77,7 +81,7 @@ def within_limits(expression: Expr) -> Expr:
         raise ExpressionError(
             f"written out in full, the expression is past the limit of {limits.EXPRESSION_NODES:,} operations"
             f" or {limits.NESTING} levels of nesting",
-            "Simplify it, or the signals that it is built from.",
+            "Simplify it, or the terms and signals that it is built from.",
         )
     return expression
 
@@ -159,7 +163,41 @@ class _Printer(StrPrinter):
     def _print_Quotient(self, quotient: Expr) -> str:
         return f"(({self._print(quotient.args[0])})/({self._print(quotient.args[1])}))"
 
+    def _print_Clip(self, saturation: Expr) -> str:
+        return f"clip({', '.join(map(self._print, saturation.args))})"
+
 
 def text(expression: Expr, digits: int | None = None) -> str:
-    """The expression in the spec's own language; exact, unless its numbers are cut to some digits."""
+    """The expression in the spec's own language; exact, unless its numbers are cut to some digits.
+
+    One that is cut is for people, and so is `brief` inside `naming`.
+    """
+    terms = _TERMS.get()
+    return _printed(expression, digits) if digits is None or terms is None else brief(expression, terms, digits)
+
+
+def brief(expression: Expr, terms: Mapping[str, Expr], digits: int = 6, length: int = 120) -> str:
+    """With the terms by their names, and at most this long."""
+    return shortened(_printed(abbreviated(expression, terms), digits), length)
+
+
+def _printed(expression: Expr, digits: int | None) -> str:
     return str(_Printer(digits).doprint(expression)).replace("**", "^")
+
+
+def shortened(words: str, length: int) -> str:
+    """Less its middle: the end of a formula holds its denominator, and that of a message its point."""
+    if len(words) <= length:
+        return words
+    tail = (length - 5) // 3
+    return f"{words[: length - 5 - tail].rstrip()} ... {words[len(words) - tail :].lstrip()}"
+
+
+@contextmanager
+def naming(terms: Mapping[str, Expr]) -> Iterator[None]:
+    """Messages that are worded inside use these names, though the code that words them knows no spec."""
+    token = _TERMS.set(terms)
+    try:
+        yield
+    finally:
+        _TERMS.reset(token)

@@ -21,6 +21,8 @@ ODD, EVEN = -1, 1
 HALF = Rational(1, 2)
 # Stands for any number in [0, 1] inside a Quotient.
 FRACTION = sympy.Symbol("(fraction)")
+# Stands for an infinite end of a Clip, since every constant here is rational.
+NO_END = 1e300
 
 
 class ExpressionError(Exception):
@@ -97,9 +99,17 @@ class Quotient(sympy.Function):
 
 
 class Clip(sympy.Function):
-    """Clip(value, low, high), for limits in a run and for an observer's estimates."""
+    """Clip(value, low, high), for limits in a run and for an observer's estimates. No design holds one."""
 
     is_commutative = True
+
+    @classmethod
+    def eval(cls, value: Expr, low: Expr, high: Expr) -> Expr | None:
+        return min(max(value, low), high) if value.is_Rational and low.is_Rational and high.is_Rational else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        """The slope while it is not active."""
+        return sympy.S.One
 
 
 _CLASSES = {name: types.new_class(name, (Call,)) for name in DEFINITIONS}
@@ -110,8 +120,7 @@ def call(name: str, argument: Expr) -> Expr:
 
 
 def clipped(value: Expr, ends: tuple[float, float]) -> Expr:
-    """An infinite end becomes a huge one, since every constant here is rational."""
-    return Clip(value, *(Rational(min(max(end, -1e300), 1e300)) for end in ends))
+    return Clip(value, *(Rational(min(max(end, -NO_END), NO_END)) for end in ends))
 
 
 def is_call(expression: Expr, name: str) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import sympy
@@ -18,7 +18,32 @@ _MOST_TERMS = 300
 
 
 def names_of(*expressions: Expr) -> set[str]:
-    return {symbol.name for expression in expressions for symbol in expression.free_symbols}
+    return set().union(*map(_names, expressions))
+
+
+@lru_cache(maxsize=1 << 16)
+def _names(expression: Expr) -> frozenset[str]:
+    """Shared parts are visited once, where sympy's free_symbols would walk the whole tree."""
+    return frozenset([expression.name]) if expression.is_Symbol else frozenset().union(*map(_names, expression.args))
+
+
+def linear_in(expression: Expr, names: Collection[str]) -> dict[Expr, Expr] | None:
+    """The factor of each of these names, and that of 1; None if the expression, as written, is not linear in them."""
+    if _names(expression).isdisjoint(names):
+        return {ONE: expression}
+    if expression.is_Symbol:
+        return {expression: ONE}
+    inner = [part for part in expression.args if not _names(part).isdisjoint(names)]
+    if not (expression.is_Add or (expression.is_Mul and len(inner) == 1)):
+        return None
+    others = expression.func(*(part for part in expression.args if _names(part).isdisjoint(names)))
+    parts: dict[Expr, list[Expr]] = {ONE: [others]} if expression.is_Add else {}
+    for part in inner:
+        if (factors := linear_in(part, names)) is None:
+            return None
+        for name, factor in factors.items():
+            parts.setdefault(name, []).append(factor if expression.is_Add else others * factor)
+    return {name: sympy.Add(*factors) for name, factors in parts.items()}
 
 
 def terms_of(expression: Expr) -> Terms:

@@ -1,0 +1,143 @@
+"""Divides the dead times of a transfer matrix between its inputs and outputs, so that it needs few states."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from flint import fmpq_poly
+from sympy import Rational
+
+from incrsyn.expressions.functions import ExpressionError
+from incrsyn.expressions.realization import StateSpace, factors_of, is_stable, realize
+from incrsyn.expressions.transfer import Ratio, too_large
+
+# A signal, and its delay in steps.
+Delayed = tuple[str, Rational]
+_ZERO = Ratio(fmpq_poly(), fmpq_poly([1]))
+
+
+@dataclass(frozen=True)
+class Path:
+    """From an input to an output. Of its delay of `steps`, `at_output` come after the ratio."""
+
+    output: str
+    input: str
+    steps: Rational
+    ratio: Ratio
+    at_output: Rational = Rational(0)  # noqa: RUF009
+
+    def later(self, steps: Rational) -> Path:
+        return replace(self, steps=self.steps + steps)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The system has no delay. It takes these delayed inputs, and each of its outputs is then delayed as listed."""
+
+    inputs: list[Delayed]
+    system: StateSpace
+    outputs: list[Delayed]
+
+
+def arranged(paths: list[Path], continuous: bool) -> Layout:
+    """The best of a few divisions. It is not always the least there is, but what is too much is stable if it can be."""
+    latest = {path.output: min(each.steps for each in paths if each.output == path.output) for path in paths}
+    earliest = dict.fromkeys(latest, Rational(0))
+    divisions = [
+        earliest,
+        _aligned(paths) or earliest,
+        _improved(paths, earliest, latest),
+        _improved(paths, latest, latest),
+    ]
+    options = []
+    for division in (each for index, each in enumerate(divisions) if each not in divisions[:index]):
+        with suppress(ExpressionError):
+            divided = _with_unstable_poles_once(_divided(paths, division), continuous)
+            layout = _layout(divided, continuous)
+            options.append((len(layout.system.rows) + _line_states(divided), layout))
+    if not options:
+        raise too_large()
+    return min(options, key=lambda option: option[0])[1]
+
+
+def _divided(paths: Sequence[Path], at_outputs: dict[str, Rational]) -> list[Path]:
+    return [replace(path, at_output=at_outputs[path.output]) for path in paths]
+
+
+def _layout(paths: Sequence[Path], continuous: bool) -> Layout:
+    entries: dict[tuple[Delayed, Delayed], Ratio] = {}
+    for path in paths:
+        key = (path.output, path.at_output), (path.input, path.steps - path.at_output)
+        entries[key] = entries.get(key, _ZERO) + path.ratio
+    outputs, inputs = (list(dict.fromkeys(key[side] for key in entries)) for side in (0, 1))
+    matrix = [[entries.get((output, source), _ZERO) for source in inputs] for output in outputs]
+    return Layout(inputs, realize(matrix, continuous), outputs)
+
+
+def _line_states(paths: Sequence[Path]) -> int:
+    longest: dict[str, int] = {}
+    for path in paths:
+        longest[path.input] = max(longest.get(path.input, 0), math.ceil(path.steps - path.at_output))
+    return sum(longest.values()) + sum(
+        math.ceil(steps) for _, steps in {(path.output, path.at_output) for path in paths}
+    )
+
+
+def _improved(paths: list[Path], start: dict[str, Rational], latest: dict[str, Rational]) -> dict[str, Rational]:
+    """One output at a time takes none of its delay, all that it can, or just what the inputs' lines do not hold."""
+    division = dict(start)
+    for name in division if any(latest.values()) else ():
+        held: dict[str, Rational] = {}
+        for path in (path for path in paths if path.output != name):
+            held[path.input] = max(held.get(path.input, 0), path.steps - division[path.output])
+        excess = max(path.steps - held.get(path.input, 0) for path in paths if path.output == name)
+        choices = (division[name], Rational(0), latest[name], min(max(excess, Rational(0)), latest[name]))
+        division[name] = min(choices, key=lambda steps: _line_states(_divided(paths, division | {name: steps})))
+    return division
+
+
+def _aligned(paths: Sequence[Path]) -> dict[str, Rational] | None:
+    """Delays at the outputs after which they all see an input at one time, as far as that can be; or None."""
+    at_outputs: dict[str, Rational] = {}
+    for first in paths:
+        if first.output in at_outputs:
+            continue
+        group, size = {first.output: Rational(0)}, 0
+        at_inputs: dict[str, Rational] = {}
+        while size < (size := len(group) + len(at_inputs)):
+            for path in paths:
+                if path.output in group and path.input not in at_inputs:
+                    at_inputs[path.input] = path.steps - group[path.output]
+                elif path.input in at_inputs and path.output not in group:
+                    group[path.output] = path.steps - at_inputs[path.input]
+        at_outputs |= {name: steps - min(group.values()) for name, steps in group.items()}
+    return at_outputs if all(at_outputs[path.output] <= path.steps for path in paths) else None
+
+
+def _with_unstable_poles_once(paths: list[Path], continuous: bool) -> list[Path]:
+    """Two outputs that see one unstable mode at different times would each get a copy, and no control moves both.
+
+    So the part with such a pole is split off, and given delays at the outputs of its own.
+    """
+    if not any(path.steps for path in paths):
+        return paths
+    factors = {str(factor): factor for path in paths for factor in factors_of(path.ratio.bottom)}
+    for factor in (factor for factor in factors.values() if not is_stable(factor, continuous)):
+        halves = [(path, *_partial_fractions(path.ratio, factor)) for path in paths]
+        unstable = [replace(path, ratio=part) for path, part, _ in halves if not part.top.is_zero()]
+        if len({path.output for path in unstable}) > 1 and (division := _aligned(unstable)):
+            moved = _divided(unstable, division)
+            if len(_layout(moved, continuous).system.rows) < len(_layout(unstable, continuous).system.rows):
+                paths = moved + [replace(path, ratio=rest) for path, _, rest in halves if not rest.top.is_zero()]
+    return paths
+
+
+def _partial_fractions(ratio: Ratio, factor: fmpq_poly) -> tuple[Ratio, Ratio]:
+    """The strictly proper part with the poles of this factor, and the rest."""
+    own = ratio.bottom.gcd(factor ** ratio.bottom.degree())
+    other = ratio.bottom // own
+    top = ratio.top * other.xgcd(own)[1] % own
+    return Ratio.of(top, own), Ratio.of((ratio.top - top * other) // own, other)
