@@ -7,6 +7,7 @@ NESTING = 40
 YAML_NODES = 100_000
 EXPRESSION_NODES = 5_000
 NONLINEAR_NODES = 10_000
+TERM_NODES = 100_000
 EXPONENT = 1_000
 FILTER_ORDER = 20
 # From about 40 states Clarabel's ordering treats every row as dense, and a solve takes ten times as long.

@@ -15,12 +15,19 @@ from incrsyn import limits
 from incrsyn.errors import did_you_mean
 from incrsyn.expressions.algebra import DERIVED, PI, power, tamed, within_limits
 from incrsyn.expressions.functions import DEFINITIONS, ExpressionError, call
+from incrsyn.expressions.lookup import interpolated
+from incrsyn.expressions.saturation import clip
 
-FUNCTIONS = sorted([*DEFINITIONS, *DERIVED])
+FUNCTIONS = sorted([*DEFINITIONS, *DERIVED, "clip", "interp"])
 RESERVED = ("pi", "π")
 NAME = re.compile(r"[^\W\d]\w*")
+# A name, or with primes one of its time derivatives.
+VALUE = re.compile(rf"{NAME.pattern}'*")
 
-_TOKEN = re.compile(rf"(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|\.[*/^]|\S")
+_TOKEN = re.compile(rf"(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{VALUE.pattern}|\*\*|\.[*/^]|\S")
+_PRIMES = str.maketrans({**dict.fromkeys("′’´ʹ", "'"), **dict.fromkeys('″”"', "''")})
+_LIST_WITHOUT_COMMAS = re.compile(r"(?<=\[)[^][,]*(?=])")
+_INTERP = "Write interp(x, [x1, x2, ...], [y1, y2, ...]), with the lists in place."
 _PASTED = str.maketrans({**dict.fromkeys("−–‐‑‒", "-"), **dict.fromkeys("×·⋅∗", "*"), "÷": "/", "∕": "/"})
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _SYNONYMS = {"**": "^", ".^": "^", ".*": "*", "./": "/"}
@@ -33,15 +40,35 @@ def normalized(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_PASTED)
 
 
+def with_plain_primes(text: str) -> str:
+    """Word processors curl a prime as they do a quote."""
+    return normalized(text if text.lstrip()[:1] in "“‘" else text.translate(_PRIMES))
+
+
+def spaced_entries(row: str) -> list[str]:
+    """In a list without commas, spaces separate entries by MATLAB's rule: [1 -a] has two."""
+    entries: list[str] = []
+    depth = 0
+    for piece in re.split(r"(?<=[\w.)])\s+(?=[\w(]|\.\d|[-+]\S)", normalized(row)):
+        entries += [entries.pop() + " " + piece] if depth else [piece]
+        depth += piece.count("(") - piece.count(")")
+    return entries
+
+
 def tokens(text: str) -> list[str]:
-    return [_SYNONYMS.get(token, token) for token in _TOKEN.findall(normalized(text).removesuffix(";"))]
+    text = _LIST_WITHOUT_COMMAS.sub(lambda row: ",".join(spaced_entries(row[0])), normalized(text).removesuffix(";"))
+    return [_SYNONYMS.get(token, token) for token in _TOKEN.findall(text)]
+
+
+def functions_in(text: str) -> set[str]:
+    return {token for token, following in itertools.pairwise(tokens(text)) if following == "(" and token in FUNCTIONS}
 
 
 def names_in(text: str) -> Iterator[str]:
     """The names that the text uses as values."""
     found = [*tokens(text), _END]
     for token, following in itertools.pairwise(found):
-        if NAME.fullmatch(token) and token not in RESERVED and following != "(":
+        if VALUE.fullmatch(token) and token not in RESERVED and following != "(":
             yield token
 
 
@@ -101,7 +128,7 @@ class _Parser:
             inside = self.sum(depth + 1)
             self.expect(")")
             return inside
-        if not (_is_number(token) or NAME.fullmatch(token)):
+        if not (_is_number(token) or VALUE.fullmatch(token)):
             raise self.unexpected("a number, a name or '('")
         self.position += 1
         if _is_number(token):
@@ -115,14 +142,26 @@ class _Parser:
             hint = f"{did_you_mean(name, FUNCTIONS) if len(name) > 1 else ''}To multiply, write {name}*(...)."
             if name.endswith("d") and name[:-1] in FUNCTIONS:
                 hint = f"Use {name[:-1]}, with angles in radians: multiply degrees by pi/180."
-            elif self.tokens[self.position] in ("k", "t") and self.tokens[self.position + 1] in ")+-":
+            elif name.casefold() in ("sat", "saturate", "saturation", "clamp", "limit"):
+                hint = "A saturation is written clip(x, low, high)."
+            elif name.casefold() in ("interp1", "interp1d", "lookup", "table"):
+                hint = _INTERP
+            elif name in ("der", "diff", "dot", "ddt"):
+                hint = "A derivative is written x', in plant.equations."
+            elif name in ("delay", "pade"):
+                hint = "Give a dead time under plant.delays, as in {u: 0.5}, or as exp(-0.5*s) in plant.tf."
+            elif self.tokens[self.position : self.position + 2] == ["t", "-"]:
+                hint = f"Write {name} alone, and give its dead time under plant.delays, as in {{{name}: 0.5}}."
+            elif self.tokens[self.position] in ("k", "t", "s") and self.tokens[self.position + 1] in ")+-":
                 hint = f"Write {name} alone: a name stands for its value at the present step."
             raise ExpressionError(f"'{name}' is not a function", hint)
-        arguments = [self.sum(depth + 1)]
-        while self.take(","):
-            arguments.append(self.sum(depth + 1))
-        self.expect(")")
-        count, build = DERIVED.get(name, (1, lambda x: call(name, x)))
+        if name == "interp":
+            return self.table(depth)
+        arguments = self.listed(depth, ")")
+        if name == "clip" and len(arguments) != 3:
+            remedy = "Write clip(x, low, high), with decimal points. An end may be inf."
+            raise ExpressionError(f"clip takes 3 arguments, not {len(arguments)}", remedy)
+        count, build = (3, clip) if name == "clip" else DERIVED.get(name, (1, lambda x: call(name, x)))
         if len(arguments) != count:
             raise ExpressionError(
                 f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}",
@@ -130,11 +169,29 @@ class _Parser:
             )
         return within_limits(build(*arguments))
 
+    def listed(self, depth: int, end: str) -> list[Expr]:
+        entries = [self.sum(depth + 1)]
+        while self.take(","):
+            entries.append(self.sum(depth + 1))
+        self.expect(end)
+        return entries
+
+    def table(self, depth: int) -> Expr:
+        x, lists = self.sum(depth + 1), []
+        for _ in range(2):
+            if not (self.take(",") and self.take("[")):
+                raise ExpressionError("interp takes a value and two lists", _INTERP)
+            lists.append(self.listed(depth, "]"))
+        if self.take(","):
+            raise ExpressionError("interp takes a value and two lists", _INTERP)
+        self.expect(")")
+        return within_limits(interpolated(x, *lists))
+
     def unexpected(self, wanted: str) -> ExpressionError:
         token, before = self.tokens[self.position], self.tokens[self.position - 1]
         if token == _END:
-            if wanted == ")":
-                return ExpressionError("a bracket is not closed", "Add the missing ')'.")
+            if wanted in (")", "]"):
+                return ExpressionError("a bracket is not closed", f"Add the missing '{wanted}'.")
             return ExpressionError(f"the expression ends where {wanted} should follow", "Complete it.")
         after = self.tokens[self.position + 1]
         if token == "," and _is_number(before) and _is_number(after):
@@ -142,12 +199,18 @@ class _Parser:
                 f"'{before},{after}' looks like a decimal comma",
                 f"Write a decimal point ({before}.{after}), and no thousands separator.",
             )
-        if wanted in (_END, ")") and (_is_number(token) or NAME.fullmatch(token) or token == "("):
+        if wanted in (_END, ")", "]") and (_is_number(token) or VALUE.fullmatch(token) or token == "("):
             units = " Numbers carry no units, and an exponent is written 1e-3." * (_is_number(before) and token != "(")
             cause = f"an operator is missing between '{before}' and '{token}'"
             return ExpressionError(cause, f"To multiply, write {before}*{token}.{units}")
         if token in "%#":
             return ExpressionError(f"'{token}' cannot stand here", "A comment starts with a space and '#'.")
+        if token == "=":
+            return ExpressionError(
+                "'=' cannot stand here", "An equation LEFT = RIGHT belongs in the list plant.equations."
+            )
+        if token == "'":
+            return ExpressionError("a prime can follow only a name", "Differentiate by the chain rule, as in 2*x*x'.")
         if token == ")" and wanted == _END:
             return ExpressionError("a ')' has no '(' to match", "Remove it, or add the missing '('.")
         return ExpressionError(f"'{token}' cannot stand here", "Use numbers, names, + - * / ^, brackets and functions.")

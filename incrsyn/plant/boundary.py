@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, Symbol
 
+from incrsyn.expressions.saturation import clips_in, unclipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms, terms_of
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import wire
@@ -15,7 +16,10 @@ from incrsyn.spec.model import upstream
 
 @dataclass(frozen=True)
 class Boundary:
-    """Expressions here are in the sensors, references, filter states and controls; disturbances are zero."""
+    """Expressions here are in the sensors, references, filter states and controls; disturbances are zero.
+
+    A clip among the controller's signals is deployed with them.
+    """
 
     sensors: list[str]
     measurements: list[Expr]
@@ -26,6 +30,8 @@ class Boundary:
     known: dict[str, Expr]
     # The names of all signals and filters on the controller's side.
     blocks: set[str]
+    # In the plant's symbols, and with no clip in them: none is negative while no deployed clip is active.
+    clip_margins: list[Expr]
 
 
 def boundary_of(plant: GeneralizedPlant) -> Boundary:
@@ -41,11 +47,13 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
     def as_deployed(name: str, value: Expr) -> Expr:
         return Symbol(name) if name in diagram.outputs else sympy.S.Zero if name in channels.disturbances else value
 
-    wiring = wire(diagram, plant.sampling, as_deployed)
+    wiring = wire(diagram, plant.sampling, as_deployed, saturating=True)
     filters = {state: wiring.next[state] for state, owner in wiring.owners.items() if owner in inside}
     undisturbed = [
         state for state in filters if not upstream(graph, {wiring.owners[state]}) & set(channels.disturbances)
     ]
+    clips = clips_in(*(value for name, value in diagram.saturated.items() if name in inside and name in graph))
+    margins = [margin for value, low, high in (clip.args for clip in clips) for margin in (value - low, high - value)]
     return Boundary(
         sensors=sensors,
         measurements=[wiring.signals[name] for name in channels.measurements],
@@ -53,12 +61,23 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
         filters=filters,
         known=_read_off(plant, sensors, undisturbed) | {state: Symbol(state) for state in undisturbed},
         blocks=inside & graph.keys(),
+        clip_margins=[plant.wiring.wired(unclipped(margin)) for margin in margins],
     )
 
 
+def filtered_loads(plant: GeneralizedPlant) -> list[str]:
+    """The plant inputs that have an inserted filter and that nothing but disturbances move. Each is a state."""
+    diagram, channels = plant.diagram, plant.channels
+    graph = diagram.sources_outside_plant()
+    commanding = {*channels.controls, *channels.references, *diagram.outputs, *diagram.dynamics}
+    inserted = (each.signal for each in plant.insertions if not each.on_measurement)
+    return [name for name in inserted if not upstream(graph, {name}) & commanding]
+
+
 def _read_off(plant: GeneralizedPlant, sensors: list[str], filters: list[str]) -> dict[str, Expr]:
-    """The plant's states that are linear combinations of the sensors and of these filter states."""
-    states, readings = list(plant.diagram.dynamics), {name: plant.wiring.signals[name] for name in sensors}
+    """The plant's states and filtered loads that are linear combinations of the sensors and of these filter states."""
+    states = [*plant.diagram.plant_states, *(name for name in filtered_loads(plant) if name not in filters)]
+    readings = {name: plant.wiring.signals[name] for name in sensors}
     affine = {
         name: value
         for name, value in readings.items()

@@ -13,8 +13,10 @@ from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.switches import ZERO
 from incrsyn.expressions.terms import names_of
 from incrsyn.intervals.region import Region
+from incrsyn.plant.discretization import arrived
 from incrsyn.plant.insertion import Insertion, needed_filters
 from incrsyn.plant.operating import operating_cells
+from incrsyn.plant.regularity import check_regular
 from incrsyn.plant.wiring import Sampling, Wiring, wire
 from incrsyn.spec.document import Where
 from incrsyn.spec.model import Channels, Diagram, Spec, upstream
@@ -100,8 +102,14 @@ def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion]) -> G
         for each in insertions
         if each.signal in spec.limits and not each.on_measurement
     }
-    region = Region.of(Region(spec.region).narrowed(limited).box, spec.slabs)
-    for name in (name for name in limited if region.box[name][0] >= region.box[name][1]):
+    # So does what a dead time holds of it.
+    delayed = {state: name for name in spec.limits for state in diagram.stand_ins(name) if state in wiring.next}
+    limited |= {state: spec.limits[name] for state, name in delayed.items()}
+    # The range of a delayed input has gone to the states that stand in for it.
+    replaced = {*diagram.aliases, *diagram.delays.arrivals} - wiring.next.keys()
+    box = {name: ends for name, ends in spec.region.items() if name not in replaced}
+    region = Region.of(Region(box).narrowed(limited).box, spec.slabs)
+    for name in (delayed.get(name, name) for name in limited if region.box[name][0] >= region.box[name][1]):
         raise InputError(
             f"the limits of '{name}' lie outside its region",
             "Correct one of the two.",
@@ -127,7 +135,7 @@ def plant_for_synthesis(spec: Spec) -> GeneralizedPlant:
         insertions = needed_filters(diagram, _sampling(spec), spec.filter_bandwidth)
     plant = assemble(spec, diagram, insertions)
     _check_state_names(spec, plant.states)
-    return _around_steady_states(spec, plant)
+    return _proven_regular(spec, _around_steady_states(spec, plant))
 
 
 def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
@@ -140,7 +148,16 @@ def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
     )
     plant = assemble(spec, without_unused_filters(diagram), ())
     _check_state_names(replace(spec, scenarios={}), [*plant.variables, *channels.controls])
-    return _around_steady_states(spec, plant)
+    return _proven_regular(spec, _around_steady_states(spec, plant))
+
+
+def _proven_regular(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPlant:
+    with located(spec):
+        for divisor in plant.diagram.divisors:
+            for share in sorted({0, *(arrival.at for arrival in plant.diagram.delays.arrivals.values())}):
+                value = arrived(divisor.value, plant.diagram.delays, share)
+                check_regular(divisor, plant.wiring.wired(value), plant.region, spec.source.place(*divisor.where))
+    return plant
 
 
 def _around_steady_states(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPlant:
@@ -169,7 +186,11 @@ def _around_steady_states(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPla
 
 
 def _check_state_names(spec: Spec, allowed: list[str]) -> None:
-    bounded = [*spec.region, *sorted(names_of(*(slab.expression for slab in spec.slabs)))]
+    replaced = {*spec.diagram.aliases, *spec.diagram.delays.arrivals}
+    bounded = [
+        *(name for name in spec.region if name not in replaced),
+        *sorted(names_of(*(slab.expression for slab in spec.slabs))),
+    ]
     hint = "To saturate a control, use `limits`."
     named: list[tuple[Where, str, str]] = [(("plant", "region"), name, hint) for name in bounded]
     named += [

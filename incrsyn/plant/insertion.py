@@ -12,6 +12,7 @@ from incrsyn.expressions.algebra import PI
 from incrsyn.expressions.functions import call
 from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, nonlinear_terms, slope
+from incrsyn.plant.discretization import next_states
 from incrsyn.plant.wiring import Sampling, fresh_name, wire
 from incrsyn.spec.model import Diagram, Filter, upstream
 
@@ -45,6 +46,7 @@ class Insertion:
         return replace(
             diagram,
             signals=dict(zip(renamed(diagram.signals, raw), diagram.signals.values(), strict=True)),
+            saturated=dict(zip(renamed(diagram.saturated, raw), diagram.saturated.values(), strict=True)),
             filters={self.signal: lag(raw)} | filters,
             channels=replace(channels, **sources),
         )
@@ -69,9 +71,11 @@ def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | N
         return _curved([*wiring.next.values(), *seen], varying, through_gains)
 
     used, varying = diagram.used(), set(diagram.varying)
-    curved = _curved(
-        [*diagram.dynamics.values(), *(value for name, value in diagram.outputs.items() if name in used)], varying
-    )
+    in_plant = [*diagram.dynamics.values(), *(value for name, value in diagram.outputs.items() if name in used)]
+    if diagram.delays.next:
+        # An input may also arrive within the step, or reach an output that is read within it.
+        in_plant += next_states(diagram, sampling.sample_time, sampling.region).values()
+    curved = _curved(in_plant, varying)
     external = {*diagram.channels.outside, *diagram.channels.controls}
     direct = [name for name in diagram.inputs if name in curved and names_of(wiring.signals[name]) & external]
     insert(dict.fromkeys(direct, "it enters the plant nonlinearly"), on_measurement=False)

@@ -15,7 +15,6 @@ from incrsyn.intervals.region import Bounds
 from incrsyn.plant.discretization import next_states
 from incrsyn.plant.filters import realize
 from incrsyn.spec.model import Diagram
-from incrsyn.spec.places import section_of
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,10 @@ class Wiring:
     # The filter that each filter state belongs to.
     owners: dict[str, str]
 
+    def wired(self, expression: Expr) -> Expr:
+        """An expression of the diagram's names, in the states, w and u."""
+        return substitute(expression, {Symbol(name): value for name, value in self.signals.items()})
+
 
 def fresh_name(wanted: str, taken: Collection[str]) -> str:
     while wanted in taken:
@@ -45,46 +48,60 @@ def fresh_name(wanted: str, taken: Collection[str]) -> str:
 
 
 @contextmanager
-def _computing(diagram: Diagram, name: str) -> Iterator[None]:
+def _computing(name: str) -> Iterator[None]:
     try:
         yield
     except ExpressionError as error:
         cause = f"'{name}' cannot be computed: {error.cause}"
-        raise InputError(cause, error.remedy, key=section_of(diagram, name)) from None
+        raise InputError(cause, error.remedy, term=Symbol(name)) from None
 
 
-def wire(diagram: Diagram, sampling: Sampling, alter: Callable[[str, Expr], Expr] = lambda _, value: value) -> Wiring:
-    """`alter` sees each signal before its users do, and may replace it."""
+def wire(
+    diagram: Diagram,
+    sampling: Sampling,
+    alter: Callable[[str, Expr], Expr] = lambda _, value: value,
+    saturating: bool = False,
+) -> Wiring:
+    """`alter` sees each signal before its users do, and may replace it. Clips are applied only if `saturating`."""
     channels = diagram.channels
     taken = diagram.names() | sampling.reserved
     filters, states = {}, {}
     for name, block in diagram.filters.items():
-        with _computing(diagram, name):
+        with _computing(name):
             filters[name] = realize(block, sampling.sample_time)
         names = [fresh_name(f"{name}_state{i + 1}", taken) for i in range(len(filters[name].poles))]
         if names and not block.has_feedthrough:
             names[0] = name
         states[name] = [Symbol(state) for state in names]
     values: dict[Expr, Expr] = {}
-    equations = diagram.outputs | diagram.signals
+    arrivals = {name: Symbol(arrival.old) for name, arrival in diagram.delays.arrivals.items()}
+    equations, own_states = diagram.outputs | diagram.signals | arrivals, set(diagram.plant_states)
+    equations |= {name: value for name, value in diagram.saturated.items() if saturating and name in equations}
     for name in dict.fromkeys([*channels.outside, *channels.controls, *diagram.evaluation_order(), *diagram.filters]):
-        with _computing(diagram, name):
+        with _computing(name):
             value = substitute(equations[name], values) if name in equations else Symbol(name)
             if name in filters and diagram.filters[name].has_feedthrough:
                 source = Symbol(diagram.filters[name].input)
                 value = tamed(sum(states[name][:1]) + filters[name].feedthrough * values.get(source, source))
-            values[Symbol(name)] = value if name in diagram.dynamics else alter(name, value)
+            values[Symbol(name)] = value if name in own_states else alter(name, value)
     following = {}
-    with _computing(diagram, next(iter(diagram.dynamics))):
-        sampled = next_states(diagram, sampling.sample_time, sampling.region)
+    with _computing(next(iter(diagram.plant_states), "plant")):
+        sampled = next_states(diagram, sampling.sample_time, sampling.region, saturating)
     for name, value in sampled.items():
-        with _computing(diagram, name):
+        with _computing(name):
             following[name] = substitute(value, values)
     for name, block in diagram.filters.items():
-        with _computing(diagram, name):
+        with _computing(name):
             updates = filters[name].next_states(states[name], values.get(Symbol(block.input), Symbol(block.input)))
             following |= {state.name: tamed(update) for state, update in zip(states[name], updates, strict=True)}
-    order = [*diagram.dynamics, *channels.outside, *channels.controls, *diagram.varying, *equations, *diagram.filters]
+    order = [
+        *diagram.plant_states,
+        *channels.outside,
+        *channels.controls,
+        *diagram.varying,
+        *equations,
+        *diagram.filters,
+    ]
     return Wiring(
         next=following,
         signals={name: values.get(Symbol(name), Symbol(name)) for name in order},

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError, did_you_mean
-from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.algebra import brief, substitute
 from incrsyn.expressions.functions import clipped
 from incrsyn.expressions.program import Program
+from incrsyn.expressions.saturation import clips_in
 from incrsyn.plant.generalized import GeneralizedPlant, assemble, without_unused_filters
+from incrsyn.plant.start import initial_states
 from incrsyn.plant.wiring import wire
 from incrsyn.runtime.feedback import Feedback
+from incrsyn.simulation.continuous import Flow
+from incrsyn.simulation.dead_time import TrueDelays
 from incrsyn.spec.model import Scenario, Spec
 
 
@@ -31,7 +34,11 @@ def changed_plant(feedback: Feedback, other: Spec) -> GeneralizedPlant:
         ("varying parameter", own.varying, other.diagram.varying),
         ("signal", [*channels.measurements, *channels.tracking, *feedback.boundary.sensors], other.diagram.names()),
         ("signal", [insertion.signal for insertion in own.insertions], other.diagram.names()),
-        ("state", [name for name in feedback.unmeasured if name in own.diagram.dynamics], other.diagram.dynamics),
+        (
+            "state",
+            [name for name in feedback.unmeasured if name in own.diagram.plant_states],
+            other.diagram.plant_states,
+        ),
     ]
     for kind, names, present in needed:
         for name in (name for name in names if name not in present):
@@ -65,7 +72,8 @@ class World:
             value = value + noise.get(name, 0)
             return clipped(value, scenario.limits[name]) if name in scenario.limits else value
 
-        wiring = wire(diagram, plant.sampling, disturbed) if noise or scenario.limits else plant.wiring
+        differs = noise or scenario.limits or diagram.saturated
+        wiring = wire(diagram, plant.sampling, disturbed, saturating=True) if differs else plant.wiring
         names = [
             *plant.states,
             *plant.channels.outside,
@@ -79,36 +87,34 @@ class World:
         self.signal_names = list(wiring.signals)
         self.signals = Program(list(wiring.signals.values()), names)
         self._next = Program(list(wiring.next.values()), names)
-        self._rates = None
-        if continuous:
-            if diagram.discretization is None:
-                cause = "a continuous run needs the plant's differential equation, and this plant has `next`"
-                raise InputError(cause, "Leave out --continuous, or give plant.derivative.", key=("plant",))
-            held = [*diagram.inputs, *diagram.varying]
-            self._held = Program([wiring.signals[name] for name in held], names)
-            self._rates = Program(list(diagram.dynamics.values()), [*diagram.dynamics, *held])
+        self._corrections: list[Flow | TrueDelays] = [Flow(plant, wiring, names)] if continuous else []
+        self._corrections.append(TrueDelays(plant, wiring, names))
+        self._clips = clips_in(*diagram.saturated.values())
+        self._clip_arguments = Program([wiring.wired(part) for clip in self._clips for part in clip.args], names)
+        self._initial, self._time_unit = scenario.initial, feedback.design.spec.time_unit
+
+    def start(self, values: Array) -> Array:
+        """The states at the first step, given that step's vector. Only its w and varying parameters are read."""
+        plant, n = self.plant, len(self.plant.states)
+        inputs = dict(zip([*plant.channels.outside, *plant.varying], values[n:].tolist(), strict=False))
+        return initial_states(plant, self._initial, inputs)
 
     def advance(self, values: Array) -> Array:
-        following, rates = self._next(values), self._rates
-        if rates is not None:
-            from scipy.integrate import solve_ivp
-
-            n, held = len(rates.expressions), self._held(values)
-            calls = iter(range(20_000))
-
-            def slope(_: float, x: Array) -> Array:
-                rate = rates(np.concatenate([x, held]))
-                # A solution that escapes within the step would keep the integrator busy for ever.
-                if next(calls, None) is None or not np.isfinite(rate).all():
-                    raise FloatingPointError
-                return rate
-
-            try:
-                tolerance = 1e-12 * (np.abs(values[:n]) + np.abs(following[:n])) + 1e-14
-                path = solve_ivp(
-                    slope, (0, float(self.plant.sample_time)), values[:n], "LSODA", rtol=1e-10, atol=tolerance
-                )
-                following[:n] = path.y[:, -1] if path.success else np.nan
-            except (FloatingPointError, ValueError):
-                following[:n] = np.nan
+        """The next states. Call it once a step, in order: a true dead time remembers what has gone in."""
+        following = self._next(values)
+        for correction in self._corrections:
+            correction.correct(values, following)
         return following
+
+    def notes(self, values: Array) -> list[str]:
+        """For how long each clip was active, given a run's vectors as rows."""
+        arguments = self._clip_arguments.rows(values).reshape(len(values), len(self._clips), 3)
+        x, low, high = arguments.T
+        counts = ((x < low) | (x > high)).sum(axis=1).tolist()
+        sample_time, terms = float(self.plant.sample_time), self.plant.diagram.terms
+        return [
+            f"{brief(clip, terms, 4)} was active for {count * sample_time:g} {self._time_unit},"
+            f" in {count} of {len(values)} steps; the guarantee holds only while it is not"
+            for clip, count in zip(self._clips, counts, strict=True)
+            if count
+        ]

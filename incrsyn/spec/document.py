@@ -19,9 +19,11 @@ _JSON_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?", re.
 _QUOTED = re.compile(r'"(?:[^"\\\n]|\\.)*"?')
 _ESCAPE = re.compile(r"(?P<pair>\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})|\\.")
 _TOO_DEEP = f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets."
+_TABLE_IN_BRACES = "YAML takes the lists of interp for its own, because it stands in braces", "Put it in quotes."
 _HABITS = (
     (r" *%", "YAML has no comments with '%'", "Start a comment with '#'."),
-    (r" *\w+'? *=", "an entry is written with '='", "Write `name: value`."),
+    (r" *\w+'? *=", "an entry is written with '='", "Write `name: value`; in plant.equations, start it with '- '."),
+    (r".*[{\[][^'\"]*\binterp\(", *_TABLE_IN_BRACES),
     (r" *\w+:\S", "a space is missing after the colon", "Write `name: value`."),
     (
         r" *\w+: +- ",
@@ -132,8 +134,12 @@ class _Reader:
     def mapping(self, where: Where, in_braces: bool) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         merged: dict[str, Any] = {}
+        # Of an expression that has been cut at its commas, and reported at the first.
+        open_brackets = 0
         for event in self.until(yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
+                if open_brackets > 0 or "interp(" in str(next(reversed(entries.values()), "")):
+                    raise self.error(event, *_TABLE_IN_BRACES)
                 raise self.error(event, "a key must be a plain name", "Write `name: value`.")
             key = event.value.strip()
             first = self.source.lines.setdefault((*where, key), _line(event))
@@ -146,6 +152,8 @@ class _Reader:
                 for item in value:
                     listed |= {name: entry for name, entry in item.items() if name not in listed}
                 merged |= listed
+            elif value is None and in_braces and open_brackets > 0:
+                open_brackets += key.count("(") - key.count(")")
             elif key in entries:
                 cause = f"the key '{key}' is repeated; it is also on line {first}"
                 self.findings.append(Finding(cause, "Remove or rename one of the two.", self.place(event)))
@@ -154,8 +162,11 @@ class _Reader:
                     Finding(f"a space is missing after the colon in '{key}'", "Write `name: value`.", self.place(event))
                 )
                 entries[key.partition(":")[0]] = key.partition(":")[2]
-            elif value is None and in_braces and entries and (key[:1].isdigit() or key.count(")") > key.count("(")):
+            elif (
+                value is None and in_braces and entries and _is_second_half(str(next(reversed(entries.values()))), key)
+            ):
                 last = next(reversed(entries))
+                open_brackets = f"{entries[last]}{key}".count("(") - f"{entries[last]}{key}".count(")")
                 self.findings.append(Finding(*_split_at_comma(str(entries[last]), key), self.place(event)))
                 # Whatever the entry was meant to be, its first half is no second fault.
                 entries[last] = "1"
@@ -166,6 +177,10 @@ class _Reader:
 
 def _line(event: Any) -> int:
     return event.start_mark.line + 1
+
+
+def _is_second_half(before: str, key: str) -> bool:
+    return key[:1].isdigit() or key.count(")") > key.count("(") or before.count("(") > before.count(")")
 
 
 def _split_at_comma(before: str, after: str) -> tuple[str, str]:

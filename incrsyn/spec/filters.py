@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import sympy
 from sympy import QQ, Expr, Symbol
 
 from incrsyn import limits
-from incrsyn.expressions.parser import names_in
+from incrsyn.errors import InputError
+from incrsyn.expressions.parser import functions_in, names_in
 from incrsyn.expressions.terms import names_of
 from incrsyn.spec import schema
 from incrsyn.spec.document import Where
@@ -19,8 +20,39 @@ _VARIABLE, _LETTERS = Symbol("q"), ("q", "z", "s")
 _ORDER_FAULT = (f"its order is past the limit of {limits.FILTER_ORDER}", "Use a filter of lower order.")
 
 
+def outputs_of_filters(entries: Mapping[str, schema.Filter]) -> dict[str, dict[str, str]]:
+    """For each filter, the input of each of its outputs. On a list [a, b], the filter m has the outputs m_a and m_b."""
+    # What an output is named after: the first signal in a chain of filters on lists.
+    roots: dict[str, str] = {}
+    found: dict[str, dict[str, str]] = {}
+    for first in entries:
+        pending = [first]
+        while pending:
+            name = pending[-1]
+            inputs = entries[name].input
+            if before := next(
+                (each for each in inputs if each in entries and each not in found and each not in pending), None
+            ):
+                pending.append(before)
+                continue
+            sources = [source for each in inputs for source in found.get(each, [each])]
+            if len(sources) == 1:
+                found[name] = {name: sources[0]}
+            elif name not in found:
+                suffixes = [roots.get(source, source) for source in sources]
+                suffixes = suffixes if len(set(suffixes)) == len(suffixes) else sources
+                found[name] = {f"{name}_{suffix}": source for suffix, source in zip(suffixes, sources, strict=True)}
+                roots |= {f"{name}_{suffix}": suffix for suffix in suffixes}
+            if len(roots) + len(found) > limits.NAMES:
+                raise InputError(
+                    f"the filters are past the limit of {limits.NAMES:,} names", "Use fewer.", key=("filters",)
+                )
+            pending.pop()
+    return {name: found[name] for name in entries}
+
+
 def read_filter(name: str, entry: schema.Filter, varying: Collection[str], scope: Scope) -> tuple[Filter | None, Expr]:
-    """The filter, and the gain that follows it: a function of the `varying` parameters, or 1."""
+    """The filter on its first input, and the gain that follows it: a function of the `varying` parameters, or 1."""
     where, used = ("filters", name, "tf"), set(names_in(entry.tf or "")) & set(varying) - set(_LETTERS)
     if entry.tf is None or not used:
         return _fixed_filter(name, entry, None, scope), sympy.S.One
@@ -67,6 +99,12 @@ def _fixed_filter(name: str, entry: schema.Filter, given: Expr | None, scope: Sc
             )
     except (ValueError, ZeroDivisionError):
         fault = "it is not a ratio of polynomials", "Use whole powers of q, z or s, and a denominator that is not zero."
+        if "exp" in functions_in(entry.tf or ""):
+            fault = (
+                "it holds a dead time, but a filter is a weight or a part of the controller",
+                "A dead time of the plant goes under plant.delays, as in {u: 0.5}, or into plant.tf."
+                " To delay by three steps here, write z^-3.",
+            )
     if fault is None and len(denominator) > limits.FILTER_ORDER + 1:
         fault = _ORDER_FAULT
     if fault is None and len(numerator) > len(denominator):
@@ -77,7 +115,7 @@ def _fixed_filter(name: str, entry: schema.Filter, given: Expr | None, scope: Sc
     if fault:
         scope.fault(where, f"the filter '{name}' cannot be used: {fault[0]}", fault[1])
         return None
-    return Filter(entry.input, numerator, denominator, continuous and function.has(_VARIABLE))
+    return Filter(entry.input[0], numerator, denominator, continuous and function.has(_VARIABLE))
 
 
 def _degree(function: Expr) -> int:

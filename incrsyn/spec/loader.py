@@ -14,15 +14,19 @@ import sympy
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.expressions.parser import normalized
+from incrsyn.expressions.saturation import unclipped
 from incrsyn.files import read_text
 from incrsyn.spec import ranges, schema
-from incrsyn.spec.diagram import declare_names, read_diagram, untracked, unused
+from incrsyn.spec.diagram import declare_names, read_diagram
 from incrsyn.spec.document import Source, parse_yaml
 from incrsyn.spec.model import Diagram, Spec
+from incrsyn.spec.plant import FORMS
 from incrsyn.spec.scenarios import may_be_states, read_scenarios, read_tables
 from incrsyn.spec.scope import Scope
 from incrsyn.spec.settings import read_observer, read_settings
 from incrsyn.spec.shape import validate
+from incrsyn.spec.slips import slips
+from incrsyn.spec.version import is_version_1
 
 Overrides = Mapping[str, str | float]
 
@@ -60,7 +64,12 @@ def resolve(data: Any, source: Source, folder: Path | None = None, earlier: list
     """Check a spec given as plain data. CSV files are looked for in `folder`, and only if there is one."""
     document, findings, dropped = validate(data, source)
     scope = Scope(source, [*(earlier or []), *findings], dropped)
-    spec = _read(document, deepcopy(data), folder, scope) if document else None
+    try:
+        spec = _read(document, deepcopy(data), folder, scope) if document else None
+    except InputError as error:
+        raise InputError.of(
+            replace(each, place=each.place or source.place(*error.key)) for each in error.findings
+        ) from None
     if spec is None or scope.findings:
         raise InputError.of(sorted(scope.findings, key=_line)[:50])
     return spec
@@ -74,20 +83,24 @@ def _line(finding: Finding) -> int:
 def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, scope: Scope) -> Spec:
     declare_names(document, scope)
     scope.read_parameters(document.parameters)
-    diagram = read_diagram(document, scope)
-    sample_time = _sample_time(document, diagram, scope)
+    sample_time = scope.positive(document.sample_time, ("sample_time",)) or sympy.S.One
+    diagram = read_diagram(document, sample_time, scope)
+    _check_sample_time(document, diagram, scope)
     plant, states = document.plant, may_be_states(diagram) | set(diagram.varying)
     region, slabs = ranges.read_region(document, diagram, scope)
+    remedy, terms = "Use the plant's states, terms and parameters.", diagram.aliases | diagram.terms
     scheduling = [
-        scope.expression(text, ("plant", "scheduling", index), states, "Use the plant's states and parameters.")
+        unclipped(scope.expression(text, ("plant", "scheduling", index), states, remedy, terms) or sympy.S.Zero)
         for index, text in enumerate(plant.scheduling or [])
     ]
     tables = read_tables(document, folder, scope)
     for name, table in tables.items() if not scope.findings else ():
         data["scenarios"][name] = data["scenarios"][name] | {"table": table}
-    return Spec(
+    scenarios = read_scenarios(document, diagram, tables, float(sample_time), scope)
+    spec = Spec(
         name=document.name or "controller",
         sample_time=sample_time,
+        time_unit=document.time_unit,
         diagram=diagram,
         region=region,
         slabs=slabs,
@@ -100,16 +113,18 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         filter_bandwidth=scope.positive(plant.filter_bandwidth, ("plant", "filter_bandwidth")),
         settings=read_settings(document.synthesis, diagram.channels, scope),
         observer=read_observer(document.observer, diagram.channels, scope) if document.observer else None,
-        scenarios=read_scenarios(document, diagram, tables, float(sample_time), scope),
+        scenarios=scenarios,
         document=data,
         source=scope.source,
-        warnings=(*unused(document, diagram, scope), *untracked(diagram, scope), *dict.fromkeys(scope.warnings)),
+        warnings=(*slips(document, diagram, scope), *dict.fromkeys(scope.warnings)),
+        is_version_1=False,
     )
+    return spec if scope.findings else replace(spec, is_version_1=is_version_1(data, diagram, scope.used_functions))
 
 
-def _sample_time(document: schema.Document, diagram: Diagram, scope: Scope) -> sympy.Rational:
+def _check_sample_time(document: schema.Document, diagram: Diagram, scope: Scope) -> None:
     continuous = diagram.discretization or any(block.continuous for block in diagram.filters.values())
     if document.sample_time is None and continuous and "sample_time" not in scope.excused:
-        where = ("plant", "derivative") if diagram.discretization else ("filters",)
+        forms = [form for form in FORMS if getattr(document.plant, form)]
+        where = ("plant", *forms[:1]) if diagram.discretization else ("filters",)
         scope.fault(where, "the spec uses continuous time but has no sample_time", "Add `sample_time:` in seconds.")
-    return scope.positive(document.sample_time, ("sample_time",)) or sympy.S.One

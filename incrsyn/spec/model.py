@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -10,9 +10,10 @@ from sympy import Expr, Rational, Symbol
 
 from incrsyn.arrays import Array
 from incrsyn.errors import Finding
+from incrsyn.expressions.algebra import brief
 from incrsyn.expressions.terms import names_of
 from incrsyn.intervals.region import Bounds, Slab
-from incrsyn.spec.document import Source
+from incrsyn.spec.document import Source, Where
 
 STEP, TIME = Symbol("k"), Symbol("t")
 
@@ -48,6 +49,50 @@ class Channels:
 
 
 @dataclass(frozen=True)
+class Arrival:
+    """An input whose delay is no whole number of steps: it is `old` until this share of a step, and then `new`."""
+
+    old: str
+    new: str
+    at: Rational
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A part of the dead time of `signal` that the design approximates. In truth it is `source`, `steps` earlier."""
+
+    signal: str
+    source: Expr
+    steps: int
+    states: int
+
+
+@dataclass(frozen=True)
+class Delays:
+    """The plant's dead times, as states that are in discrete time whatever the plant is."""
+
+    next: dict[str, Expr] = field(default_factory=dict)
+    # Their values if the delayed signals have always been what they are now.
+    at_rest: dict[str, Expr] = field(default_factory=dict)
+    # The states that take their next value not at the sample, but after this share of a step.
+    read_at: dict[str, Rational] = field(default_factory=dict)
+    arrivals: dict[str, Arrival] = field(default_factory=dict)
+    # By the state at the end of each.
+    approximated: dict[str, Stretch] = field(default_factory=dict)
+    # The plant inputs that are delayed.
+    inputs: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Divisor:
+    """Solving plant.equations for these derivatives has divided by this value, which must not be zero."""
+
+    value: Expr
+    derivatives: tuple[str, ...]
+    where: Where
+
+
+@dataclass(frozen=True)
 class Diagram:
     """The block diagram. `dynamics` has each state's derivative if `discretization` is set, else its next value."""
 
@@ -60,10 +105,33 @@ class Diagram:
     channels: Channels
     # Measured parameters that change during a run.
     varying: tuple[str, ...] = ()
+    delays: Delays = field(default_factory=Delays)
+    # No expression above holds a clip. Here are those that were written with one, as a run uses them.
+    saturated: dict[str, Expr] = field(default_factory=dict)
+    # The named terms, which are written out wherever they are used, and are among the outputs too.
+    terms: dict[str, Expr] = field(default_factory=dict)
+    # What a written name stands for inside the plant: a state for q', and a delayed input for its source.
+    aliases: dict[str, Expr] = field(default_factory=dict)
+    divisors: tuple[Divisor, ...] = ()
+    # Where in the spec each name is defined.
+    origins: dict[str, Where] = field(default_factory=dict)
+
+    @property
+    def plant_states(self) -> list[str]:
+        """Those of its equations, then those of its dead times."""
+        return [*self.dynamics, *self.delays.next]
+
+    def stand_ins(self, name: str) -> list[str]:
+        """The names that the plant's equations hold in place of this written one; none if they hold it itself."""
+        if name not in self.aliases:
+            return []
+        arrival = self.delays.arrivals.get(alias := self.aliases[name].name)
+        return [alias, arrival.old, arrival.new] if arrival else [alias]
 
     def names(self) -> set[str]:
         return {
-            *self.dynamics,
+            *self.plant_states,
+            *self.delays.arrivals,
             *self.outputs,
             *self.signals,
             *self.filters,
@@ -75,7 +143,7 @@ class Diagram:
     def used(self) -> set[str]:
         """The names that reach the plant's states or a channel."""
         channels = self.channels
-        targets = {*self.dynamics, *channels.measurements, *channels.performance, *channels.tracking}
+        targets = {*self.plant_states, *channels.measurements, *channels.performance, *channels.tracking}
         return upstream(self.sources(direct_only=False), targets)
 
     def sources_outside_plant(self) -> dict[str, set[str]]:
@@ -86,10 +154,14 @@ class Diagram:
 
     def sources(self, direct_only: bool) -> dict[str, set[str]]:
         """The names that each name is computed from: at once, or also through a state."""
-        graph = {name: names_of(value) - {name} for name, value in self.outputs.items()}
-        graph |= {name: names_of(value) for name, value in self.signals.items()}
+
+        def uses(equations: dict[str, Expr]) -> dict[str, set[str]]:
+            return {name: names_of(self.saturated.get(name, value)) for name, value in equations.items()}
+
+        graph = {name: names - {name} for name, names in uses(self.outputs).items()} | uses(self.signals)
+        graph |= {name: {arrival.old} for name, arrival in self.delays.arrivals.items()}
         graph |= {name: {f.input} for name, f in self.filters.items() if f.has_feedthrough or not direct_only}
-        return graph if direct_only else graph | {name: names_of(value) for name, value in self.dynamics.items()}
+        return graph if direct_only else graph | uses(self.dynamics | self.delays.next)
 
     def evaluation_order(self) -> list[str]:
         return list(TopologicalSorter({name: sorted(uses) for name, uses in self.sources(True).items()}).static_order())
@@ -152,6 +224,8 @@ class Spec:
 
     name: str
     sample_time: Rational
+    # Of all times in the spec. It is only a label.
+    time_unit: str
     diagram: Diagram
     # The ranges of single states, and of the varying parameters.
     region: Bounds
@@ -170,3 +244,9 @@ class Spec:
     document: dict[str, Any]
     source: Source
     warnings: tuple[Finding, ...]
+    # Whether it keeps to the keys, functions and forms that a controller file of version 1 can hold.
+    is_version_1: bool
+
+    def brief(self, expression: Expr, digits: int = 6, length: int = 120) -> str:
+        """For people to read: with the spec's terms by their names, and at most this long."""
+        return brief(expression, self.diagram.terms, digits, length)

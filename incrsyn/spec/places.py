@@ -4,41 +4,52 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from sympy import Expr
 
-from incrsyn.errors import IncrsynError
+from incrsyn.errors import Finding, IncrsynError
+from incrsyn.expressions.algebra import measure, naming, shortened
 from incrsyn.expressions.terms import names_of, nonlinear_terms
+from incrsyn.spec.document import Where
 from incrsyn.spec.model import Diagram, Spec, upstream
+
+_LONGEST_SENTENCE = 700
 
 
 @contextmanager
 def located(spec: Spec) -> Iterator[None]:
-    """An error from inside that has no place gets one in this spec."""
+    """An error from inside that has no place gets one in this spec. It has the spec's terms by name, and is short."""
     try:
-        yield
+        with naming(spec.diagram.terms):
+            yield
     except IncrsynError as error:
         key = error.key if error.term is None else _source_of(spec.diagram, error.term)
         place = spec.source.place(*key) if key else spec.source.file
-        error.findings = [replace(finding, place=finding.place or place) for finding in error.findings]
+        error.findings = [
+            Finding(
+                shortened(each.cause, _LONGEST_SENTENCE), shortened(each.remedy, _LONGEST_SENTENCE), each.place or place
+            )
+            for each in error.findings
+        ]
         # A term may be large, and errors cross to other processes.
         error.term = None
         raise
 
 
-def section_of(diagram: Diagram, name: str) -> tuple[str, ...]:
+def section_of(diagram: Diagram, name: str) -> Where:
     """Where in the spec a name is defined."""
-    if name in diagram.dynamics:
-        return "plant", "derivative" if diagram.discretization else "next", name
-    if name in diagram.outputs:
-        return "plant", "outputs", name
-    return "filters" if name in diagram.filters else "signals", name
+    return diagram.origins.get(name, ("filters" if name in diagram.filters else "signals", name))
 
 
-def _source_of(diagram: Diagram, term: Expr) -> tuple[str, ...]:
+def _source_of(diagram: Diagram, term: Expr) -> Where:
     """The equation that most likely gave rise to a term of the wired plant."""
-    equations, graph = diagram.dynamics | diagram.outputs | diagram.signals, diagram.sources(direct_only=True)
+    if term.is_Symbol:
+        return section_of(diagram, term.name)
+    equations = diagram.dynamics | diagram.outputs | diagram.signals | diagram.delays.next
+    graph = diagram.sources(direct_only=True)
+    # The equations that use a named term hold all that it does, and the smallest such term is where it is written.
+    if holders := [name for name, value in diagram.terms.items() if not term.is_number and value.has(term)]:
+        return section_of(diagram, min(holders, key=lambda name: measure(diagram.terms[name])))
 
     def likeness(name: str) -> tuple[bool, int]:
         reached = upstream(graph, names_of(*nonlinear_terms(equations[name])))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 
-from sympy import Rational
+from sympy import Expr, Rational, Symbol
 
 from incrsyn.errors import did_you_mean
-from incrsyn.expressions.parser import NAME, normalized
+from incrsyn.expressions.functions import NO_END
+from incrsyn.expressions.parser import NAME, with_plain_primes
+from incrsyn.expressions.saturation import clips_in, constant_ends, unclipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.intervals.region import Bounds, Region, Slab
 from incrsyn.spec import schema
@@ -20,13 +22,18 @@ from incrsyn.spec.scope import Scope
 def read_region(document: schema.Document, diagram: Diagram, scope: Scope) -> tuple[Bounds, tuple[Slab, ...]]:
     """The ranges of single states and of the varying parameters, and those of combinations of states."""
     where, states = ("plant", "region"), may_be_states(diagram)
-    box, slabs = {}, []
+    box: Bounds = {}
+    slabs, terms = [], diagram.aliases | diagram.terms
     for key, ends in scope.ranges(document.plant.region, where).items():
-        if NAME.fullmatch(name := normalized(key)):
+        if stand_ins := diagram.stand_ins(name := with_plain_primes(key)):
+            box |= dict.fromkeys([*stand_ins, name] if name in diagram.inputs else stand_ins, ends)
+        elif NAME.fullmatch(name) and name not in diagram.terms:
             remedy = "Give its range under `varying`." if name in diagram.varying else "Name a state."
             if scope.knows(name, states, (*where, key), remedy):
                 box[name] = ends
-        elif (value := scope.expression(key, (*where, key), states, "Combine states, with numbers.")) is not None:
+        elif (
+            value := scope.expression(name, (*where, key), states, "Combine states, with numbers.", terms)
+        ) is not None:
             if nonlinear_terms(value) or not names_of(value):
                 remedy = "Write a sum such as `x - 2*y`. For a region that follows a curve, use plant.operating."
                 scope.fault((*where, key), f"'{key}' is not a linear combination of states", remedy)
@@ -60,7 +67,13 @@ def read_operating(entry: schema.Operating, diagram: Diagram, scope: Scope) -> O
         scope.fault(where, "plant.operating.within names no state", "Give a distance, as in {x: 0.1}.")
     within = {name: scope.positive(text, (*where, "within", name)) for name, text in entry.within.items()}
     set_points = _finite(entry.set_points, (*where, "set_points"), scope)
-    return Operating(set_points, {name: float(distance or 1) for name, distance in within.items()})
+    states = {
+        state: float(distance or 1)
+        for name, distance in within.items()
+        for state in diagram.stand_ins(name) or [name]
+        if state not in diagram.delays.arrivals
+    }
+    return Operating(set_points, states)
 
 
 def _per_step(text: str, where: Where, sample_time: Rational, scope: Scope) -> float:
@@ -78,10 +91,33 @@ def read_varying_steps(document: schema.Document, sample_time: Rational, scope: 
 
 
 def read_limits(document: schema.Document, diagram: Diagram, scope: Scope) -> Bounds:
+    """Of each control: what `limits` and all clips around it allow."""
     for name in document.limits:
-        remedy = "Name one of channels.controls. To saturate another signal in a run, use a scenario's `limits`."
+        remedy = "Name one of channels.controls. To saturate another signal, write clip(x, low, high) in its equation."
         scope.knows(name, diagram.channels.controls, ("limits", name), remedy)
-    return scope.ranges(document.limits, ("limits",))
+    found = scope.ranges(document.limits, ("limits",))
+    for owner, value in diagram.saturated.items():
+        for saturation in clips_in(value):
+            if (control := _control_behind(saturation.args[0], diagram)) and (ends := constant_ends(saturation)):
+                low, high = (float(end) * (1 if abs(end) < NO_END else math.inf) for end in ends)
+                least, most = found.get(control, (low, high))
+                found[control] = max(low, least), min(high, most)
+                if max(low, least) >= min(high, most):
+                    cause = f"no value of '{control}' lies inside all its clips and limits"
+                    remedy = "A design takes clip(x, low, high) as x. For a split range, write min and max."
+                    scope.fault(diagram.origins.get(owner, ("limits",)), cause, remedy)
+                    return {}
+    return found
+
+
+def _control_behind(value: Expr, diagram: Diagram) -> str | None:
+    """The control that this is, under another name or after a dead time."""
+    sources = {alias: Symbol(name) for name, alias in diagram.aliases.items()}
+    sources |= {Symbol(name): signal for name, signal in diagram.signals.items()}
+    value = unclipped(value)
+    while value in sources:
+        value = sources.pop(value)
+    return value.name if value.is_Symbol and value.name in diagram.channels.controls else None
 
 
 def read_step_limits(

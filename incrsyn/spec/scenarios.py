@@ -6,14 +6,16 @@ from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
+from sympy import Symbol
 
 from incrsyn import limits
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.files import design_stem, file_stem
 from incrsyn.spec import schema
+from incrsyn.spec.fields import STEADY
 from incrsyn.spec.model import Diagram, Scenario
-from incrsyn.spec.scope import Scope
+from incrsyn.spec.scope import STATE, VARYING, Scope
 from incrsyn.spec.table import read_table
 
 Table = dict[str, list[float]]
@@ -33,7 +35,7 @@ def read_tables(document: schema.Document, folder: Path | None, scope: Scope) ->
             )
         elif entry.file is not None and folder is not None:
             try:
-                tables[name] = read_table(folder / entry.file, inputs, scope.warnings)
+                tables[name] = read_table(folder / entry.file, inputs, scope.warnings, document.time_unit)
             except InputError as error:
                 scope.findings += error.findings
     return tables
@@ -59,11 +61,10 @@ def _scenario(
     name: str, entry: schema.Scenario, diagram: Diagram, table: Table | None, sample_time: float, scope: Scope
 ) -> Scenario:
     where, given = ("scenarios", name), diagram.channels.outside + diagram.varying
-    initial = {key: text for key, text in entry.initial.items() if key != schema.STEADY}
+    initial = {key: text for key, text in entry.initial.items() if key != STEADY}
     samples = _samples(name, table, given, sample_time, scope) if table is not None else {}
-    signals = {name for name, kind in scope.kinds.items() if kind not in ("a parameter", "a state")} - set(
-        diagram.varying
-    )
+    signals = {name for name, kind in scope.kinds.items() if kind not in ("a parameter", STATE, VARYING)}
+    signals -= scope.lists.keys()
     sections: list[tuple[str, Collection[str], Collection[str], str]] = [
         ("inputs", entry.inputs, given, _NAME_AN_INPUT),
         ("initial", initial, may_be_states(diagram), "Name a state."),
@@ -73,6 +74,9 @@ def _scenario(
     for key, names, allowed, remedy in sections:
         for used in names:
             scope.knows(used, allowed, (*where, key, used), remedy)
+    for term in (term for term in entry.limits if term in diagram.terms and term in scope.used_terms):
+        cause = f"'{term}' is a term of the plant's equations, which a scenario cannot saturate"
+        scope.fault((*where, "limits", term), cause, "Write clip(..., low, high) around its definition.")
     for twice in sorted(entry.inputs.keys() & samples.keys()):
         cause = f"'{twice}' is given both as an expression and as a column"
         scope.fault((*where, "inputs", twice), cause, "Remove one of the two.")
@@ -92,8 +96,8 @@ def _scenario(
         inputs={key: value for key, value in inputs.items() if value is not None},
         samples=samples,
         file=entry.file,
-        initial=scope.numbers(initial, (*where, "initial")),
-        starts_steady=schema.STEADY in entry.initial,
+        initial=_with_lines_filled(scope.numbers(initial, (*where, "initial")), diagram),
+        starts_steady=STEADY in entry.initial,
         feedforward=entry.feedforward,
         noise=noise,
         seed=entry.seed,
@@ -101,9 +105,29 @@ def _scenario(
     )
 
 
+def _with_lines_filled(initial: dict[str, float], diagram: Diagram) -> dict[str, float]:
+    """The initial value of a delayed input is what it has been before the run."""
+    filled: dict[str, float] = {}
+    for name, value in initial.items():
+        for state, at_rest in diagram.delays.at_rest.items() if name in diagram.delays.inputs else ():
+            share, source = at_rest.as_coeff_Mul()
+            filled |= {state: float(share) * value} if source == Symbol(name) else {}
+    # With less than a step of delay, an input may have an inserted filter, and so be a state itself.
+    states = {*diagram.filters, *(arrival.new for arrival in diagram.delays.arrivals.values())}
+    return filled | {
+        name: value for name, value in initial.items() if name not in diagram.delays.inputs or name in states
+    }
+
+
 def may_be_states(diagram: Diagram) -> set[str]:
     """The plant's states, and the signals that become states when a filter stands before them."""
-    return {*diagram.dynamics, *diagram.inputs, *diagram.filters, *diagram.channels.controls, *diagram.channels.outside}
+    return {
+        *diagram.plant_states,
+        *diagram.inputs,
+        *diagram.filters,
+        *diagram.channels.controls,
+        *diagram.channels.outside,
+    }
 
 
 def _samples(

@@ -2,90 +2,27 @@
 
 from __future__ import annotations
 
-import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from incrsyn.expressions.parser import NAME, normalized
-
-
-class ShapeError(ValueError):
-    """pydantic passes it on whole, so that `shape` can report the cause and the remedy apart."""
-
-    def __init__(self, cause: str, remedy: str) -> None:
-        super().__init__(cause)
-        self.cause, self.remedy = cause, remedy
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ShapeError("a number or an expression is expected here", "Write it after the colon, without brackets.")
-    return str(value)
-
-
-def _name(value: Any) -> str:
-    if not isinstance(value, str) or not NAME.fullmatch(name := normalized(value)) or len(name) > 100:
-        raise ShapeError(
-            f"'{str(value)[:100]}' is not a name",
-            "Use letters, digits and '_', a letter first, and commas between names."
-            " An expression needs a name of its own under `signals`.",
-        )
-    return name
-
-
-def _names(value: Any) -> Any:
-    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _row(value: Any) -> Any:
-    """A list, or a lone number. In a list without commas, spaces separate entries by MATLAB's rule: [1 -a] has two."""
-    if not (isinstance(value, list) and len(value) == 1 and isinstance(value[0], str)):
-        return _listed(value)
-    entries: list[str] = []
-    depth = 0
-    for piece in re.split(r"(?<=[\w.)])\s+(?=[\w(]|\.\d|[-+]\S)", normalized(value[0])):
-        entries += [entries.pop() + " " + piece] if depth else [piece]
-        depth += piece.count("(") - piece.count(")")
-    return entries
-
-
-def _matrix(value: Any) -> Any:
-    if isinstance(value, list) and not any(isinstance(row, list) for row in value):
-        if any(";" in str(entry) for entry in value):
-            return [row.split(",") for row in ",".join(map(str, value)).split(";")]
-        return [value]
-    return value if isinstance(value, list) else [[value]]
-
-
-def _range(value: Any) -> Any:
-    value = _row(value)
-    if len(value) != 2:
-        hint = " A decimal comma splits a number in two; write a decimal point." * (len(value) > 2)
-        raise ShapeError(f"a range has two entries, not {len(value)}", f"Write [low, high].{hint}")
-    return value
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-_SCALAR: dict[str, Any] = {"type": ["string", "number"]}
-_LIST = {"type": ["array", "string", "number"], "items": _SCALAR}
-Expression = Annotated[str, BeforeValidator(_text), WithJsonSchema(_SCALAR)]
-Name = Annotated[str, BeforeValidator(_name)]
-Names = Annotated[
-    list[Name], BeforeValidator(_names), WithJsonSchema({"type": ["array", "string"], "items": {"type": "string"}})
-]
-Row = Annotated[list[Expression], BeforeValidator(_row), WithJsonSchema(_LIST)]
-Rows = Annotated[list[Row], BeforeValidator(_matrix), WithJsonSchema(_LIST | {"items": _LIST})]
-Range = Annotated[list[Expression], BeforeValidator(_range), Field(min_length=2, max_length=2)]
-Equations = dict[Name, Expression]
-Domain = Annotated[Literal["s", "z", "q"], Field(description="s for continuous time; z or q for discrete time.")]
+from incrsyn.spec.fields import (
+    ByOutput,
+    ByState,
+    Domain,
+    EquationList,
+    Equations,
+    Expression,
+    Initial,
+    Name,
+    Names,
+    Range,
+    Row,
+    Rows,
+    Unit,
+    listed,
+    lowered,
+)
 
 
 class Section(BaseModel):
@@ -125,12 +62,20 @@ class Operating(Section):
 class Plant(Section):
     inputs: Names = []
     """Signals that drive the plant."""
-    next: Equations | None = None
+    terms: Equations = {}
+    """Named expressions of states, inputs and other terms."""
+    next: ByState = None
     """The next value of each state."""
-    derivative: Equations | None = None
+    derivative: ByState = None
     """The time derivative of each state."""
+    equations: EquationList = None
+    """LEFT = RIGHT, linear in the derivatives, which are written x'."""
+    tf: ByOutput = None
+    """For each output, a sum of transfer functions in s or z times inputs. exp(-T*s) is a dead time."""
+    delays: Equations = {}
+    """The dead time of an input or an output."""
     state_space: StateSpace | None = None
-    discretization: Annotated[Literal["zoh", "euler"], BeforeValidator(_lower)] = "zoh"
+    discretization: Annotated[Literal["zoh", "euler"], BeforeValidator(lowered)] = "zoh"
     outputs: Equations = {}
     """Named expressions of states and inputs."""
     region: dict[Expression, Range] = {}
@@ -138,7 +83,7 @@ class Plant(Section):
     operating: Operating | None = None
     scheduling: Annotated[
         list[Expression] | None,
-        BeforeValidator(lambda value: list(value.values()) if isinstance(value, dict) else _listed(value)),
+        BeforeValidator(lambda value: list(value.values()) if isinstance(value, dict) else listed(value)),
     ] = None
     """Scheduling variables of your own choice, as expressions of the states."""
     filter_bandwidth: Expression | None = None
@@ -148,7 +93,8 @@ class Plant(Section):
 class Filter(Section):
     """Give `tf`, or `num` and `den`, or `A`, `B`, `C` and `D`. The last two need `domain`."""
 
-    input: Name
+    input: Annotated[Names, Field(min_length=1)]
+    """With several, the filter acts on each."""
     tf: Expression | None = None
     """A transfer function in q, z or s."""
     num: Row | None = None
@@ -182,13 +128,13 @@ class Supply(Section):
 
 
 class Synthesis(Section):
-    objective: Annotated[Literal["l2", "h2", "linf", "passivity"] | Supply, BeforeValidator(_lower)] = "l2"
+    objective: Annotated[Literal["l2", "h2", "linf", "passivity"] | Supply, BeforeValidator(lowered)] = "l2"
     decay: Expression = "1"
     """A guaranteed factor, in (0, 1], by which the error shrinks at each step."""
     backoff: Expression = "0.005"
     """How far above the least gamma the controller is designed, as a fraction."""
-    method: Annotated[Literal["auto", "projection", "affine", "pointwise"], BeforeValidator(_lower)] = "auto"
-    realization: Annotated[Literal["trajectory", "velocity"], BeforeValidator(_lower)] = "trajectory"
+    method: Annotated[Literal["auto", "projection", "affine", "pointwise"], BeforeValidator(lowered)] = "auto"
+    realization: Annotated[Literal["trajectory", "velocity"], BeforeValidator(lowered)] = "trajectory"
     solver: str | None = None
 
 
@@ -197,19 +143,6 @@ class Observer(Section):
     """Constant disturbances to estimate."""
     decay: Expression | None = None
     """The factor, in (0, 1), by which the estimation error shrinks at each step."""
-
-
-# Stands in `Scenario.initial` for the word `steady`.
-STEADY = "_the_steady_state_"
-_INITIAL = {"anyOf": [{"const": "steady"}, {"type": "object", "additionalProperties": _SCALAR}]}
-
-
-def _initial(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    if _lower(value) != "steady":
-        raise ShapeError(f"it cannot be '{value[:40]}'", "Write `steady`, or give states as in {x: 1}.")
-    return {STEADY: 0}
 
 
 class Varying(Section):
@@ -230,7 +163,7 @@ class Scenario(Section):
     """A CSV file with a column for each of its inputs, and one for t or k."""
     table: dict[str, list[float]] | None = None
     """The same columns, written out. A controller file holds them in this form."""
-    initial: Annotated[Equations, BeforeValidator(_initial), WithJsonSchema(_INITIAL)] = {}
+    initial: Initial = {}
     """Initial states, or `steady` to start at the steady state of the first inputs."""
     feedforward: bool = False
     """Gives the standard design u* too."""
@@ -249,7 +182,9 @@ class Document(Section):
     name: Expression | None = None
     """Names the output files. Default: the file's stem."""
     sample_time: Expression | None = None
-    """In seconds."""
+    """In seconds, or in `time_unit`."""
+    time_unit: Unit = "s"
+    """A label for plots and messages, such as min. All times and rates are then in that unit."""
     parameters: Equations = {}
     varying: dict[Name, Varying] = {}
     plant: Plant

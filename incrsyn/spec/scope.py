@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 import sympy
 from sympy import Expr, Rational
 
-from incrsyn.errors import Finding, did_you_mean
-from incrsyn.expressions.functions import ExpressionError
-from incrsyn.expressions.parser import FUNCTIONS, names_in, normalized, parse
+from incrsyn import limits
+from incrsyn.errors import Finding, InputError, did_you_mean
+from incrsyn.expressions.algebra import measure, shortened
+from incrsyn.expressions.functions import NO_END, ExpressionError
+from incrsyn.expressions.parser import FUNCTIONS, functions_in, names_in, normalized, parse
+from incrsyn.expressions.saturation import unclipped
+from incrsyn.expressions.terms import names_of
 from incrsyn.spec.document import Source, Where
+from incrsyn.spec.misplaced import right_place
 
+STATE, OUTPUT, TERM, VARYING = "a state", "a plant output", "a term", "a varying parameter"
 _INFINITY = re.compile(r"([-+]?)\.?(?:inf|infinity|∞)", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"inf|infinity|nan", re.IGNORECASE)
 
@@ -26,27 +32,42 @@ class Scope:
         self.source, self.findings, self.excused = source, findings, excused
         self.parameters: dict[str, Rational] = {}
         self.kinds: dict[str, str] = {}
+        self.origins: dict[str, Where] = {}
+        # The outputs that each filter with a list of inputs stands for.
+        self.lists: dict[str, list[str]] = {}
         self.warnings: list[Finding] = []
+        self.used_terms: set[str] = set()
+        self.used_functions: set[str] = set()
+        self._written_out = 0
 
     def fault(self, where: Where, cause: str, remedy: str) -> None:
-        self.findings.append(Finding(cause, remedy, self.source.place(*where)))
+        self.findings.append(Finding(shortened(cause, 400), shortened(remedy, 400), self.source.place(*where)))
 
-    def read_parameters(self, texts: dict[str, str]) -> None:
+    def new_name(self, wanted: str, kind: str) -> str:
+        """For something that the spec does not name itself."""
+        while wanted in self.kinds:
+            wanted += "_"
+        self.kinds[wanted] = kind
+        return wanted
+
+    def in_order(self, texts: dict[str, str], place: Callable[[str], Where], what: str) -> list[str]:
+        """The names, each after those that its text uses."""
         graph = {name: sorted(set(names_in(text)) & texts.keys()) for name, text in texts.items()}
         while True:
             try:
-                order = list(TopologicalSorter(graph).static_order())
-                break
+                return list(TopologicalSorter(graph).static_order())
             except CycleError as error:
                 cycle = error.args[1][::-1]
                 self.fault(
-                    ("parameters", cycle[0]),
-                    f"the parameters are circular: {' needs '.join(cycle)}",
+                    place(cycle[0]),
+                    f"the {what} are circular: {' needs '.join(cycle)}",
                     "Give one of them a value of its own.",
                 )
                 graph |= {name: [] for name in cycle}
                 self.excused |= set(cycle)
-        for name in order:
+
+    def read_parameters(self, texts: dict[str, str]) -> None:
+        for name in self.in_order(texts, lambda name: ("parameters", name), "parameters"):
             if (value := self.constant(texts[name], ("parameters", name))) is not None:
                 self.parameters[name] = value
             else:
@@ -57,9 +78,15 @@ class Scope:
         if name in allowed:
             return True
         label = ".".join(part for part in where if isinstance(part, str))
-        if name in self.excused and name not in self.parameters:
+        if name.rstrip("'") in self.excused and name not in self.parameters:
             return False
-        if name in self.kinds:
+        remedy = right_place(name, self.kinds.get(name.rstrip("'")), where) or remedy
+        if name in self.lists:
+            cause = f"{label} cannot use '{name}', which stands for several signals"
+            self.fault(where, cause, f"Name one of them: {', '.join(self.lists[name][:10])}.")
+        elif name.endswith("'"):
+            self.fault(where, f"{label} cannot use the derivative {name}", remedy)
+        elif name in self.kinds:
             self.fault(where, f"{label} cannot use '{name}', which is {self.kinds[name]}", remedy)
         elif _NOT_FINITE.fullmatch(name):
             self.fault(where, f"{label} is not finite: {name}", "Give a finite number.")
@@ -70,20 +97,29 @@ class Scope:
         elif name in FUNCTIONS:
             self.fault(where, f"{label} uses the function '{name}' without an argument", f"Write {name}(...).")
         else:
-            hint = did_you_mean(name, allowed) if len(self.findings) < 100 else ""
+            hint = did_you_mean(name, allowed) if len(self.findings) < 100 and name not in ("s", "z", "t") else ""
             self.fault(where, f"{label} uses '{name}', which is not defined", f"{hint}{remedy}")
         return False
 
-    def expression(self, text: str, where: Where, variables: Collection[str], remedy: str) -> Expr | None:
-        allowed = {*variables, *self.parameters}
+    def expression(
+        self, text: str, where: Where, variables: Collection[str], remedy: str, terms: Mapping[str, Expr] | None = None
+    ) -> Expr | None:
+        """The names of `terms` are replaced by their values."""
+        terms = terms or {}
+        allowed = {*variables, *self.parameters, *terms}
         text = re.sub(r"^([-+]?)\.(inf|nan)$", r"\1\2", text, flags=re.IGNORECASE)
         unknown = [name for name in dict.fromkeys(names_in(text)) if name not in allowed]
-
-        read = set()
+        functions, read = functions_in(text), set()
+        self.used_functions |= functions
+        # Only an end of a clip may be infinite, which is checked once the expression stands.
+        endless = {name for name in unknown if _INFINITY.fullmatch(name) and "clip" in functions}
 
         def value_of(name: str) -> Expr:
             read.add(name)
-            if name in self.parameters and name in variables and where[0] in ("filters", "scenarios"):
+            if name in terms:
+                return self._written_out_term(name, terms[name], where)
+            is_special = where[0] in ("filters", "scenarios") or where[:2] == ("plant", "tf")
+            if name in self.parameters and name in variables and is_special:
                 cause = (
                     f"'{name}' here is the variable of {'a scenario' if name in 'kt' else 'a transfer function'},"
                     " not the parameter"
@@ -95,14 +131,29 @@ class Scope:
 
         try:
             value = parse(text, value_of)
+            if endless and not names_of(unclipped(value)) & endless:
+                value = value.xreplace({sympy.Symbol(name): Rational(NO_END) for name in endless})
+                unknown = [name for name in unknown if name not in endless]
         except ExpressionError as error:
             shown = text if len(text) <= 60 else text[:57] + "..."
-            self.fault(where, f"{'.'.join(map(str, where))} = {shown}: {error.cause}", error.remedy)
+            label = "plant.equations, in" if where[:2] == ("plant", "equations") else f"{'.'.join(map(str, where))} ="
+            self.fault(where, f"{label} {shown}: {error.cause}", error.remedy)
             # Only the names read before the fault are sure to be names.
-            value, unknown = None, [name for name in unknown if name in read]
+            value, unknown = None, [name for name in unknown if name in read - endless]
         for name in unknown:
             self.knows(name, allowed, where, remedy)
         return None if unknown else value
+
+    def _written_out_term(self, name: str, value: Expr, where: Where) -> Expr:
+        """Each expression has a limit of its own. This one bounds the time for many that are each within it."""
+        self.used_terms.add(name)
+        self._written_out += measure(value)[0]
+        if self._written_out > limits.TERM_NODES:
+            cause = (
+                f"written out wherever they are used, the terms are past the limit of {limits.TERM_NODES:,} operations"
+            )
+            raise InputError(cause, "Use fewer or shorter terms.", self.source.place(*where))
+        return value
 
     def constant(self, text: str, where: Where) -> Rational | None:
         return self.expression(text, where, (), "Use numbers and the names under `parameters`.")

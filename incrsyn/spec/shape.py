@@ -12,6 +12,7 @@ from incrsyn.errors import Finding, did_you_mean, nearest
 from incrsyn.expressions.parser import NAME, normalized
 from incrsyn.spec import schema
 from incrsyn.spec.document import Source, Where
+from incrsyn.spec.fields import ShapeError
 
 _SECTIONS: dict[Where, type[schema.Section]] = {
     (): schema.Document,
@@ -33,6 +34,16 @@ _MATLAB_WORDS = {
     "hinf": "l2",
     "h_inf": "l2",
     "hinfty": "l2",
+}
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("delay", "delays", "dead_time", "deadtime", "InputDelay", "OutputDelay"),
+        "A dead time goes under plant.delays, as in {u: 0.5}. ",
+    ),
+    **dict.fromkeys(
+        ("num", "den", "transfer_function"), "A plant's transfer function is written `tf: {y: 1/(s + 1)*u}`. "
+    ),
+    **dict.fromkeys(("saturation", "saturations"), "Write clip(x, low, high) in the equations, or use `limits`. "),
 }
 _EXPECTED = {
     "dict_type": ("`name: value` entries", "Put each on its own indented line, with a space after the colon."),
@@ -102,12 +113,14 @@ def _explained(where: Where, fault: Any) -> tuple[str, str]:
         hint = did_you_mean(_MATLAB_WORDS.get(key, key), known)
         if homes and not (hint and nearest(key, known) in (f"{key}s", key.removesuffix("s"))):
             hint = f"It belongs under {homes[0]}; check its indentation. "
+        if key in _ELSEWHERE and not (key in ("num", "den") and where[0] != "plant"):
+            hint = _ELSEWHERE[key]
         if ":" in key:
             hint = "Put a space after the colon. "
         return f"'{key}' is not a key of {inside}", f"{hint}Its keys are: {', '.join(known)}."
     if kind == "missing":
         return f"{inside} has no '{where[-1]}'", "Add it. `incrsyn init` writes a complete example."
-    if kind == "value_error" and isinstance(error := fault["ctx"]["error"], schema.ShapeError):
+    if kind == "value_error" and isinstance(error := fault["ctx"]["error"], ShapeError):
         return f"{label}: {error.cause}", error.remedy
     if kind == "literal_error":
         choices, given = re.findall(r"'(\w+)'", fault["ctx"]["expected"]), str(fault["input"])[:60]
@@ -149,6 +162,7 @@ def _mend(data: Any, where: Where, kind: str, source: Source) -> set[str]:
     # The names inside a faulty key or list count as defined, and a scenario that lost a key is not checked for it.
     return {
         *gone,
+        *re.findall(r"^d(\w+) */ *dt$", str(key)),
         *(name for text in gone for name in NAME.findall(text[:1000])),
         *map(str, where[1:2] * (where[0] == "scenarios")),
     }

@@ -19,9 +19,21 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # Not a spreadsheet's error, such as #DIV/0! or #N/A.
 _COMMENT = re.compile(r"\s*#(?![A-Z]+[/!?]|#)")
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
+# What stands for a missing or faulty number is no unit.
+_NO_UNIT = re.compile(r"[-+]?(\.?\d(?!/)|\.?inf|nan$|n/?a$|null$|none$|#)", re.IGNORECASE)
+_SPELLINGS = {
+    "s": ("sec", "secs", "second", "seconds"),
+    "ms": ("msec", "millisecond", "milliseconds"),
+    "μs": ("us", "microsecond", "microseconds"),
+    "min": ("mins", "minute", "minutes"),
+    "h": ("hr", "hrs", "hour", "hours"),
+    "d": ("day", "days"),
+}
 
 
-def read_table(path: Path, inputs: Collection[str], warnings: list[Finding]) -> dict[str, list[float]]:
+def read_table(
+    path: Path, inputs: Collection[str], warnings: list[Finding], time_unit: str = "s"
+) -> dict[str, list[float]]:
     """The columns named after an input, and the clock (`t` or `k`) if there is one. Others are passed over."""
     lines = read_text(path, limits.TABLE_BYTES, warnings).split("\n")
     start, delimiter, columns = _header(lines, inputs, path)
@@ -34,6 +46,14 @@ def read_table(path: Path, inputs: Collection[str], warnings: list[Finding]) -> 
             f"this is not valid CSV: {error}", "Save it again.", f"{path}:{start + reader.line_num}"
         ) from None
     rows = [(line, row) for line, row in rows if not _COMMENT.match(row[0])]
+    units = rows[0][1] + [""] * width if rows else []
+    has_units = bool(rows) and _is_row_of_units({name: units[index].strip() for name, index in columns.items()})
+    if "t" in columns and "t" not in inputs:
+        in_header = _UNIT.search(normalized(header[columns["t"]]))
+        _check_time_unit(in_header[1] if in_header else "", time_unit, f"{path}:{start + 1}")
+        if has_units:
+            _check_time_unit(units[columns["t"]], time_unit, f"{path}:{rows[0][0]}")
+    rows = rows[has_units:]
     if not rows:
         raise InputError("the table has no rows", "Put the samples below the header.", f"{path}:{start + 1}")
     for label in (label for index, label in enumerate(header[:100]) if index not in columns.values()):
@@ -51,16 +71,30 @@ def read_table(path: Path, inputs: Collection[str], warnings: list[Finding]) -> 
     return {name: [_number(text, comma, name, path, line) for line, text in column] for name, column in cells.items()}
 
 
-def _column_name(cell: str, inputs: Collection[str], place: str) -> str | None:
-    label = normalized(cell.lstrip("# "))
-    name = _UNIT.sub("", label)
+def _is_row_of_units(cells: dict[str, str]) -> bool:
+    """A first row of samples with a fault in it must not pass for one, so a time that is a word decides."""
+    words = {name for name, cell in cells.items() if cell and not _NO_UNIT.match(normalized(cell))}
+    others = {cell for name, cell in cells.items() if name not in words}
+    return bool(words) and others <= ({"", "1"} if "t" in words else {""})
+
+
+def _check_time_unit(written: str, time_unit: str, place: str) -> None:
+    def plain(unit: str) -> str:
+        unit = normalized(unit).strip("[]() ").lower()
+        return next((short for short, others in _SPELLINGS.items() if unit in others), unit)
+
+    if plain(written) not in ("", "-", plain(time_unit)):
+        wanted, found = "seconds" if time_unit == "s" else time_unit, written.strip("[]() ")[:20]
+        remedy = f"Give the time in {wanted}; or, if all times in the spec are in {found}, add `time_unit: {found}`."
+        raise InputError(f"the column of the time is not in {wanted}, but in '{found}'", remedy, place)
+
+
+def _column_name(cell: str, inputs: Collection[str]) -> str | None:
+    name = _UNIT.sub("", normalized(cell.lstrip("# ")))
     alike = [known for known in inputs if known.casefold() == name.casefold()]
     if name in inputs or (len(alike) == 1 and name.casefold() not in CLOCKS):
         return name if name in inputs else alike[0]
-    clock, unit = CLOCKS.get(name.casefold()), _UNIT.search(label)
-    if clock == "t" and unit and unit[1].strip().lower() not in ("s", "sec", "seconds"):
-        raise InputError(f"the column '{label}' is not in seconds", "Give the time in seconds.", place)
-    return clock
+    return CLOCKS.get(name.casefold())
 
 
 def _header(lines: list[str], inputs: Collection[str], path: Path) -> tuple[int, str, dict[str, int]]:
@@ -73,7 +107,7 @@ def _header(lines: list[str], inputs: Collection[str], path: Path) -> tuple[int,
         if delimiter not in line and " " in line.strip() and re.search(r"\d +[-\d]", below):
             delimiter = " "
         cells = next(csv.reader([line[:100_000].replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
-        names = [_column_name(cell, inputs, place) for cell in cells]
+        names = [_column_name(cell, inputs) for cell in cells]
         seen += cells
         if any(name in inputs for name in names):
             for name in filter(None, names):

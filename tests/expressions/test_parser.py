@@ -44,6 +44,9 @@ def value(expression, x=0.7):
         ("cbrt(-8)", -2),
         ("atan2(x, -1)", math.atan2(0.7, -1)),
         ("max(x, 1) + min(x, 1)", 1.7),
+        ("clip(x, 0, 0.5) + clip(3, -1, 1) + clip(x, x - 1, 2)", 2.2),
+        ("interp(x, [0 1], [1 -1])", -0.4),
+        ("interp(x, [1, 0], [x, 2*x])", 0.91),
         ("hypot(x, 2)", math.hypot(0.7, 2)),
         ("step(0) + step(-x)", 1),
         ("sech(x)*cot(x)", 1 / math.cosh(0.7) / math.tan(0.7)),
@@ -84,6 +87,15 @@ def test_every_other_name_is_the_users(name):
         ("__import__('os').system('true')", "not a function"),
         ("x.real", "cannot stand"),
         ("x[0]", "cannot stand"),
+        ("(x + 1)'", "only a name"),
+        ("clip(x, 1)", "takes 3 arguments"),
+        ("clip(x, 1, -1)", "not in order"),
+        ("interp(x, a, b)", "two lists"),
+        ("interp(x, [0, 1], [0, 0,5])", "2 points and 3 values"),
+        ("interp(x, [0, 1, 1], [0, 1, 2])", "1 follows 1"),
+        ("interp(x, [0, x], [0, 1])", "not constant"),
+        ("interp(x, [0, 1], [0, 1", "not closed"),
+        ("interp(" * 100 + "x", "nesting"),
     ],
     ids=lambda text: text[:20],
 )
@@ -99,6 +111,13 @@ def test_slopes_match_differences(name):
     assert slope == pytest.approx((value(f"{name}(x)", x + 1e-6) - value(f"{name}(x)", x - 1e-6)) / 2e-6, abs=1e-8)
 
 
+def test_a_table_agrees_with_numpy():
+    rng = np.random.default_rng(0)
+    points, values, x = np.sort(rng.normal(size=12)), rng.normal(size=12), np.linspace(-4, 4, 99)
+    table = Program([parse(f"interp(x, {points.tolist()}, {values.tolist()})")], ["x"])
+    np.testing.assert_allclose(table.rows(x[:, None])[:, 0], np.interp(x, points, values), atol=1e-11)
+
+
 def arithmetic(rng, depth):
     if depth == 0:
         return rng.choice(["x", "2", "0.5", "1.25e0", "3"])
@@ -112,6 +131,8 @@ def arithmetic(rng, depth):
             f"-{a}",
             f"({a})",
             f"cos({a})**2",
+            f"clip({a}, -1, 2.5)",
+            f"interp({a}, [0, 1, 3], [1, {b}, 0])",
             f"2**-sin({a})",
         ]
     )
@@ -121,7 +142,7 @@ def test_agrees_with_python_and_reads_its_own_output():
     rng = random.Random(0)
     for _ in range(300):
         expression = arithmetic(rng, 4)
-        expected = eval(expression, {"x": 0.7, "cos": math.cos, "sin": math.sin})
+        expected = eval(expression, {"x": 0.7, "cos": math.cos, "sin": math.sin, "clip": np.clip, "interp": np.interp})
         assert value(expression.replace("**", "^")) == pytest.approx(expected, rel=1e-11, abs=1e-11)
         assert value(text(parse(expression))) == pytest.approx(expected, rel=1e-11, abs=1e-11)
 
@@ -155,6 +176,14 @@ def test_token_soup_gives_a_value_or_a_message():
             "log(",
             "tan(",
             "max(",
+            "clip(",
+            "clip(x,0,",
+            "interp(",
+            "interp(x,[0,1],[",
+            "[",
+            "]",
+            "])",
+            "=",
             "pi",
             "'",
             ";",

@@ -6,12 +6,15 @@ import incrsyn
 from incrsyn import InputError
 from incrsyn.embedding.model import embed
 from incrsyn.plant.generalized import plant_for_synthesis
+from incrsyn.spec.places import located
 from tests.support import SHIPPED, text_of, written
 
 
 def findings(text):
     with pytest.raises(InputError) as caught:
-        embed(plant_for_synthesis(incrsyn.load_spec(written(text))), "incremental")
+        spec = incrsyn.load_spec(written(text))
+        with located(spec):
+            embed(plant_for_synthesis(spec), "incremental")
     return caught.value.findings
 
 
@@ -56,7 +59,7 @@ FAULTS = {
     "region of no state": (REGION, "  region: {u: [-1, 1]}\n" + REGION, 11, "not a state"),
     "not a number": ("1/pi", ".nan", 4, "not finite"),
     "infinite": ("1/pi", "1/0", 4, "not finite"),
-    "unknown input": ("{r: 1}", "{u: 1}", 30, "Name a reference or a disturbance"),
+    "unknown input": ("{r: 1}", "{u: 1}", 30, "Name a reference, a disturbance"),
     "no length": ("{steps: 100, inputs: {r: 1}}", "{inputs: {r: 1}}", 30, "has no length"),
     "decay": ("signals:", "synthesis: {decay: 2}\nsignals:", 14, "at most 1"),
     "passivity shape": ("signals:", "synthesis: {objective: passivity}\nsignals:", 14, "there are 1 and 2"),
@@ -67,7 +70,6 @@ FAULTS = {
     "filter order": ("tf: 0.2}", "tf: 1/(q + 0.1)^999}", 20, "past the limit"),
     "nesting": ("1/pi", "[" * 2000 + "]" * 2000, 4, "deeper than the limit"),
     "unbounded slope": ("0.9*sin(x1)", "x1^3", 10, "'x1' is unbounded"),
-    "kink": ("0.9*sin(x1)", "abs(x1 - 1)", 10, "kink"),
     "jump": ("0.9*sin(x1)", "sign(x1)", 10, "jump"),
     "pole": ("0.9*sin(x1)", "1/(x1 - 1)", 10, "pole"),
 }
@@ -109,7 +111,12 @@ OVERSIZED = {
     "powers": chained(30, "@^9"),
     "names": chained(1100, "@"),
     "states": text_of("paper", "    x2:", "".join(f"    p{i}: 0.5*p{i}\n" for i in range(40)) + "    x2:"),
-    "variables": text_of("paper", "    x2:", "".join(f"    p{i}: sin(p{i})\n" for i in range(10)) + "    x2:"),
+    "variables": text_of(
+        "paper",
+        "    x2:",
+        "".join(f"    p{i}: sin({i + 1}*x1) + sin({i + 1}*x2) + cos({i + 1}*x1*p0) + sin(p{i})\n" for i in range(30))
+        + "    x2:",
+    ),
 }
 
 

@@ -1,0 +1,66 @@
+"""One step of the plant's differential equation, by an integrator and not by the design's rule of sampling."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from incrsyn.arrays import Array
+from incrsyn.errors import InputError
+from incrsyn.expressions.program import Program
+from incrsyn.plant.discretization import arrived
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.wiring import Wiring
+
+# A solution that escapes within the step would keep the integrator busy for ever.
+_MOST_CALLS = 20_000
+
+
+class Flow:
+    """The step is cut where a delayed input arrives, and where a delayed output is read."""
+
+    def __init__(self, plant: GeneralizedPlant, wiring: Wiring, names: list[str]) -> None:
+        diagram, delays = plant.diagram, plant.diagram.delays
+        if diagram.discretization is None:
+            cause = "a continuous run needs the plant's differential equation, and this plant is in discrete time"
+            raise InputError(cause, "Leave out --continuous, or give plant.derivative.", key=("plant",))
+        held = [*diagram.inputs, *diagram.varying]
+        self._held = Program([wiring.signals[name] for name in held], names)
+        self._n, self._lines, self._sample_time = len(diagram.dynamics), len(delays.next), float(plant.sample_time)
+        arguments, written = [*diagram.plant_states, *held], diagram.dynamics | delays.next | diagram.saturated
+        shares = sorted({0, 1, *delays.read_at.values(), *(arrival.at for arrival in delays.arrivals.values())})
+        self._pieces = []
+        for start, end in itertools.pairwise(shares):
+            rates = Program([arrived(written[name], delays, start) for name in diagram.dynamics], arguments)
+            read = [name for name, share in delays.read_at.items() if share == end]
+            readings = Program([arrived(written[name], delays, end) for name in read], arguments)
+            self._pieces.append((float(end - start), rates, [plant.states.index(name) for name in read], readings))
+
+    def correct(self, values: Array, following: Array) -> None:
+        """Replaces the sampled model's next states of the plant."""
+        n = self._n
+        x, held = values[:n], np.concatenate([values[n : n + self._lines], self._held(values)])
+        tolerance = 1e-12 * (np.abs(x) + np.abs(following[:n])) + 1e-14
+        for share, rates, places, readings in self._pieces:
+            x = _integrated(rates, x, held, share * self._sample_time, tolerance) if n else x
+            following[places] = readings(np.concatenate([x, held]))
+        following[:n] = x
+
+
+def _integrated(rates: Program, start: Array, held: Array, duration: float, tolerance: Array) -> Array:
+    from scipy.integrate import solve_ivp
+
+    calls = iter(range(_MOST_CALLS))
+
+    def slope(_: float, x: Array) -> Array:
+        rate = rates(np.concatenate([x, held]))
+        if next(calls, None) is None or not np.isfinite(rate).all():
+            raise FloatingPointError
+        return rate
+
+    try:
+        path = solve_ivp(slope, (0, duration), start, "LSODA", rtol=1e-10, atol=tolerance)
+    except (FloatingPointError, ValueError):
+        return np.full(len(start), np.nan)
+    return path.y[:, -1] if path.success else np.full(len(start), np.nan)

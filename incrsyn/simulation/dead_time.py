@@ -1,0 +1,30 @@
+"""The true dead time, in place of the stretches that the design approximates."""
+
+from __future__ import annotations
+
+from collections import deque
+
+from incrsyn.arrays import Array
+from incrsyn.expressions.program import Program
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.wiring import Wiring
+
+
+class TrueDelays:
+    """Each stretch ends in a state, which is set to what went in that many steps before. It serves one run."""
+
+    def __init__(self, plant: GeneralizedPlant, wiring: Wiring, names: list[str]) -> None:
+        stretches = plant.diagram.delays.approximated
+        self._sources = Program([wiring.wired(stretch.source) for stretch in stretches.values()], names)
+        self._steps = {plant.states.index(end): stretch.steps for end, stretch in stretches.items()}
+        self._queues: dict[int, deque[float]] = {}
+
+    def correct(self, values: Array, following: Array) -> None:
+        """Sets the ends in the next states. Before the run, a stretch held what its end starts with."""
+        if not self._steps:
+            return
+        if not self._queues:
+            self._queues = {end: deque([values[end]] * (steps - 1)) for end, steps in self._steps.items()}
+        for (end, queue), entering in zip(self._queues.items(), self._sources(values), strict=True):
+            queue.append(entering)
+            following[end] = queue.popleft()

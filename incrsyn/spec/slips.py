@@ -1,0 +1,68 @@
+"""Warnings about a spec that is valid, but may not say what its writer meant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from incrsyn import limits
+from incrsyn.errors import Finding
+from incrsyn.spec import schema
+from incrsyn.spec.diagram import definitions
+from incrsyn.spec.model import Diagram, upstream
+from incrsyn.spec.scope import OUTPUT, Scope
+
+
+def slips(document: schema.Document, diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+    yield from _unused(document, diagram, scope)
+    yield from _untracked(diagram, scope)
+    yield from _unsensed(diagram, scope)
+    yield from _approximated(diagram, scope)
+
+
+def _unused(document: schema.Document, diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+    """Signals that reach neither the plant nor a channel. Plant outputs are exempt: they may be there to be logged."""
+    used = diagram.used() | scope.used_terms | scope.lists.keys()
+    for name, kind, where in definitions(document):
+        if name not in used and kind not in ("a parameter", OUTPUT):
+            yield Finding(
+                f"'{name}' is {kind} that is unused: it reaches no state, measurement or performance signal",
+                "Wire it in, or remove it.",
+                scope.source.place(*where),
+            )
+
+
+def _untracked(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+    channels = diagram.channels
+    if channels.references and channels.controls and not channels.tracking:
+        yield Finding(
+            f"channels.tracking is missing, so the controller will not follow {', '.join(channels.references)}:"
+            " its steady state is the response to zero controls",
+            "List the errors that should be zero, as in `tracking: [e]`; or move the inputs to channels.disturbances.",
+            scope.source.place("channels", "references"),
+        )
+
+
+def _unsensed(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+    """The deployed controller reads only the plant's outputs, and takes every disturbance for zero."""
+    channels, graph = diagram.channels, diagram.sources_outside_plant()
+    available = {*diagram.outputs, *diagram.dynamics, *channels.references, *channels.controls, *diagram.varying}
+    for name in channels.measurements:
+        sources = upstream(graph, {name})
+        loads = [each for each in diagram.inputs if each in sources]
+        if loads and not sources & available:
+            yield Finding(
+                f"the measurement '{name}' comes from no sensor, so the deployed controller takes it for a constant",
+                f"Give the plant an output for it, as in outputs: {{{loads[0]}_sensed: {loads[0]}}}, and measure that.",
+                scope.source.place("channels", "measurements"),
+            )
+
+
+def _approximated(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+    if stretches := diagram.delays.approximated:
+        parts = [f"{each.steps} steps of '{each.signal}' by {each.states} states" for each in stretches.values()]
+        yield Finding(
+            f"exact dead times would pass the limit of {limits.STATES} states, so the design approximates"
+            f" {', and '.join(parts)}; the guarantee holds for that all-pass model, and runs use the true dead time",
+            "Check the runs, or sample more slowly to make it exact.",
+            scope.source.place(*scope.origins[next(iter(stretches))]),
+        )

@@ -1,0 +1,74 @@
+"""What a run has that the design's model has not: clips, true dead times, and nominal starts."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import incrsyn
+from incrsyn.plant.boundary import boundary_of
+from incrsyn.plant.generalized import plant_for_synthesis
+from incrsyn.plant.start import initial_states
+from tests.plant.test_twins import loop
+from tests.plants import book_plant
+
+
+def test_the_ship_turns_through_its_limits():
+    spec = book_plant("ship")
+    controller = incrsyn.synthesize(spec)
+    run = incrsyn.simulate(controller, "step")
+    rates = np.abs(np.diff(run.columns["delta"])) / 0.2
+    assert controller.gamma <= 0.62
+    assert run.columns["heading"][-1] == pytest.approx(20, abs=0.1)
+    assert rates.max() == pytest.approx(7)
+    assert np.abs(run.columns["delta"]).max() <= 35
+    exact = incrsyn.simulate(controller, "step", continuous=True)
+    np.testing.assert_allclose(run.columns["heading"], exact.columns["heading"], atol=0.05)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("side", ["u", "y"])
+@pytest.mark.parametrize("delay", [0.25, 4.05])
+def test_a_run_has_the_true_dead_time(delay, side, continuous):
+    plant = {"derivative": {"x": "(u - x)/5"}, "outputs": {"y": "x"}, "delays": {side: delay}}
+    controller = incrsyn.synthesize(loop(plant))
+    assert any("approximates" in each.cause for each in controller.warnings) == (delay > 1)
+    columns = incrsyn.simulate(controller, "step", continuous=continuous).columns
+    # At twice the rate, the dead time is a whole number of steps.
+    pole = np.exp(-0.05 / 5)
+    late = np.r_[np.zeros(round(delay / 0.05)), np.repeat(columns["u"], 2)]
+    np.testing.assert_allclose(columns["y"], signal.lfilter([0, 1 - pole], [1, -pole], late)[:800:2], atol=1e-8)
+    assert columns["y"].max() > 0.3
+
+
+def heater(outputs, measurements, ambient="296 + d"):
+    plant = {
+        "inputs": "u, Ta",
+        "derivative": {"T": "u + 1e-8*(Ta^4 - T^4)"},
+        "outputs": {"y": "T - 296"} | outputs,
+        "region": {"T": [280, 320], "Ta": [280, 310]},
+    }
+    return loop(
+        plant,
+        signals={"Ta": ambient},
+        channels={"disturbances": "d", "measurements": measurements},
+        scenarios={"step": {"steps": 30, "inputs": {"d": 2}, "initial": {"T": 296}}},
+    )
+
+
+@pytest.mark.parametrize(("ambient", "d", "start"), [("296 + d", 2, 296), ("d", 290, 290)])
+def test_a_filtered_disturbance_starts_at_its_nominal_value_if_that_is_in_the_region(ambient, d, start):
+    plant = plant_for_synthesis(heater({}, "m", ambient))
+    assert initial_states(plant, {}, {"d": d})[plant.states.index("Ta")] == start
+
+
+def test_a_sensor_makes_a_filtered_disturbance_known():
+    assert "Ta" not in boundary_of(plant_for_synthesis(heater({"outside": "Ta - 273"}, "m"))).known
+    assert (
+        str(boundary_of(plant_for_synthesis(heater({"outside": "Ta - 273"}, "m, outside"))).known["Ta"])
+        == "outside + 273"
+    )
+
+
+def test_a_disturbance_that_is_measured_without_a_sensor_is_a_warning():
+    (warning,) = heater({}, "m, Ta").warnings
+    assert "outputs: {Ta_sensed: Ta}" in warning.remedy
