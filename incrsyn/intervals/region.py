@@ -149,7 +149,9 @@ class Region:
         low, high = chart.low[rows], chart.high[rows]
         # Just inside, so that rounding in the change of coordinates loses no point of a slab's face.
         inset = 1e-12 * bool(self.slabs)
-        share = np.clip(generator.uniform(-0.2, 1.2, low.shape), inset, 1 - inset)
+        # The worst states tend to be corners, which in many dimensions chance alone would miss.
+        overshoot = generator.choice([0.2, 2.0], (draws, 1))
+        share = np.clip(generator.uniform(-overshoot, 1 + overshoot, low.shape), inset, 1 - inset)
         with np.errstate(invalid="ignore"):
             spread = np.clip(0, low, high) + 2 * generator.standard_cauchy(low.shape)
             points = np.clip(np.where(np.isfinite(high - low), low + share * (high - low), spread), low, high)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import sparse
 
 from incrsyn.arrays import Array
 
@@ -17,11 +16,11 @@ class Cone:
 
     size: int
     constant: Array
-    coefficients: sparse.csr_matrix
+    coefficients: Array
 
 
 @cache
-def _layout(size: int) -> tuple[Array, Array, Array]:
+def layout(size: int) -> tuple[Array, Array, Array]:
     """Each packed entry's place in the flat matrix and its weight, and each matrix entry's place in the packed form."""
     rows, columns = np.tril_indices(size)
     places = np.zeros((size, size), dtype=int)
@@ -32,10 +31,10 @@ def _layout(size: int) -> tuple[Array, Array, Array]:
 def pack(matrices: Array) -> Array:
     """Scaled triangles: the dot product of two is the trace of the product of their matrices."""
     size = matrices.shape[-1]
-    entries, weights, _ = _layout(size)
+    entries, weights, _ = layout(size)
     return np.take(matrices.reshape(*matrices.shape[:-2], size * size), entries, axis=-1) * weights
 
 
 def unpack(triangles: Array, size: int) -> Array:
-    _, weights, places = _layout(size)
+    _, weights, places = layout(size)
     return np.take(triangles / weights, places, axis=-1)

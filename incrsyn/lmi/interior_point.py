@@ -14,17 +14,19 @@ from scipy.linalg import cho_factor, cho_solve
 
 from incrsyn import deadline
 from incrsyn.arrays import Array
-from incrsyn.lmi.cones import Cone, pack, unpack
+from incrsyn.lmi.cones import Cone, layout, pack, unpack
 
 ITERATIONS = 50
 # On the gap and the residuals, for a cost near one.
-TOLERANCE = 1e-6
+TOLERANCE = 3e-6
 # The share of the way to the cone's boundary that a step may go.
 STEP_SHARE = 0.95
 # Steps this short, several in a row, show that the LMIs have no solution or that rounding has taken over.
 STALLED, PATIENCE = 0.02, 4
 # Without a cost, a point counts as central once its eigenvalues of slack times dual lie within this of one.
 CENTRAL = 0.5
+# Numbers that are worked on together: few enough to stay in the cache.
+_CACHED = 50_000
 
 
 @dataclass
@@ -37,7 +39,7 @@ class _Group:
     members: list[int]
     columns: Array
     constant: Array
-    # Of shape (LMIs, unknowns, size, size).
+    # Of shape (LMIs, size, size, unknowns), in which scaling from either side is a plain matrix product.
     coefficients: Array
     scale: Array
     spectrum: Array
@@ -46,7 +48,8 @@ class _Group:
     def of(cls, members: list[int], columns: Array, cones: Sequence[Cone]) -> _Group:
         size = cones[members[0]].size
         constant = unpack(np.array([cones[i].constant for i in members]), size)
-        coefficients = unpack(np.array([cones[i].coefficients[:, columns].toarray().T for i in members]), size)
+        _, weights, places = layout(size)
+        coefficients = np.array([(cones[i].coefficients[:, columns] / weights[:, None])[places] for i in members])
         scale = np.tile(np.eye(size), (len(members), 1, 1))
         return cls(members, columns, constant, coefficients, scale, np.ones((len(members), size)))
 
@@ -54,11 +57,16 @@ class _Group:
         return values[..., None] * np.eye(values.shape[-1])
 
     def scaled_coefficients(self) -> Array:
-        """One row an unknown, holding the packed triangles of all the LMIs."""
-        count, unknowns, size, _ = self.coefficients.shape
-        half = (self.coefficients.reshape(count, -1, size) @ self.scale.mT).reshape(count, unknowns, size, size)
-        both = (half.mT.reshape(count, -1, size) @ self.scale.mT).reshape(count, unknowns, size, size)
-        return pack(both).swapaxes(0, 1).reshape(unknowns, -1)
+        """One column an unknown, holding the packed triangles of all the LMIs."""
+        count, size, _, unknowns = self.coefficients.shape
+        entries, weights, _ = layout(size)
+        result, at_once = np.empty((count, len(entries), unknowns)), max(_CACHED // self.coefficients[0].size, 1)
+        for first in range(0, count, at_once):
+            part, scale = slice(first, first + at_once), self.scale[first : first + at_once]
+            half = (scale @ self.coefficients[part].reshape(len(scale), size, -1)).reshape(-1, size, size, unknowns)
+            both = (scale[:, None] @ half).reshape(len(scale), size * size, unknowns)
+            np.multiply(both[:, entries], weights[:, None], out=result[part])
+        return result.reshape(-1, unknowns)
 
     def longest_step(self, change: Array) -> float:
         root = self.spectrum**-0.5
@@ -84,8 +92,8 @@ class _Newton:
             present = group.diagonal(group.spectrum)
             value = group.scale @ group.constant @ group.scale.mT + self._change(group, rows, x)
             self.residuals.append(value - present)
-            self.dual_residual[group.columns] -= rows @ pack(present).ravel()
-            schur[np.ix_(group.columns, group.columns)] += rows @ rows.T
+            self.dual_residual[group.columns] -= pack(present).ravel() @ rows
+            schur[np.ix_(group.columns, group.columns)] += rows.T @ rows
         # Unknowns that no LMI holds would make it singular.
         schur[np.diag_indices(len(x))] *= 1 + 1e-13
         schur[np.diag_indices(len(x))] += 1e-30
@@ -93,13 +101,13 @@ class _Newton:
 
     @staticmethod
     def _change(group: _Group, rows: Array, x: Array) -> Array:
-        return unpack((x[group.columns] @ rows).reshape(len(group.members), -1), group.constant.shape[-1])
+        return unpack((rows @ x[group.columns]).reshape(len(group.members), -1), group.constant.shape[-1])
 
     def direction(self, sums: list[Array]) -> tuple[Array, list[Array], list[Array]]:
         """The steps of x, the slacks and the duals that remove the residuals and have these `sums`."""
         right = -self.dual_residual
         for group, rows, total, residual in zip(self.groups, self.rows, sums, self.residuals, strict=True):
-            right[group.columns] += rows @ pack(total - residual).ravel()
+            right[group.columns] += pack(total - residual).ravel() @ rows
         step = cho_solve(self.factor, right, check_finite=False)
         parts = zip(self.groups, self.rows, self.residuals, strict=True)
         slacks = [residual + self._change(group, rows, step) for group, rows, residual in parts]
@@ -154,6 +162,6 @@ def minimize(cost: Array, cones: Sequence[Cone]) -> tuple[Array, list[Array]]:
 def _grouped(cones: Sequence[Cone]) -> list[_Group]:
     alike: dict[tuple[int, tuple[int, ...]], list[int]] = {}
     for index, cone in enumerate(cones):
-        used = np.flatnonzero(np.bincount(cone.coefficients.indices, minlength=1))
+        used = np.flatnonzero(cone.coefficients.any(axis=0))
         alike.setdefault((cone.size, tuple(used.tolist()) or (0,)), []).append(index)
     return [_Group.of(members, np.array(columns), cones) for (_, columns), members in alike.items()]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from incrsyn.arrays import Array, symmetric_power
 from incrsyn.lmi.affine import Affine, Matrix
@@ -54,7 +53,7 @@ class Problem:
         return len(self._lmis) - 1
 
     def minimize(self, cost: Affine, solver: Solver) -> Solution | None:
-        cones, prices = [self._cone(lmi) for lmi in self._lmis], self._cone(cost).coefficients.toarray()[0]
+        cones, prices = [self._cone(lmi) for lmi in self._lmis], self._cone(cost).coefficients[0]
         solution = Solution(*solver.minimize(prices, cones))
         if not np.isfinite(solution.x).all():
             return None
@@ -84,7 +83,7 @@ class Problem:
         for first, part in lmi.terms.items():
             coefficients[:, first : first + len(part)] = pack(part).T
         coefficients[np.abs(coefficients) < 1e-15] = 0
-        return Cone(lmi.shape[0], constant, sparse.csr_matrix(coefficients))
+        return Cone(lmi.shape[0], constant, coefficients)
 
 
 def _equilibrated(lmi: Affine) -> Affine:
@@ -134,12 +133,11 @@ def _zoomed(solution: Solution, prices: Array, cones: list[Cone], zoom: float, s
         magnifier = symmetric_power(slack, -0.5, zoom)
         magnifiers.append(magnifier)
         constants.append(pack(magnifier @ slack @ magnifier))
-        rows.append(pack(magnifier @ unpack(cone.coefficients.toarray().T, cone.size) @ magnifier).T)
+        rows.append(pack(magnifier @ unpack(cone.coefficients.T, cone.size) @ magnifier).T)
     _, sizes, directions = np.linalg.svd(np.vstack(rows), full_matrices=False)
     steps = (directions.T / np.maximum(sizes, 1e-300))[:, sizes > 1e-13 * sizes[0]]
     magnified = [
-        Cone(cone.size, constant, sparse.csr_matrix(row @ steps))
-        for cone, constant, row in zip(cones, constants, rows, strict=True)
+        Cone(cone.size, constant, row @ steps) for cone, constant, row in zip(cones, constants, rows, strict=True)
     ]
     scale = np.linalg.norm(prices @ steps)
     step, duals = solver.minimize(prices @ steps / scale, magnified)

@@ -20,7 +20,7 @@ from incrsyn import deadline
 from incrsyn.lmi.conditions import Conditions, Values
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.solvers import Solver
-from incrsyn.lmi.subproblems import Iterate, Subproblem, centred, least_slack, violated
+from incrsyn.lmi.subproblems import Constraint, Iterate, Subproblem, centred, least_slack, violated
 
 # A slight price on the storage's size keeps it bounded where the optimum leaves it free. Over the
 # iterations this minimizes log(gamma) + SIZE_PRICE * mean(log(eigenvalues)).
@@ -33,6 +33,8 @@ SETTLED = 1e-3
 ITERATIONS, FAILURES = 12, 4
 # Up to this many vertices are all active from the start.
 FEW_VERTICES = 4
+# Beyond this many active constraints, the idle ones cost enough to be dropped.
+MANY_ACTIVE = 20
 # The least scaled gamma of one solve. A supply has no gain to minimize, and needs only some room below 1.
 LEAST_GAIN, LEAST_RELAXATION = 1e-3, 0.5
 # A solution may violate its LMIs by this much, in a frame where their entries are near one.
@@ -54,6 +56,7 @@ class _Step:
     level: Level
     size: float
     binding: tuple[int, ...]
+    idle: set[Constraint]
 
 
 def start(conditions: Conditions, forgetting: float = 0.0) -> Iterate:
@@ -73,6 +76,7 @@ def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
     """The main loop, at a fixed forgetting factor."""
     has_gain, guess = iterate.conditions.objective.has_gain, iterate.conditions.frame.gamma
     best, iterations, failures = None, 0, 0
+    dropped: set[Constraint] = set()
     while iterations < ITERATIONS and failures < FAILURES:
         deadline.stage(status("minimizing", iterate))
         step = _least_gamma(iterate, solver)
@@ -89,6 +93,12 @@ def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
         iterate = iterate.rescaled(step.values, gamma if has_gain else 1.0, added)
         iterate = replace(iterate, gamma=gamma, binding=step.binding)
         if added:
+            # Each is dropped once at most, so the active set cannot go round in a circle.
+            idle = step.idle - dropped if len(iterate.active) > MANY_ACTIVE else set()
+            iterate, dropped = (
+                replace(iterate, active=tuple(each for each in iterate.active if each not in idle)),
+                dropped | idle,
+            )
             best = None
             continue
         if best is not None and _falls_steeply(best.gamma, gamma):
@@ -134,7 +144,7 @@ def _least_gamma(iterate: Iterate, solver: Solver, price: float = SIZE_PRICE) ->
     values, level = program.values(solution)
     if level.gamma <= 0 or least_slack(iterate, values, level) < -SOLVER_ERROR * np.clip(level.gamma, 1, 100):
         return None
-    return _Step(values, level, solution[program.size].item(), program.binding(solution))
+    return _Step(values, level, solution[program.size].item(), program.binding(solution), program.idle(solution))
 
 
 def _runs_away(growth: float, step: _Step, is_last: bool) -> bool:

@@ -66,7 +66,7 @@ class Solver:
             solver = clarabel.DefaultSolver(
                 sparse.csc_matrix((len(cost), len(cost))),
                 cost,
-                -sparse.vstack([cone.coefficients for cone in cones], format="csc"),
+                sparse.csc_matrix(-np.vstack([cone.coefficients for cone in cones])),
                 np.concatenate([cone.constant for cone in cones]),
                 [clarabel.PSDTriangleConeT(cone.size) for cone in cones],
                 settings,
@@ -105,7 +105,7 @@ def _through_cvxpy(name: str, options: dict[str, float], cost: Array, cones: lis
     constraints = []
     for cone in cones:
         spread = sparse.csr_matrix(unpack(np.eye(len(cone.constant)), cone.size).reshape(len(cone.constant), -1).T)
-        entries = (spread @ cone.coefficients) @ x + spread @ cone.constant
+        entries = (spread @ sparse.csr_matrix(cone.coefficients)) @ x + spread @ cone.constant
         constraints.append(cp.reshape(entries, (cone.size, cone.size), order="C") >> 0)
     try:
         # SCS prints some warnings to stdout, which --json keeps for results.

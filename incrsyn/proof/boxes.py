@@ -28,6 +28,8 @@ _MARGIN_SHARE = 0.02
 # Of the corners of boxes that fail, this many are looked at for one that fails by itself.
 _SUSPECTS = 600
 _FAR = 1e15
+# A search from the weakest samples finds most failures far sooner than the boxes do. Its moves are shares of a side.
+_SWEEPS, _MOVES = 3, np.array([-1, -0.2, -0.04, 0.04, 0.2, 1])
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class BoxProof:
             if len(pencils) < len(found):
                 return Verdict(None, 0, points[:0], is_refuted=True)
             weakest, least = self._weakest(pencils, points)
+            for _ in range(_SWEEPS):
+                weakest, least = self._weakest(pencils, self._around(weakest))
             if not least > 0:
                 return Verdict(None, 0, weakest, is_refuted=True)
             return self._subdivide(pencils, round_down(_MARGIN_SHARE * min(least, 1.0), 2), effort, weakest)
@@ -126,6 +130,15 @@ class BoxProof:
                 1e-7 * per_box + entries * (1.2e-8 * corners + 3e-7 * len(curved)) + 1e-8 * corners * per_corner
             )
         return proven, scores, effort
+
+    def _around(self, points: Array) -> Array:
+        """The points, and those of the region that differ from one in a single coordinate, by little or by much."""
+        region, names = self.schedule.region, self.schedule.names
+        low, high = region.ends(names)
+        widths = np.where(np.isfinite(high - low), high - low, 1.0)
+        moves = (_MOVES[:, None, None] * np.diag(widths)).reshape(len(_MOVES) * len(names), len(names))
+        moved = np.clip(points[:, None] + moves, low, high).reshape(len(points) * len(moves), len(names))
+        return np.unique(np.vstack([points, moved[region.contains(names, moved)]]), axis=0)
 
     def _suspects(self, low: Array, high: Array) -> Array:
         """Middles and corners of boxes, those in the region, with a column for each of the schedule's names."""

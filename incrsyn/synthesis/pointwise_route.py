@@ -49,6 +49,12 @@ def _aim(iterate: Iterate, backoff: float) -> Iterate:
     return iterate.aimed_at(round_up(iterate.gamma * (1 + backoff), DIGITS) if has_gain else 1.0)
 
 
+def _inside(iterate: Iterate, solver: Solver) -> tuple[Iterate, InnerPoint | None]:
+    """The analytic centre leaves every margin in proportion, but a solver may miss it in a thin set."""
+    iterate, inner = inner_point(iterate, solver, widest=False)
+    return (iterate, inner) if inner else inner_point(iterate, solver, widest=True)
+
+
 def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> Outcome | None:
     """Solve on a few true states, try to prove the region, add the states that fail, and solve again.
 
@@ -60,7 +66,7 @@ def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, bel
         for _ in range(ROUNDS):
             if iterate.gamma * (1 + backoff) >= below:
                 return None
-            iterate, inner = inner_point(_aim(iterate, backoff), solver, widest=False)
+            iterate, inner = _inside(_aim(iterate, backoff), solver)
             if inner is None:
                 # The states that were added may have raised the optimum.
                 raised = search.descend(iterate, solver)
@@ -91,7 +97,7 @@ def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: floa
         assert optimum is not None
         if optimum.gamma * (1 + backoff) >= below:
             break
-        optimum, inner = inner_point(_aim(optimum, backoff), solver, widest=False)
+        optimum, inner = _inside(_aim(optimum, backoff), solver)
         if inner is not None:
             deadline.stage("proving the region by multipliers")
             claim = _claim(inner, ())

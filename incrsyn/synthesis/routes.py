@@ -26,6 +26,8 @@ from incrsyn.synthesis.vertex_route import at_vertices, check_size, through_mult
 VERTICES_SUFFICE, VERTICES_SUFFICE_IN_ANALYSIS = 1.05, 1.015
 # A storage that depends on the parameters, or a richer one, is worth its cost if it lowers gamma by this factor.
 WORTH_A_BASIS = 1.02
+# The richness of each basis, and how far above the frozen parameters' gamma must still be for it to be tried.
+BASES = ((1, 1.04), (2, 1.3))
 # Up to this many variables the floor is cheap, and shows whether rounding their ranges has cost anything.
 CHEAP_FLOOR = 3
 # From this many states on, a nonlinear plant's LMIs are solved sooner by the dense solver than by Clarabel.
@@ -165,12 +167,12 @@ def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> Outcome
     """With a storage that depends on the slow parameters; None if a constant one does as well."""
     form, best = task.model.form, None
     slow = slow_parameters(form, task.steps)
-    for richness in (1, 2) if slow else ():
+    for richness, gap in BASES if slow else ():
         states = TrueStates.of(task, storage_basis(form, slow, richness))
         if not suits_boxes(states):
             break
         rival = best[1] if best else constant
-        if rival and _is_near_frozen(task, rival, solver):
+        if rival and _is_near_frozen(task, rival, gap, solver):
             break
         floor = least_gamma(task, states.values, solver, rival)
         if floor and (rival is None or floor.gamma * WORTH_A_BASIS < rival.gamma):
@@ -181,9 +183,9 @@ def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> Outcome
     return by_boxes(task, *best, solver, below) if best else None
 
 
-def _is_near_frozen(task: Task, rival: Iterate, solver: Solver) -> bool:
+def _is_near_frozen(task: Task, rival: Iterate, factor: float, solver: Solver) -> bool:
     """No storage beats the worst frozen value of the parameters, so a richer one cannot gain much near that."""
     if not task.objective.has_gain:
         return rival.gamma < 1 - search.SETTLED
     frozen = diagnosis.frozen_gamma(task, slow_parameters(task.model.form, task.steps), solver, rival)
-    return frozen is not None and rival.gamma < frozen * WORTH_A_BASIS**2
+    return frozen is not None and rival.gamma < frozen * factor
