@@ -233,19 +233,20 @@ def extension(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Ar
 def at_corners(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Array, Array, Array], Interval]:
     """A function from boxes, and a mask of their sides, to enclosures at the corners that those sides span.
 
-    The ends have the shape (boxes, corners, expressions). Each part is evaluated only along its own sides.
+    The other sides stay intervals. The ends have the shape (boxes, 2 for each such side, expressions), and each
+    part is evaluated only along its own sides.
     """
     run = build(expressions, names, _LIBRARY, _enclosing)
 
     def enclosures(low: Array, high: Array, spanning: Array) -> Interval:
         axes, sides = np.flatnonzero(spanning), []
         for side in range(len(names)):
-            values = np.column_stack([low[:, side], high[:, side]]) if spanning[side] else low[:, side]
-            sides.append(point(values.reshape(len(low), *np.where(axes == side, 2, 1))))
+            shape, ends = (len(low), *np.where(axes == side, 2, 1)), np.column_stack([low[:, side], high[:, side]])
+            sides.append(point(ends.reshape(shape)) if spanning[side] else Interval(*ends.T.reshape(2, *shape)))
         ends = np.empty((2, len(expressions), len(low), *[2] * len(axes)))
         with np.errstate(all="ignore"):
             for index, result in enumerate(run(*sides)):
                 ends[0, index], ends[1, index] = result.low, result.high
-        return Interval(*np.moveaxis(ends.reshape(2, len(expressions), len(low), -1), 1, -1))
+        return Interval(*np.moveaxis(ends, 1, -1))
 
     return enclosures

@@ -1,7 +1,8 @@
-"""Encloses functions on a box by their values at its corners, with an error of second order.
+"""Encloses functions on a box in the convex hull of a few control points, with an error of third order.
 
-Multilinear interpolation errs by -t (1 - t) h^2 / 2 times a mean of the second derivative along each side of width h.
-So mixed derivatives cost nothing, and a side along which the functions are affine never needs to be split.
+Along a side of width h, a function is its linear interpolant less t (1 - t) h^2 / 2 times a mean of its second
+derivative. In Bernstein's basis that is a blend of the two ends, and of their mean less h^2 / 4 times that derivative.
+So mixed derivatives cost nothing, corners are exact, and a side along which all is affine never needs to be split.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.arithmetic import at_corners, extension
 from incrsyn.intervals.region import Chart
 from incrsyn.intervals.rewriting import sharpened
+from incrsyn.intervals.separation import Separated
 
 # Far above the few roundings between two ends and their middle and radius.
 _ROUNDING = 1e-14
@@ -26,19 +28,16 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Patch:
-    """On each box, the functions are a convex blend of `corners`, less t_j in [0, 1] times bend j, plus a rest.
+    """On each box, the functions' values are a convex blend of points that lie within `radii` of `points`."""
 
-    The blend and the t_j are the same for all the functions. The last axis of each array runs over those.
-    """
-
-    # (boxes, corners, functions)
-    corners: Array
-    # (boxes, curved sides, functions): each bend lies within its radius of its middle.
-    bend: Array
-    bend_radius: Array
-    # (boxes, functions): a bound on the size of the rest.
-    rest: Array
-    # (boxes, chart's sides, functions): about how much of an error of first order is due to each side.
+    # Both of shape (boxes, control points, functions).
+    points: Array
+    radii: Array
+    # (control points, chart's sides): whether the point stands for the middle of that side.
+    is_inner: Array
+    # (boxes, chart's sides, functions): about how far each side's curvature moves the points, and how much of an error
+    # of first order is due to each side.
+    bends: Array
     blame: Array
 
 
@@ -61,19 +60,23 @@ class Interpolation:
         smooth = [ZERO if rough else rewritten(each, held) for each, rough in zip(functions, self.rough, strict=True)]
         sides = [*chart.names, *map(str, signs.values())]
         seconds = [[slope(slope(each, Symbol(side)), Symbol(side)) for each in smooth] for side in sides]
-        self.curved = np.flatnonzero([any(second != 0 for second in row) for row in seconds])
-        curvatures = [second for side in self.curved for second in seconds[side]]
+        self.curved = np.array([any(second != 0 for second in row) for row in seconds], dtype=bool)
+        curvatures = [second for side in np.flatnonzero(self.curved) for second in seconds[side]]
         self._arguments = [extension([argument], sides) for argument in signs]
+        self._separated = Separated(curvatures, sides)
         self._jumping = [side in jumping for side in signs.values()]
-        self._corners, self._curvatures = at_corners(smooth, sides), extension(curvatures, sides)
+        self._corners, self._curvatures = (
+            at_corners(smooth, sides),
+            at_corners(self._separated.expressions, [*sides, *self._separated.symbols]),
+        )
         self._plain = extension([sharpened(function) for function in functions], chart.names)
         self.uses = np.array([[name in names_of(each) for each in functions] for name in chart.names], dtype=bool)
         self.uses = self.uses.reshape(self.own, len(functions))
         self._switched = np.array([[each.has(side) for each in smooth] for side in signs.values()], dtype=bool)
         self.switching = np.array([[_reaches(argument, name, signs) for name in chart.names] for argument in signs])
         self._first_widths = chart.high.max(axis=0) - chart.low.min(axis=0)
-        # Interval operations for each box, and at most for each corner.
-        self.cost = operations([*curvatures, *functions]), operations(smooth)
+        # Interval operations for one box.
+        self.cost = self._separated.cost + operations(smooth) + operations(functions)
 
     def with_signs(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The boxes, with a side for each sign that holds its values there."""
@@ -93,33 +96,56 @@ class Interpolation:
 
     def patch(self, low: Array, high: Array, spanning: Array) -> Patch:
         """For boxes with their signs, all of which have these `spanning` sides."""
-        widths, own, count = high - low, self.own, len(self.rough)
-        corners, errors = _middle_and_radius(*vars(self._corners(low, high, spanning)).values())
-        shape = len(low), len(self.curved), count
-        eighths = (widths[:, self.curved, None] ** 2 / 8) * (1 + _ROUNDING)
-        bend, radius = (
-            np.where(part == 0, 0.0, part * eighths)
-            for part in _middle_and_radius(*(end.reshape(shape) for end in self._curvatures(low, high)))
-        )
+        points, radii, bends = self._control_points(low, high, spanning)
+        widths, own = high - low, self.own
         middle, spread = _middle_and_radius(*self._plain(low[:, :own], high[:, :own]))
-        error = (np.abs(bend) + radius).sum(axis=1) + errors.max(axis=1)
-        # Where the plain enclosure is narrower, or the only one, a function is taken as a constant and a rest.
-        plain = self.rough | ~(error <= spread) | (~np.isfinite(widths[:, :own]) @ self.uses)
-        plain |= ~np.isfinite(error)
-        shares = np.where(np.isfinite(widths), widths, 1 / np.log(3 + np.fmin(np.abs(low), np.abs(high)).clip(max=1e9)))
-        shares = shares[:, :own] / np.where(np.isfinite(self._first_widths), self._first_widths, 10.0).clip(min=1e-300)
-        shares[~np.isfinite(widths[:, :own])] *= 10
-        size = np.nan_to_num(spread, nan=1e100, posinf=1e100)
+        # Where the plain enclosure is narrower, or the only one, a function is taken as a constant and a radius.
+        error = radii.max(axis=1) + bends.sum(axis=1) / 2
+        plain = self.rough | ~(error <= spread) | ~np.isfinite(error) | (~np.isfinite(widths[:, :own]) @ self.uses)
+        size, shares = np.nan_to_num(spread, nan=1e100, posinf=1e100), self.shares(low[:, :own], high[:, :own])
         blame = shares[..., None] * self.uses * np.where(plain, size, 0.0)[:, None]
         for sign in np.flatnonzero(spanning[own:]):
             blame += (shares**2 * self.switching[sign])[..., None] * (size * self._switched[sign])[:, None]
+        counts = np.where(spanning, 2 + self.curved, 1)
         return Patch(
-            corners=np.where(plain[:, None], middle[:, None], corners),
-            bend=np.where(plain[:, None], 0.0, bend),
-            bend_radius=np.where(plain[:, None], 0.0, radius),
-            rest=np.where(plain, spread, errors.max(axis=1)),
+            points=np.where(plain[:, None], middle[:, None], points),
+            radii=np.where(plain[:, None], spread[:, None], radii),
+            is_inner=((np.indices(counts.tolist()).reshape(len(counts), -1).T == 1) & self.curved)[:, :own],
+            bends=np.where(plain[:, None], 0.0, bends[:, :own]),
             blame=blame,
         )
+
+    def shares(self, low: Array, high: Array) -> Array:
+        """How much of its first width each side has left. A half-line counts for less the farther out it starts."""
+        first = np.where(np.isfinite(self._first_widths), self._first_widths, 10.0).clip(min=1e-300)
+        nearest = np.fmin(np.abs(low), np.abs(high)).clip(max=1e9)
+        return np.where(np.isfinite(high - low), (high - low) / first, 1 / np.log(3 + nearest))
+
+    def _control_points(self, low: Array, high: Array, spanning: Array) -> tuple[Array, Array, Array]:
+        """The points and their radii, and the most that each side's curvature moves one."""
+        count, sides, affine = len(self.rough), np.flatnonzero(spanning), spanning & ~self.curved
+        points, radii = _middle_and_radius(*vars(self._corners(low, high, spanning)).values())
+        # The functions are exact blends along the affine sides, so each of those corners has its own curvatures.
+        wider = self._separated.with_coefficients(low, high)
+        enclosed = self._curvatures(*wider, np.r_[affine, np.zeros(len(self._separated.symbols), dtype=bool)])
+        shape = (len(low), *np.where(affine[sides], 2, 1), int(self.curved.sum()), count)
+        seconds = [part.reshape(shape) for part in _middle_and_radius(*vars(enclosed).values())]
+        bends = np.zeros((*low.shape, count))
+        for index, side in enumerate(np.flatnonzero(self.curved)):
+            if spanning[side]:
+                axis = 1 + int(np.searchsorted(sides, side))
+                quarter = ((high[:, side] - low[:, side]) ** 2 / 4).reshape(-1, *[1] * (len(sides) + 1))
+                bend, doubt = (part[..., index, :] * quarter for part in seconds)
+                mean, size = points.mean(axis, keepdims=True), np.abs(points).max(axis, keepdims=True)
+                radius = (radii.max(axis, keepdims=True) + doubt) * (1 + _ROUNDING) + _ROUNDING * (size + np.abs(bend))
+                points, radii = _with_inner(points, mean - bend, axis), _with_inner(radii, radius, axis)
+                bends[:, side] = (np.abs(bend) + doubt).reshape(len(low), -1, count).max(axis=1)
+        return points.reshape(len(low), -1, count), radii.reshape(len(low), -1, count), bends
+
+
+def _with_inner(ends: Array, inner: Array, axis: int) -> Array:
+    first, last = np.split(ends, 2, axis)
+    return np.concatenate([first, inner, last], axis)
 
 
 def _has_no_curvature(function: Expr) -> bool:

@@ -1,4 +1,4 @@
-"""The proof by boxes: the conditions hold on a box if they hold at its corners, less what the curvature may take."""
+"""The proof by boxes: the conditions hold on a box if they hold at the control points of psi there."""
 
 from __future__ import annotations
 
@@ -14,14 +14,16 @@ from incrsyn.embedding.schedule import Schedule
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import ONE
 from incrsyn.intervals.bounds import Limits, middle_of
-from incrsyn.intervals.interpolation import Interpolation
+from incrsyn.intervals.interpolation import Interpolation, Patch
 from incrsyn.proof.elimination import CONSTANT, Condition, Feature
 from incrsyn.proof.pencils import Pencil
 
 # Reading a file may spend this much, which is well above what any design does.
 MOST_EFFORT = 400.0
-# Corners in one batch, and the most signs that may change inside a box that is tested.
-_CORNERS, _MOST_SIGNS = 32_768, 4
+# About the seconds that an interval operation on a batch takes, and an entry of a matrix that is factorized.
+_PER_OPERATION, _PER_ENTRY = 4e-5, 1e-8
+# Control points in one batch, and the most signs that may change inside a box that is tested.
+_POINTS, _MOST_SIGNS = 60_000, 4
 _SAMPLES = 1500
 # The margin that is proven, as a share of the least that is seen at the samples.
 _MARGIN_SHARE = 0.02
@@ -80,7 +82,7 @@ class BoxProof:
     def _subdivide(self, pencils: list[Pencil], margin: float, effort: float, weakest: Array) -> Verdict:
         """The widest boxes first, so that a point that fails is found before much is proven in vain."""
         low, high, boxes = self.chart.low, self.chart.high, 0
-        at_once = max(_CORNERS >> len(self.chart.names), 32)
+        at_once = int(np.clip(_POINTS // np.prod(2 + self.interpolation.curved[: low.shape[1]]), 4, 2000))
         while len(low):
             deadline.stage(f"proving the region: {boxes:,} boxes done, {len(low):,} to do")
             taken = ~self.limits(low[:at_once], high[:at_once])[0]
@@ -103,32 +105,27 @@ class BoxProof:
     def _test(self, pencils: list[Pencil], low: Array, high: Array, margin: float) -> tuple[Array, Array, float]:
         """Which boxes are proven, how much a cut along each side promises, and the effort that this took."""
         interpolation, own = self.interpolation, low.shape[1]
-        shares = np.nan_to_num((high - low) / (self.chart.high.max(axis=0) - self.chart.low.min(axis=0)), nan=1.0)
         # A side is never left uncut for ever, as one across a limit of the region might be.
-        crossed = ~self.limits(low, high)[1]
+        shares, crossed = interpolation.shares(low, high), ~self.limits(low, high)[1]
         proven, scores = np.zeros(len(low), dtype=bool), shares * np.where(crossed, 0.1, 1e-9)[:, None]
         low, high = interpolation.with_signs(low, high)
         patterns, members = np.unique(interpolation.spanning(low, high), axis=0, return_inverse=True)
-        per_box, per_corner = interpolation.cost
         effort = 0.0
         for index, spanning in enumerate(patterns):
             rows = np.flatnonzero(members.ravel() == index)
             if spanning[own:].sum() > _MOST_SIGNS:
                 scores[rows] += shares[rows] * interpolation.switching[spanning[own:]].any(axis=0)
+                effort += _PER_OPERATION * len(rows)
                 continue
             patch = interpolation.patch(low[rows], high[rows], spanning)
-            proven[rows], curved = True, interpolation.curved < own
+            proven[rows] = True
             for pencil in pencils:
-                holds, costs = pencil.test(patch, margin)
-                proven[rows] &= holds
-                promise = patch.blame @ np.linalg.norm(pencil.slopes, axis=(1, 2))
-                promise[:, interpolation.curved[curved]] += costs[:, curved]
-                scores[rows] += np.nan_to_num(promise, posinf=1e300) * ~holds[:, None]
-            entries, corners = sum(pencil.size**2 for pencil in pencils), patch.corners.shape[1]
-            effort += 3e-5 * (per_box + per_corner + 300)
-            effort += len(rows) * (
-                1e-7 * per_box + entries * (1.2e-8 * corners + 3e-7 * len(curved)) + 1e-8 * corners * per_corner
-            )
+                fails = ~pencil.holds(patch, margin)
+                proven[rows] &= ~fails.any(axis=1)
+                scores[rows] += _promise(patch, fails, pencil.norms)
+            entries = sum(pencil.size**2 for pencil in pencils) + 10 * len(self.features)
+            effort += _PER_OPERATION * (interpolation.cost + 300) * (1 + len(rows) / 300)
+            effort += _PER_ENTRY * entries * patch.points[..., 0].size
         return proven, scores, effort
 
     def _around(self, points: Array) -> Array:
@@ -158,3 +155,11 @@ class BoxProof:
         least = np.array([pencil.least_eigenvalues(values) for pencil in pencils])
         worst = np.unique(np.argsort(least, axis=1, kind="stable")[:, :20])
         return points[worst[np.argsort(least.min(axis=0)[worst], kind="stable")]], float(least.min(initial=np.inf))
+
+
+def _promise(patch: Patch, fails: Array, norms: Array) -> Array:
+    """For each box and side: its curvature counts in as far as the points that fail are inner ones of that side."""
+    inner, outer = (fails @ (part / np.maximum(part.sum(axis=0), 1)) for part in (patch.is_inner, ~patch.is_inner))
+    suspicion = 0.01 + np.maximum(inner - outer, 0.0) / np.maximum(inner, 1e-300)
+    promise = np.nan_to_num(patch.blame @ norms + suspicion * (patch.bends @ norms), posinf=1e300)
+    return np.asarray(promise * fails.any(axis=1, keepdims=True))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from flint import arb
@@ -18,7 +19,7 @@ from incrsyn.proof.elimination import CONSTANT, Condition, Feature
 # Directions that the features reach by less than this are left out, and counted as an error.
 _UNREACHED = 1e-9
 # Matrix entries in one batch: few enough to stay in the cache.
-_BATCH = 400_000
+_BATCH = 150_000
 
 
 @dataclass(frozen=True)
@@ -70,33 +71,28 @@ class Pencil:
         """At each row of features, in plain floating point."""
         return np.linalg.eigvalsh(self.constant + np.tensordot(values - self.centre, self.slopes, 1))[:, 0]
 
-    def test(self, patch: Patch, margin: float) -> tuple[Array, Array]:
-        """For each box: whether the condition provably exceeds `margin` on it, and what each bend costs."""
-        offsets = np.nan_to_num(patch.corners - self.centre, nan=1e100, posinf=1e100, neginf=-1e100)
-        spread = np.nan_to_num(patch.rest + patch.bend_radius.sum(axis=1), nan=1e100, posinf=1e100)
-        bends, _, lost = _split_by_sign(np.tensordot(patch.bend, self.slopes, 1))
-        lowered = self.constant - bends.sum(axis=1) - np.tensordot(spread, self.absolutes, 1)
-        reach = np.abs(offsets).max(axis=1) + np.abs(patch.bend).sum(axis=1) + spread
-        norms = np.linalg.norm(self.slopes, axis=(1, 2))
+    def holds(self, patch: Patch, margin: float) -> Array:
+        """For each box and control point, whether the condition provably exceeds `margin` within that point's radii."""
+        count, size, norms = len(self.slopes), self.size, self.norms
+        offsets, radii = (patch.points - self.centre).reshape(-1, count), patch.radii.reshape(-1, count)
+        reach = np.abs(offsets) + radii
         # Every entry is a sum of at most this many products, each of a size that `magnitude` bounds. The same share of
         # the trace covers the Cholesky factorization (Rump, BIT 46, 2006).
-        rounding = 2.0**-50 * self.size * (2 * len(norms) + self.size + bends.shape[1] + 10)
-        magnitude = np.linalg.norm(self.constant) + 3 * reach @ norms + 1
-        error = (
-            self.errors[0] + 2 * reach @ self.errors[1:] + lost.sum(axis=1) + rounding * magnitude
-        ) * 1.001 + margin
-        lowered -= error[:, None, None] * np.eye(self.size)
-        proven = (error < 1) & np.isfinite(patch.rest).all(axis=1)
-        slopes, step = self.slopes.reshape(len(norms), -1).T, max(_BATCH // (offsets.shape[1] * self.size**2), 1)
-        for first in range(0, len(offsets), step):
-            part = slice(first, first + step)
-            count, corners, _ = offsets[part].shape
-            matrices = (slopes @ offsets[part].reshape(count * corners, -1).T).reshape(
-                self.size, self.size, count, corners
-            )
-            matrices += np.moveaxis(lowered[part], 0, -1)[..., None]
-            proven[part] &= _factorizes(matrices.reshape(self.size, self.size, -1)).reshape(count, corners).all(axis=1)
-        return proven, np.linalg.norm(bends, axis=(2, 3)) + patch.bend_radius @ norms
+        rounding = 2.0**-50 * size * (2 * count + size + 10)
+        magnitude = np.linalg.norm(self.constant) + 3 * (reach @ norms) + 1
+        error = (self.errors[0] + 2 * (reach @ self.errors[1:]) + rounding * magnitude) * 1.001 + margin
+        weights = np.column_stack([np.ones(len(error)), offsets, -radii, -error])
+        parts = np.concatenate([self.constant[None], self.slopes, self.absolutes, np.eye(size)[None]]).reshape(
+            -1, size**2
+        )
+        at_once = max(_BATCH // size**2, 1)
+        batches = (parts.T @ weights[first : first + at_once].T for first in range(0, len(weights), at_once))
+        proven = np.concatenate([_factorizes(batch.reshape(size, size, -1)) for batch in batches])
+        return np.asarray(proven & (error < 1)).reshape(patch.points.shape[:2])
+
+    @cached_property
+    def norms(self) -> Array:
+        return np.asarray(np.linalg.norm(self.slopes, axis=(1, 2)))
 
 
 def _split_by_sign(matrices: Array) -> tuple[Array, Array, Array]:
