@@ -17,7 +17,7 @@ print(time.perf_counter() - start)
 def run(folder: Path) -> None:
     for steps in (100, 10_000, 100_000):
         spec = folder / f"{steps}.yaml"
-        spec.write_text((SPECS / "inverse_response.yaml").read_text().replace("steps: 400", f"steps: {steps}"))
+        spec.write_text((SPECS / "more/inverse_response.yaml").read_text().replace("steps: 400", f"steps: {steps}"))
         measure(INCRSYN, "synthesize", spec, "-o", folder / f"{steps}.json")
     for function in ("steady_state", "simulate"):
         idle, short, long = (

@@ -8,14 +8,12 @@ from benchmarks.measure import INCRSYN, SPECS, measure, show
 
 def run(folder: Path) -> None:
     costs = {
-        path.stem: measure(INCRSYN, "synthesize", path, "-o", folder, "--json", repeats=3)
-        for path in sorted(SPECS.glob("*.yaml"))
+        path.stem: measure(
+            INCRSYN, "synthesize", path, "-o", folder, "--json", repeats=3 if path.stem == "paper" else 1
+        )
+        for path in [*sorted(SPECS.glob("*.yaml")), *sorted(SPECS.glob("more/*.yaml"))]
     }
     for name, cost in costs.items():
         record = json.loads(cost.output)
-        show(
-            name,
-            cost,
-            f"{cost.seconds / costs['paper'].seconds:.1f} of paper, gamma {record['gamma']},"
-            f" {record['vertices']} vertices",
-        )
+        law = f"{record['vertices']} vertices" if record["vertices"] else "pointwise"
+        show(name, cost, f"{cost.seconds / costs['paper'].seconds:.1f} U, gamma {record['gamma']}, {law}")

@@ -11,7 +11,8 @@ def run(folder: Path) -> None:
     )
     grid = ["--vary", f"effort={efforts}", "--vary", f"bandwidth={bandwidths}"]
     one, two = (
-        measure(INCRSYN, "sweep", SPECS / "pendulum.yaml", *grid, "--jobs", jobs, "-o", folder / jobs) for jobs in "12"
+        measure(INCRSYN, "sweep", SPECS / "more/pendulum.yaml", *grid, "--jobs", jobs, "-o", folder / jobs)
+        for jobs in "12"
     )
     show("192 points, 1 job", one)
     show("192 points, 2 jobs", two, f"{one.seconds / two.seconds:.2f} times as fast")

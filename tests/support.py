@@ -17,13 +17,15 @@ from incrsyn.spec.loader import resolve
 
 ROOT = Path(__file__).parents[1]
 SPECS = ROOT / "specs"
-SHIPPED = sorted(path.stem for path in SPECS.glob("*.yaml"))
+EXAMPLES = {path.stem: path for path in sorted(SPECS.rglob("*.yaml"))}
+# The examples that came with format version 1. The others are slower to design, and have tests of their own.
+SHIPPED = sorted(EXAMPLES.keys() - {"arm", "car", "column", "levitation_travel", "missile", "motor", "ship", "starter"})
 COMMAND = [sys.executable, "-m", "incrsyn"]
 
 
 def text_of(name, *replacements):
     """A shipped spec's text, with each old text replaced by the one after it; "" stands for the end."""
-    text = (SPECS / f"{name}.yaml").read_text()
+    text = EXAMPLES.get(name, SPECS / f"{name}.yaml").read_text()
     for old, new in zip(replacements[::2], replacements[1::2], strict=True):
         assert old in text
         text = text.replace(old, new) if old else f"{text}\n{new}\n"
@@ -50,7 +52,12 @@ def spec_of(data):
 
 @cache
 def shipped(name, design="incremental"):
-    return incrsyn.synthesize(incrsyn.load_spec(SPECS / f"{name}.yaml"), design=design)
+    return incrsyn.synthesize(incrsyn.load_spec(EXAMPLES[name]), design=design)
+
+
+@cache
+def pointwise(name):
+    return incrsyn.synthesize(incrsyn.load_spec(EXAMPLES[name]), method="pointwise")
 
 
 def saved(controller, edit=lambda document: None, name="k.controller.json"):
@@ -100,16 +107,20 @@ def deviations(controller, scenario, offset, kicks):
     feedback = deployment_of(controller).feedback
     plant, n = feedback.design.plant, len(feedback.design.plant.states)
     nz, nr = len(plant.channels.performance), len(plant.channels.references)
-    model = Program([value for _, value in plant.rows], plant.variables)
+    model = Program([value for _, value in plant.rows], [*plant.variables, *plant.varying])
     targets, columns = incrsyn.steady_state(controller, scenario), incrsyn.simulate(controller, scenario).columns
     x, memory = targets[0, :n] + offset, feedback.at_rest()
     for k, kick in enumerate(kicks):
         w = np.zeros(len(kick))
         w[:nr] = [columns[name][k] for name in plant.channels.references]
-        y = model(np.r_[x, w + kick, targets[k, n:]])[n + nz :]
-        action = feedback.step(memory, y, w[:nr], x[feedback.scheduled], targets[k])
+        theta = [columns[name][k] for name in plant.varying]
+        y = model(np.r_[x, w + kick, targets[k, n:], theta])[n + nz :]
+        action = feedback.step(memory, y, np.r_[w[:nr], theta], x[feedback.scheduled], targets[k])
         assert action.status == incrsyn.Status.OK
-        actual, ideal = model(np.r_[x, w + kick, action.u]), model(np.r_[targets[k, :n], w, targets[k, n:]])
+        actual, ideal = (
+            model(np.r_[x, w + kick, action.u, theta]),
+            model(np.r_[targets[k, :n], w, targets[k, n:], theta]),
+        )
         now, then = (
             np.r_[x - targets[k, :n], memory.controller],
             np.r_[actual[:n] - targets[k + 1, :n], action.memory.controller],

@@ -45,7 +45,7 @@ def test_an_estimate_on_the_far_side_of_an_idle_switch_improves():
     design, feedback = design_of(controller), deployment_of(controller).feedback
     truth, estimate = np.array([0.06, 1.0, 0.0]), np.array([-0.01, 1.0, 0.0])
     following = np.array([0.9 * 0.06 - 0.5, 0.53, 0.0])
-    corrected = feedback.next_estimate(estimate, np.array([-1.0]), np.zeros(1), np.ones(1), np.zeros(1))
+    corrected = feedback.observer.next_estimate(estimate, np.array([-1.0]), np.zeros(1), np.ones(1), np.zeros(1))
     before, after = (np.linalg.norm(design.observer.factor @ e) for e in (truth - estimate, following - corrected))
     assert after <= 0.8 * before
 

@@ -18,22 +18,25 @@ def examples() -> dict[str, Path]:
 
 
 def command(
-    example: Annotated[str, typer.Argument(metavar="[EXAMPLE]", help=f"One of: {', '.join(examples())}.")] = "pendulum",
+    example: Annotated[
+        str | None, typer.Argument(metavar="[EXAMPLE]", help=f"One of: {', '.join(examples())}.", show_default=False)
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE|DIR", help="[default: EXAMPLE.yaml]")
     ] = None,
 ) -> None:
-    """Write a commented spec to start from.
+    """Write a commented spec to start from. By default that is `starter`, as pendulum.yaml.
 
     \b
     Examples:
       incrsyn init
       incrsyn init paper -o mine.yaml
     """
-    known, name = examples(), example.removesuffix(".yaml")
+    known, name = examples(), (example or "starter").removesuffix(".yaml")
     if name not in known:
         raise InputError(f"there is no example '{name}'", f"{did_you_mean(name, known)}They are: {', '.join(known)}.")
-    path = output if output and output.suffix and not output.is_dir() else (output or Path()) / f"{name}.yaml"
+    file = f"{name if example else 'pendulum'}.yaml"
+    path = output if output and output.suffix and not output.is_dir() else (output or Path()) / file
     if os.path.lexists(path):
         raise InputError("the file exists already", "Remove it, or name another with -o.", str(path))
     write_files({path: known[name].read_bytes()})

@@ -47,19 +47,7 @@ def serialized(controller: Controller) -> str:
 def _version(design: Design) -> int:
     """1 for all that the first release can read and prove, which had vertex controllers and no kinks."""
     has_kinks = any(not is_seamless(variable, jump) for variable in design.form.psi for jump in jumps_in(variable))
-    return 1 if isinstance(design.law, VertexLaw) and _is_version_1(design.spec) and not has_kinks else 2
-
-
-def _is_version_1(spec: Spec) -> bool:
-    return not (
-        spec.slabs
-        or spec.operating
-        or spec.diagram.varying
-        or spec.limits
-        or spec.step_limits
-        or spec.uncertain
-        or spec.settings.realization != "trajectory"
-    )
+    return 1 if isinstance(design.law, VertexLaw) and design.spec.is_version_1 and not has_kinks else 2
 
 
 def _spec_entry(spec: Spec, version: int) -> dict[str, Any]:

@@ -115,7 +115,7 @@ def test_one_bad_spec_does_not_stop_the_others(cli, jobs):
         "synthesize",
         SPECS / "paper.yaml",
         written("plant: 1"),
-        SPECS / "reactor.yaml",
+        SPECS / "more/reactor.yaml",
         "--jobs",
         jobs,
         "--json",

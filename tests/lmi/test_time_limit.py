@@ -6,15 +6,16 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import sparse
 
+from incrsyn import deadline
 from incrsyn.errors import SolverError, TimeLimitError
 from incrsyn.lmi import solver_process, solvers
+from incrsyn.lmi.cones import Cone, pack
 from incrsyn.lmi.solver_process import call_in_process
-from incrsyn.lmi.solvers import Cone, Solver, pack
+from incrsyn.lmi.solvers import Solver
 
 # [[x, 1], [1, x]] is positive semidefinite from x = 1 on.
-CONE = Cone(2, pack(np.array([[0.0, 1.0], [1.0, 0.0]])), sparse.csr_matrix(pack(np.eye(2))[:, None]))
+CONE = Cone(2, pack(np.array([[0.0, 1.0], [1.0, 0.0]])), pack(np.eye(2))[:, None])
 
 
 def never_ends(*_):
@@ -25,14 +26,15 @@ def test_the_limit_ends_a_solver_that_cannot_be_told_to_stop(monkeypatch):
     call_in_process(tuple, lambda: 1.0)
     process = solver_process._idle[-1]
     monkeypatch.setattr(solvers, "_through_cvxpy", never_ends)
-    with pytest.raises(TimeLimitError):
-        Solver("other", time_limit=2).minimize(np.ones(1), [CONE])
+    with pytest.raises(TimeLimitError), deadline.limited(2):
+        Solver("other").minimize(np.ones(1), [CONE])
     assert process.poll() is not None
 
 
 def test_a_solve_in_the_process_gives_its_primal_and_dual_points():
     # In capitals it is a name that only cvxpy knows, like that of any other solver.
-    x, (dual,) = Solver("SCS", time_limit=1e6).minimize(np.ones(1), [CONE])
+    with deadline.limited(1e6):
+        x, (dual,) = Solver("SCS").minimize(np.ones(1), [CONE])
     assert x == pytest.approx([1], abs=1e-3)
     assert dual == pytest.approx(pack(np.array([[0.5, -0.5], [-0.5, 0.5]])), abs=1e-3)
 
@@ -53,7 +55,7 @@ def test_the_interpreter_outlasts_an_abandoned_solve():
     script = """
 import atexit, threading, clarabel
 from incrsyn.errors import TimeLimitError
-from tests.lmi.test_time_limit import CONE, Solver, np
+from tests.lmi.test_time_limit import CONE, Solver, deadline, np
 
 real, started = clarabel.DefaultSolver, threading.Event()
 
@@ -63,16 +65,16 @@ def held_until_the_script_ends(*problem):
     threading.Event().wait(0.5)
     return real(*problem)
 
-class RunsOutDuringTheSolve(Solver):
-    def seconds_left(self):
-        if started.is_set():
-            raise TimeLimitError("", "")
-        return 1.0
+def runs_out_during_the_solve():
+    if started.is_set():
+        raise TimeLimitError("", "")
+    return 1.0
 
+deadline.seconds_left = runs_out_during_the_solve
 clarabel.DefaultSolver = held_until_the_script_ends
 atexit.register(lambda: print(threading.active_count()))
 try:
-    RunsOutDuringTheSolve().minimize(np.ones(1), [CONE])
+    Solver("clarabel").minimize(np.ones(1), [CONE])
 except TimeLimitError:
     print("stopped")
 """

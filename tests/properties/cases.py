@@ -17,6 +17,7 @@ SYNTHESES = {
     "incremental": ({"design": "incremental"}, 1),
     "standard": ({"design": "standard"}, 7),
     "affine": ({"design": "incremental", "method": "affine"}, 17),
+    "pointwise": ({"design": "incremental", "method": "pointwise"}, 9),
 }
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import incrsyn
+from incrsyn.controller import design_of
 from tests.properties.exported import Exported
 from tests.properties.formulas import function_of
 from tests.properties.gains import kicks, largest_ratio, sample_states
@@ -90,7 +91,7 @@ def storage_pays_for_the_outputs(design):
     if design.file.get("observer"):
         return
     loop, names = design.loop, design.file["plant"]["states"]
-    factor = np.array(design.file["certificate"]["factor"])[:, [names.index(name) for name in loop.plant.states]]
+    factor = design_of(design.controller).law.factor[:, [names.index(name) for name in loop.plant.states]]
     for start in sample_states(loop.plant, design.rng, 2):
         trace = loop.run(design.controller, start, calm(15))
         spent, stored = np.linalg.norm(trace.z), np.linalg.norm(factor @ (start - loop.rest))

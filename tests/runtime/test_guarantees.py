@@ -6,7 +6,7 @@ import pytest
 import incrsyn
 from incrsyn.controller import design_of
 from incrsyn.runtime.weights import VertexWeights
-from tests.support import deviations, shipped, variant
+from tests.support import deviations, pointwise, shipped, variant
 
 
 def steps_of(controller, scenario, offset, kick, seed=0, count=80):
@@ -19,7 +19,7 @@ def steps_of(controller, scenario, offset, kick, seed=0, count=80):
 
 
 def storage(controller, state):
-    return np.sum((design_of(controller).certificate.factor @ state) ** 2)
+    return np.sum((design_of(controller).law.factor @ state) ** 2)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -44,15 +44,49 @@ def storage(controller, state):
 def test_identity_and_storage_inequality_at_every_step(name, scenario, offset, kick, seed):
     controller = shipped(name)
     design, gamma = design_of(controller), controller.gamma
-    H, weights = design.certificate.factor, VertexWeights(design.polytope)
+    H, weights = design.law.factor, VertexWeights(design.law.polytope)
     rounding = 1e-12 * np.linalg.norm(
         np.abs(H[:, : len(H) // 2]) @ np.abs(incrsyn.steady_state(controller, scenario)[:, : len(H) // 2]).max(axis=0)
     )
     for now, then, dw, dz, rho in steps_of(controller, scenario, offset, kick, seed):
-        A, B, C, D = design.form.system.at(rho).closed_loop(np.tensordot(weights(rho), design.gains, 1))
+        A, B, C, D = design.form.system.at(rho).closed_loop(np.tensordot(weights(rho), design.law.gains, 1))
         assert np.linalg.norm(H @ (then - A @ now - B @ dw)) <= rounding + 1e-11 * np.linalg.norm(H @ then)
         np.testing.assert_allclose(dz, C @ now + D @ dw, rtol=1e-10, atol=rounding)
         assert storage(controller, then) - storage(controller, now) <= gamma * dw @ dw - dz @ dz / gamma + rounding**2
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("name", "scenario", "offset", "kick"),
+    [
+        ("paper", "sine", 1, 1),
+        ("paper", "step2", 100, 30),
+        ("duffing", "sine", 0.2, 0.05),
+        ("van_der_pol", "step", 0.2, 0.02),
+        ("levitation", "bob", 1e-5, 1e-3),
+    ],
+)
+def test_storage_inequality_of_a_pointwise_controller(name, scenario, offset, kick, seed):
+    controller = pointwise(name)
+    gamma = controller.gamma
+    assert gamma <= 1.02 * shipped(name).gamma
+    for now, then, dw, dz, _ in steps_of(controller, scenario, offset, kick, seed):
+        assert storage(controller, then) - storage(controller, now) <= gamma * dw @ dw - dz @ dz / gamma
+
+
+@pytest.mark.parametrize(
+    ("name", "decay", "supply"),
+    [
+        ("spring_passivity", 1, lambda w, z: 2 * w @ z),
+        ("spring_qsr", 1, lambda w, z: 0.3 * w[0] ** 2 + w[1] ** 2 + 0.2 * w[0] * z[0] - z @ z),
+        ("spring_decay", 0.9, lambda w, z: (gamma := pointwise("spring_decay").gamma) * w @ w - z @ z / gamma),
+    ],
+)
+def test_other_objectives_of_a_pointwise_controller(name, decay, supply):
+    controller = pointwise(name)
+    for kick in (0, 0.1, 5):
+        for now, then, dw, dz, _ in steps_of(controller, "push", 3, kick):
+            assert storage(controller, then) - decay**2 * storage(controller, now) <= supply(dw, dz)
 
 
 def signals(controller, seed, kick):
@@ -101,7 +135,7 @@ def test_worst_input_of_the_linearized_loop_comes_near_the_peak_bounds(name):
     """Random inputs stay far below these bounds, so they would not notice a gamma that is too small."""
     controller = shipped(name)
     design = design_of(controller)
-    A, B, C, D = design.form.system.at(design.polytope.vertices[0]).closed_loop(design.gains[0])
+    A, B, C, D = design.form.system.at(design.law.polytope.vertices[0]).closed_loop(design.law.gains[0])
     pulses, reaches = np.array([D, *(C @ np.linalg.matrix_power(A, k) @ B for k in range(200))]), []
     for angle in np.linspace(0, np.pi, 12):
         kicks = (np.array([np.cos(angle), np.sin(angle)]) @ pulses)[::-1]

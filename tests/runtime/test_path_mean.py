@@ -10,7 +10,7 @@ from tests.support import embedded, shipped
 
 def mean_of(equations, region, start, end):
     model = embedded(equations, region)
-    mean = PathMean(model.form, model.polytope.vertices)
+    mean = PathMean(model.form, model.ranges)
     rho, accurate = mean(np.array(start, dtype=float), np.array(end, dtype=float))
     assert accurate
     return rho, model.form, mean
@@ -44,7 +44,7 @@ def test_several_states_against_adaptive_quadrature(function):
 
 @pytest.mark.parametrize("name", ["paper", "four_tanks", "van_der_pol", "cart_pole"])
 def test_weights_are_convex_and_reproduce_rho(name):
-    polytope = design_of(shipped(name)).polytope
+    polytope = design_of(shipped(name)).law.polytope
     weights, count = VertexWeights(polytope), len(polytope.vertices)
     mixes = np.vstack([np.eye(count), np.random.default_rng(0).dirichlet(np.full(count, 1 / count), 200)])
     for rho in mixes @ polytope.vertices:

@@ -26,7 +26,7 @@ def norm(plant, controller):
 
 def designed(plant):
     controller = incrsyn.synthesize(linear_spec(*vars(plant).values()))
-    return controller.gamma, design_of(controller).gains[0]
+    return controller.gamma, design_of(controller).law.gains[0]
 
 
 def riccati_optimum(plant):

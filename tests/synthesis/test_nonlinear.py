@@ -16,7 +16,7 @@ from tests.support import SPECS, shipped, spec_of, variant
 @pytest.mark.parametrize("design", ["incremental", "standard"])
 def test_gamma_is_just_above_that_of_the_lemma_written_in_cvxpy(name, design):
     found = design_of(shipped(name, design))
-    optimum = least_gamma(found.form.system.at(found.polytope.vertices))
+    optimum = least_gamma(found.form.system.at(found.law.polytope.vertices))
     assert optimum <= shipped(name, design).gamma <= 1.007 * optimum
 
 
@@ -26,7 +26,7 @@ def test_the_two_methods_agree(name):
 
 
 def test_affine_method_gives_an_affine_controller():
-    gains = design_of(incrsyn.synthesize(variant("reactor"), method="affine")).gains
+    gains = design_of(incrsyn.synthesize(variant("reactor"), method="affine")).law.gains
     np.testing.assert_allclose(gains[0] + gains[3], gains[1] + gains[2], atol=1e-8 * np.abs(gains).max())
 
 
@@ -74,13 +74,13 @@ def test_specs_and_fresh_controllers_can_cross_to_other_processes():
 def test_cuts_bring_van_der_pol_near_its_true_hull():
     """A box gives 3.83, and the hull of sampled Jacobians 2.521."""
     assert 2.521 <= shipped("van_der_pol").gamma <= 1.03 * 2.521
-    assert len(design_of(shipped("van_der_pol")).gains) <= 12
+    assert len(design_of(shipped("van_der_pol")).law.gains) <= 12
 
 
 def test_only_some_vertices_are_solved_for():
     reports = []
     controller = incrsyn.synthesize(spec_of(chain_spec(5, 5)), progress=reports.append)
-    assert len(design_of(controller).gains) == 32
+    assert len(design_of(controller).law.gains) == 32
     assert int(reports[-1].split()[2]) < 32
 
 
