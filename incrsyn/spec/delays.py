@@ -88,15 +88,21 @@ class DelayLines:
             for line in (*self.inputs.values(), *self.outputs)
             for young, old in itertools.pairwise([0, *sorted(line.taps)])
         ]
-        sizes = _sizes([old - young for _, young, old in stretches], room)
-        delays = Delays(arrivals=self.arrivals, inputs=tuple(name for name, line in self.inputs.items() if line.taps))
+        lengths = [old - young for _, young, old in stretches]
+        # At another sample time, each line may need one more state for a part of a step.
+        excess = sum(lengths) / max(room - sum(bool(line.taps) for line in (*self.inputs.values(), *self.outputs)), 1)
+        sizes = _sizes(lengths, room)
+        inputs = tuple(name for name, line in self.inputs.items() if line.taps)
+        delays = Delays(arrivals=self.arrivals, inputs=inputs, excess=excess)
         for (line, young, old), size in zip(stretches, sizes, strict=True):
             source, end = self._tap(line, young), line.taps[old]
             if size == old - young:
                 states = {self._tap(line, age).name: (self._tap(line, age - 1), 1) for age in range(young + 1, old + 1)}
             else:
-                states = self._approximated(end, source, old - young, size)
-                delays.approximated[end] = Stretch(line.name, source, old - young, size)
+                all_pass = _thiran(old - young - 1, size - 1)
+                states = self._approximated(end, source, all_pass)
+                denominator = tuple(map(float, all_pass.bottom(fmpq_poly([1, 1])).coeffs()[::-1]))
+                delays.approximated[end] = Stretch(line.name, source, old - young, size, denominator)
             for state, (following, share) in states.items():
                 delays.next[state], delays.at_rest[state] = following, share * line.source
                 self.scope.origins[state] = line.where
@@ -104,13 +110,13 @@ class DelayLines:
                 delays.read_at[end] = line.read_at
         return delays
 
-    def _approximated(self, end: str, source: Expr, steps: int, size: int) -> dict[str, tuple[Expr, Rational]]:
+    def _approximated(self, end: str, source: Expr, all_pass: Ratio) -> dict[str, tuple[Expr, Rational]]:
         """The next value of each state, and its value while the source rests at 1.
 
         The last step is exact, so that the delayed signal is a state, which a run can set to its true value.
         """
-        system = realize([[_thiran(steps - 1, size - 1)]], continuous=False)
-        names = [self.scope.new_name(f"{end}_state{i + 1}", "a state") for i in range(size - 1)]
+        system = realize([[all_pass]], continuous=False)
+        names = [self.scope.new_name(f"{end}_state{i + 1}", "a state") for i in range(len(system.rows))]
         following, (output,) = system.equations(names, [source])
         states = zip(names, following, map(rational, system.at_rest()), strict=True)
         return {name: (value, share) for name, value, share in states} | {end: (output, Rational(1))}

@@ -84,7 +84,7 @@ def _by_output(value: Any) -> Any:
 def _unit(value: Any) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"[^\W\d_]{1,20}", value.strip()):
         raise ShapeError(f"it cannot be '{str(value)[:40]}'", "Write one word, such as min. It is only a label.")
-    return value.strip()
+    return normalized(value)
 
 
 def _matrix(value: Any) -> Any:

@@ -116,7 +116,7 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         scenarios=scenarios,
         document=data,
         source=scope.source,
-        warnings=(*slips(document, diagram, scope), *dict.fromkeys(scope.warnings)),
+        warnings=(*slips(document, diagram, sample_time, scope), *dict.fromkeys(scope.warnings)),
         is_version_1=False,
     )
     return spec if scope.findings else replace(spec, is_version_1=is_version_1(data, diagram, scope.used_functions))

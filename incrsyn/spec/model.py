@@ -8,7 +8,7 @@ from typing import Any
 
 from sympy import Expr, Rational, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.arrays import Array, round_up
 from incrsyn.errors import Finding
 from incrsyn.expressions.algebra import brief
 from incrsyn.expressions.terms import names_of
@@ -65,6 +65,8 @@ class Stretch:
     source: Expr
     steps: int
     states: int
+    # Of its all-pass, in z - 1 and with the highest power first.
+    denominator: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,11 @@ class Delays:
     approximated: dict[str, Stretch] = field(default_factory=dict)
     # The plant inputs that are delayed.
     inputs: tuple[str, ...] = ()
+    # By how much the sample time must grow for all of them to be exact.
+    excess: float = 1.0
+
+    def exact_sample_time(self, sample_time: Rational) -> str:
+        return f"{round_up(self.excess * float(sample_time), 2):g}"
 
 
 @dataclass(frozen=True)

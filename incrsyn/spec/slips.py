@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from sympy import Rational
+
 from incrsyn import limits
 from incrsyn.errors import Finding
 from incrsyn.spec import schema
@@ -12,11 +14,11 @@ from incrsyn.spec.model import Diagram, upstream
 from incrsyn.spec.scope import OUTPUT, Scope
 
 
-def slips(document: schema.Document, diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+def slips(document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope) -> Iterator[Finding]:
     yield from _unused(document, diagram, scope)
     yield from _untracked(diagram, scope)
     yield from _unsensed(diagram, scope)
-    yield from _approximated(diagram, scope)
+    yield from _approximated(diagram, sample_time, scope)
 
 
 def _unused(document: schema.Document, diagram: Diagram, scope: Scope) -> Iterator[Finding]:
@@ -57,12 +59,13 @@ def _unsensed(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
             )
 
 
-def _approximated(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+def _approximated(diagram: Diagram, sample_time: Rational, scope: Scope) -> Iterator[Finding]:
     if stretches := diagram.delays.approximated:
+        slower = diagram.delays.exact_sample_time(sample_time)
         parts = [f"{each.steps} steps of '{each.signal}' by {each.states} states" for each in stretches.values()]
         yield Finding(
             f"exact dead times would pass the limit of {limits.STATES} states, so the design approximates"
             f" {', and '.join(parts)}; the guarantee holds for that all-pass model, and runs use the true dead time",
-            "Check the runs, or sample more slowly to make it exact.",
+            f"Check the runs. With a sample_time of {slower} or more it is exact.",
             scope.source.place(*scope.origins[next(iter(stretches))]),
         )

@@ -1,6 +1,7 @@
 """Transfer-function plants, against their step responses and frequency responses."""
 
 import random
+import re
 
 import numpy as np
 import pytest
@@ -136,3 +137,4 @@ def test_only_the_longest_stretch_of_the_column_is_approximated():
     (warning,) = book_plant("column", T=0.25).warnings
     assert "approximates 24 steps of 'u1' by 7 states;" in warning.cause
     assert warning.place == "spec.yaml:6"
+    assert not book_plant("column", T=re.search(r"sample_time of ([\d.]+)", warning.remedy)[1]).warnings

@@ -5,9 +5,11 @@ import pytest
 from scipy import signal
 
 import incrsyn
+from incrsyn.controller import deployment_of
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.plant.start import initial_states
+from incrsyn.plant.true_loop import dead_time_cautions
 from tests.plant.test_twins import loop
 from tests.plants import book_plant
 
@@ -72,3 +74,22 @@ def test_a_sensor_makes_a_filtered_disturbance_known():
 def test_a_disturbance_that_is_measured_without_a_sensor_is_a_warning():
     (warning,) = heater({}, "m, Ta").warnings
     assert "outputs: {Ta_sensed: Ta}" in warning.remedy
+
+
+@pytest.mark.parametrize(
+    ("tf", "weight", "is_stable"),
+    [
+        ("exp(-4*s)/(0.5*s + 1)", "0.3", False),
+        ("exp(-4*s)/(0.5*s + 1)", "0.3*(10*s + 1)/(0.1*s + 1)", True),
+        ("exp(-20*s)/(3*s + 1)", "0.3", False),
+        ("0.1*exp(-5*s)/s", "0.3", True),
+        ("(exp(-4*s)/(9*s + 1) + exp(-8.05*s)/(20*s + 1))", "2", True),
+    ],
+)
+def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_warning(tf, weight, is_stable):
+    scenarios = {"step": {"steps": 4000, "inputs": {"r": 1}}}
+    spec = loop({"tf": {"y": f"{tf}*u"}}, filters={"zu": {"input": "u", "tf": weight}}, scenarios=scenarios)
+    controller = incrsyn.synthesize(spec)
+    feedback = deployment_of(controller).feedback
+    assert (abs(incrsyn.simulate(controller, "step").columns["e"][-20:]).max() < 0.01) == is_stable
+    assert (not list(dead_time_cautions(spec, feedback.design.plant, feedback.central_loop()))) == is_stable
