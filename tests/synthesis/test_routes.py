@@ -91,7 +91,7 @@ def test_an_operating_region_holds_all_within_reach_of_the_steady_states():
     steady = np.column_stack([gap, gap * np.sqrt(2 * 0.068 * 9.81 / 6.53e-5)])
     reach = generator.choice([-1, 1], steady.shape) * [3e-4, 0.06]
     assert region.contains(["gap", "amps"], steady + reach).all()
-    assert not region.contains(["gap", "amps"], steady + [0, 0.15]).any()
+    assert not region.contains(["gap", "amps"], steady + np.array([0, 0.15])).any()
 
 
 def test_the_levitator_follows_its_whole_travel():
