@@ -38,7 +38,7 @@ class Inequality:
 
     def matrix(self, P: Matrix, G: Matrix, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Matrix:
         """Positive definite if the inequality holds: the paper's synthesis LMI, for any supply."""
-        lower = [[self.keep * G, self.output_rows(C).T], [self.supply(D)]]
+        lower = [[self.keep * G, self.output_rows(C).mT], [self.supply(D)]]
         return symmetric([P, A, self.input_columns(B)], *lower) if self.steps else symmetric(*lower)
 
     def storage_form(self, P: Matrix, system: System, P_next: Matrix | None = None) -> Matrix:
