@@ -16,12 +16,15 @@ from incrsyn.expressions.terms import names_of, terms_of
 from incrsyn.planning.inputs import Inputs
 from incrsyn.planning.steady_state import SteadyState
 from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.start import initial_states
 from incrsyn.plant.wiring import Wiring, wire
 from incrsyn.runtime.controller import Deployment
 from incrsyn.simulation.run import scenario_of
 from incrsyn.spec.model import Scenario, upstream
 
 _STEPS_WITHOUT_SCENARIO = 100
+# The true dead time is written out step by step. A longer one keeps the design's approximation.
+_LONGEST_DELAY = 5_000
 
 
 def example_context(deployment: Deployment, dialect: Dialect, scenario: str | None) -> dict[str, Any]:
@@ -32,11 +35,21 @@ def example_context(deployment: Deployment, dialect: Dialect, scenario: str | No
     commands = [*plant.channels.references, *plant.varying]
     idle = np.r_[np.zeros(len(plant.channels.references)), deployment.feedback.usual_varying]
     values = Inputs(spec, chosen, references).values if chosen else np.tile(idle, (_STEPS_WITHOUT_SCENARIO, 1))
-    initial = chosen.initial if chosen else {}
+    stated = chosen.initial if chosen else {}
+    starts = initial_states(plant, stated, dict(zip(commands, values[0], strict=True)))
+    initial = {
+        name: value for name, value in zip(plant.states, starts.tolist(), strict=True) if value or name in stated
+    }
     if chosen and chosen.starts_steady:
         initial = _first_steady_state(deployment, chosen)
 
     readings, following = _readings(deployment), _next_states(deployment)
+    for end, stretch in plant.diagram.delays.approximated.items():
+        if stretch.steps <= _LONGEST_DELAY:
+            line = [f"{end} {age}" for age in range(1, stretch.steps)]
+            source = substitute(_undisturbed(plant, deployment.outputs).wired(stretch.source), _controls(deployment))
+            following |= dict(zip([*line, end], [source, *map(Symbol, line)], strict=True))
+            initial |= dict.fromkeys(line, initial.get(end, 0.0))
     # The hardware's states are the plant's, and those of the filters that lead to it or to an unmeasured state.
     graph = {name: names_of(value) for name, value in following.items()}
     needed = upstream(graph, {*plant.diagram.dynamics, *names_of(*readings)})
@@ -81,7 +94,7 @@ def _after(name: str) -> str:
     return f"{name} after the step"
 
 
-def _undisturbed(plant: GeneralizedPlant, driven: Collection[str]) -> Wiring:
+def _undisturbed(plant: GeneralizedPlant, driven: Collection[str], saturating: bool = True) -> Wiring:
     """The diagram with zero disturbances, in which the `driven` actuators are the controller's outputs."""
 
     def value_of(name: str, value: Expr) -> Expr:
@@ -89,7 +102,7 @@ def _undisturbed(plant: GeneralizedPlant, driven: Collection[str]) -> Wiring:
             return Symbol(_output(name))
         return sympy.S.Zero if name in plant.channels.disturbances else value
 
-    return wire(plant.diagram, plant.sampling, value_of)
+    return wire(plant.diagram, plant.sampling, value_of, saturating)
 
 
 def _readings(deployment: Deployment) -> list[Expr]:
@@ -111,7 +124,7 @@ def _next_states(deployment: Deployment) -> dict[str, Expr]:
 def _controls(deployment: Deployment) -> dict[Expr, Expr]:
     """The controls, solved from their effect on the outputs and the filters, since a step does not return them."""
     plant = deployment.feedback.design.plant
-    wiring, controls = _undisturbed(plant, ()), [Symbol(name) for name in plant.channels.controls]
+    wiring, controls = _undisturbed(plant, (), saturating=False), [Symbol(name) for name in plant.channels.controls]
     effects = {_output(name): wiring.signals[name] for name in deployment.outputs}
     effects |= {_after(name): wiring.next[name] for name in deployment.filters}
     slopes, shares = [], []
