@@ -10,6 +10,7 @@ import numpy as np
 from incrsyn.design import Design
 from incrsyn.embedding.schedule import slow_parameters
 from incrsyn.errors import Finding
+from incrsyn.plant.true_loop import dead_time_cautions
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.spec.model import upstream
 
@@ -20,7 +21,9 @@ _WORTH_A_RATE = 1.3
 
 
 def cautions(feedback: Feedback) -> tuple[Finding, ...]:
-    return (*_slow_observer(feedback), *_missing_integrators(feedback), *_idle_rates(feedback.design))
+    design = feedback.design
+    late = dead_time_cautions(design.spec, design.plant, feedback.central_loop())
+    return (*late, *_slow_observer(feedback), *_missing_integrators(feedback), *_idle_rates(feedback.design))
 
 
 def _missing_integrators(feedback: Feedback) -> Iterator[Finding]:

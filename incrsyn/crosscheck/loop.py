@@ -67,6 +67,7 @@ def _check_rest(deployment: Deployment) -> None:
     expected = Equations(wanted, plant.symbols)
     sensors = Equations([signals[name] for name in feedback.boundary.sensors], plant.symbols)
     readings = Equations([signals[name] for name in plant.channels.measurements], plant.symbols)
+    margins = Equations(feedback.boundary.clip_margins, plant.symbols)
     gain = np.abs(feedback.gain_at(feedback.gain.centre, feedback.usual_varying))
     for point, x, commands, u in _undisturbed(feedback, _POINTS, np.random.default_rng(4)):
         unmeasured, filters = (
@@ -80,7 +81,7 @@ def _check_rest(deployment: Deployment) -> None:
         state, status = deployment.step(
             State(filters, rest.outputs, memory), np.r_[sensors(point[None])[0], commands, unmeasured], target
         )
-        if status & Status.NOT_FINITE:
+        if status & Status.NOT_FINITE or (margins(point[None]) < 0).any():
             continue
         # What rounding in y can do to the controller's state and to u.
         noise, noisy = gain[:, n:] @ readings.sizes(point[None])[0], point.copy()

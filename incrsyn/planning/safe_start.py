@@ -17,6 +17,7 @@ from incrsyn.expressions.terms import ONE, terms_of
 from incrsyn.intervals.region import Slab
 from incrsyn.planning.steady_state import SteadyState
 from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.start import initial_states
 from incrsyn.proof.balls import balls, precision_for
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.spec.model import Scenario
@@ -59,9 +60,8 @@ def safe_start(feedback: Feedback, scenario: Scenario) -> SafeStart | None:
     offsets = {
         name: radius / level_sets.size(axis) for name, axis in zip(plant.diagram.dynamics, np.eye(n), strict=False)
     }
-    initial = (
-        steady[0] if scenario.starts_steady else np.array([scenario.initial.get(name, 0.0) for name in plant.states])
-    )
+    first = dict(zip(plant.varying, varying[0], strict=True))
+    initial = steady[0] if scenario.starts_steady else initial_states(plant, scenario.initial, first)
     covered = level_sets.size(initial - steady[0]) < radius and _is_ideal(feedback, scenario)
     return SafeStart(
         {name: round_down(offset, 3) if offset > 1e-300 else 0.0 for name, offset in offsets.items()}, covered
@@ -145,12 +145,13 @@ def _is_ideal(feedback: Feedback, scenario: Scenario) -> bool:
     disturbed = any(scenario.inputs.get(name, 0) != 0 or name in scenario.samples for name in loads)
     inserted = (
         set(plant.states)
-        - {*plant.written.dynamics}
+        - {*plant.written.plant_states}
         - {state for state, owner in plant.wiring.owners.items() if owner in plant.written.filters}
     )
     is_moved = not (scenario.starts_steady or feedback.rests_at_zero or all(map(scenario.initial.get, inserted)))
     limited = scenario.limits or spec.limits or spec.step_limits or spec.settings.realization == "velocity"
-    return not (disturbed or scenario.noise or limited or design.observer or is_moved)
+    differs = plant.diagram.saturated or plant.diagram.delays.approximated
+    return not (disturbed or scenario.noise or limited or design.observer or is_moved or differs)
 
 
 def _advanced(feedback: Feedback, plan: SteadyState, step: int) -> Array:

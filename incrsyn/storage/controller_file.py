@@ -10,13 +10,14 @@ import numpy as np
 
 from incrsyn.controller import Controller, design_of
 from incrsyn.design import Design, Law, ObserverGain, VertexLaw, objective_of
-from incrsyn.embedding.estimation import corners_of, error_dynamics, estimation_region, unknown_variables
+from incrsyn.embedding.estimation import ErrorDynamics, corners_of, error_dynamics, estimation_region, unknown_variables
 from incrsyn.embedding.form import AffineForm, affine_form
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.switches import is_seamless, jumps_in
 from incrsyn.files import design_stem, write_files
+from incrsyn.plant.boundary import filtered_loads
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve
@@ -47,7 +48,13 @@ def serialized(controller: Controller) -> str:
 def _version(design: Design) -> int:
     """1 for all that the first release can read and prove, which had vertex controllers and no kinks."""
     has_kinks = any(not is_seamless(variable, jump) for variable in design.form.psi for jump in jumps_in(variable))
-    return 1 if isinstance(design.law, VertexLaw) and design.spec.is_version_1 and not has_kinks else 2
+    is_new = has_kinks or (design.observer and _sensed_loads(design.observer.errors))
+    return 1 if isinstance(design.law, VertexLaw) and design.spec.is_version_1 and not is_new else 2
+
+
+def _sensed_loads(errors: ErrorDynamics) -> set[str]:
+    """The filtered disturbances that an observer reads. One of version 1 estimates them instead."""
+    return set(filtered_loads(errors.plant)) & set(errors.known)
 
 
 def _spec_entry(spec: Spec, version: int) -> dict[str, Any]:
@@ -139,7 +146,10 @@ def _read_observer(file: JsonFile, form: AffineForm, law: Law, disturbances: tup
     if file.get("observer", "states") != errors.states:
         raise file.mismatch("observer.states is not what the spec in the file gives")
     readings, size = errors.system.Cy.shape[1:]
-    gain, factor = file.numbers((size, readings), "observer", "gain"), file.numbers((size, size), "observer", "factor")
+    absent = _sensed_loads(errors) if file.get("version") == 1 else set()
+    stored = np.array([True] * (readings - len(errors.known)) + [name not in absent for name in errors.known])
+    gain, factor = np.zeros((size, readings)), file.numbers((size, size), "observer", "factor")
+    gain[:, stored] = file.numbers((size, int(stored.sum())), "observer", "gain")
     return ObserverGain(errors, gain, factor, file.number("observer", "decay"), ranges)
 
 

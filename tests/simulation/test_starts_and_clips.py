@@ -50,3 +50,14 @@ def test_the_example_program_has_the_clips_and_the_true_dead_time(delay):
     run = incrsyn.simulate(controller, "run")
     assert any("was active" in note for note in run.notes)
     np.testing.assert_allclose(printed(controller, "run")["y"], run.columns["y"], atol=1e-9)
+
+
+def test_a_clip_among_the_signals_is_deployed():
+    plant = {"inputs": "v", "tf": {"y": "v/(s + 1)"}}
+    controller = incrsyn.synthesize(loop(plant, signals={"v": "clip(2*u, -0.6, 0.6)"}))
+    assert max(controller.step({"y": 0, "r": 5})["v"] for _ in range(5)) == 0.6
+
+
+def test_a_controller_that_the_true_dead_time_makes_unstable_says_so():
+    controller = incrsyn.synthesize(loop({"tf": {"y": "exp(-4*s)/(0.5*s + 1)*u"}}))
+    assert any("this loop is unstable" in warning.cause for warning in controller.warnings)
