@@ -1,4 +1,5 @@
 from dataclasses import asdict
+from textwrap import shorten
 
 import incrsyn
 from incrsyn.cli import describe, options, sources, terminal
@@ -28,9 +29,12 @@ def command(
         warnings = {"warnings": list(map(str, spec.warnings))}
         terminal.show_json({"name": spec.name, "design": design.value} | asdict(result) | warnings)
         return
-    variables = [f"{name} in {describe.interval(*span)}" for name, span in result.scheduling.items()]
+    variables = [
+        f"{shorten(name, describe.WIDEST, placeholder=' ...')} in {describe.interval(*span)}"
+        for name, span in result.scheduling.items()
+    ]
     rows = [
-        *describe.labelled("scheduling", variables or ["none: the system is linear"]),
+        *describe.variable_rows(variables, "system"),
         *describe.guarantee(result.objective, design.value, result.gamma, spec.settings.decay),
     ]
     if result.gamma and result.frozen_gain:

@@ -14,7 +14,6 @@ def command(
       incrsyn check paper.yaml
     """
     from incrsyn.embedding.model import embed
-    from incrsyn.expressions.algebra import text
     from incrsyn.pipeline import chosen_solver
     from incrsyn.planning.inputs import Inputs
     from incrsyn.plant.boundary import boundary_of
@@ -43,14 +42,14 @@ def command(
         boundary = boundary_of(plant)
         lists |= {"sensors": boundary.sensors, "actuators": list(boundary.actuators)}
     equations = [
-        f"{name}{'+' * (index < len(plant.states))} = {describe.shortened(text(value, 5))}"
+        f"{name}{'+' * (index < len(plant.states))} = {spec.brief(value, 5, describe.WIDEST)}"
         for index, (name, value) in enumerate(plant.rows)
     ]
     rows = [
         *((label, ", ".join(names)) for label, names in lists.items() if names),
-        *describe.insertions(plant),
+        *describe.insertions(spec, plant),
         *describe.labelled("wiring", equations),
-        *describe.scheduling(model.form, model.ranges),
+        *describe.scheduling(spec, model.form, model.ranges),
         *([("vertices", str(2 ** len(model.ranges)))] if len(model.ranges) <= limits.VERTEX_VARIABLES else []),
         *(
             describe.must_know(

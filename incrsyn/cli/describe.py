@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from incrsyn.design import Design
     from incrsyn.embedding.form import AffineForm
     from incrsyn.plant.generalized import GeneralizedPlant
+    from incrsyn.spec.model import Spec
 
 Rows = Iterator[tuple[str, str]]
 GAINS = {"l2": "l2 gain", "h2": "energy-to-peak gain", "linf": "peak-to-peak gain"}
@@ -21,10 +22,6 @@ def labelled(label: str, lines: Iterable[str]) -> Rows:
     return ((label * (index == 0), line) for index, line in enumerate(lines))
 
 
-def shortened(line: str) -> str:
-    return line if len(line) <= WIDEST else f"{line[: WIDEST - 4]} ..."
-
-
 def interval(low: float, high: float) -> str:
     """Rounded outward, so that what is printed is proven too."""
     ends = (
@@ -33,23 +30,25 @@ def interval(low: float, high: float) -> str:
     return f"[{', '.join(f'{float(end):.6g}' for end in ends)}]"
 
 
-def scheduling(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Rows:
-    from incrsyn.expressions.algebra import text
-
+def scheduling(spec: Spec, form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Rows:
     lines = [
-        f"rho{index} = {shortened(text(variable, 6))} in {interval(*span)}"
+        f"rho{index} = {spec.brief(variable, 6, WIDEST)} in {interval(*span)}"
         for index, (variable, span) in enumerate(zip(form.psi, ranges, strict=True), 1)
     ]
+    return variable_rows(lines, "plant")
+
+
+def variable_rows(lines: list[str], subject: str) -> Rows:
     if len(lines) > MOST_VARIABLES:
-        lines[MOST_VARIABLES - 1 :] = [f"and {len(lines) - MOST_VARIABLES + 1} more"]
-    return labelled("scheduling", lines or ["none: the plant is linear"])
+        lines = [*lines[: MOST_VARIABLES - 1], f"and {len(lines) - MOST_VARIABLES + 1} more"]
+    return labelled("scheduling", lines or [f"none: the {subject} is linear"])
 
 
-def insertions(plant: GeneralizedPlant) -> Rows:
+def insertions(spec: Spec, plant: GeneralizedPlant) -> Rows:
     return labelled(
         "inserted",
         (
-            f"a low-pass filter of {added.bandwidth:.4g} rad/s {'after' if added.on_measurement else 'before'}"
+            f"a low-pass filter of {added.bandwidth:.4g} rad/{spec.time_unit} {'after' if added.on_measurement else 'before'}"
             f" '{added.signal}', since {added.reason}"
             for added in plant.insertions
         ),
@@ -108,8 +107,8 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
     sources = state_sources(design.form, design.observer is not None)
     backoff = gamma / optimum - 1 if gamma and isinstance(optimum := origin["optimum"], float) else None
     rows = [
-        *insertions(design.plant),
-        *scheduling(design.form, design.law.ranges),
+        *insertions(spec, design.plant),
+        *scheduling(spec, design.form, design.law.ranges),
         ("controller", _controller(design)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
         ("certificate", f"proven {design.law.proof}, margin {margin:g}"),

@@ -176,5 +176,7 @@ def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bo
         "Start nearer to the steady state (`incrsyn verify` says how near), use a gentler reference, or widen"
         " the region."
     )
+    if run.left_region == 0:
+        remedy = "It starts outside. Give the scenario `initial: steady`, or `initial` states inside the region."
     what = "left the region" if run.diverged is None else "diverged"
     return terminal.report(GuaranteeError(f"the guarantee does not hold for '{run.scenario}': the run {what}", remedy))

@@ -44,7 +44,12 @@ def command(
             *describe.labelled("safe start", (f"{name}: {_words(start)}" for name, start in proof.starts.items())),
         ]
         if any(start and math.inf not in start.offsets.values() for start in proof.starts.values()):
-            rows.append(("", "these hold with no disturbance, noise, saturation or estimation error"))
+            rows.append(
+                (
+                    "",
+                    "these hold in the trajectory realization, with no disturbance, noise, saturation or estimation error",
+                )
+            )
         terminal.show_table(f"{path}: verified", rows)
     raise typer.Exit(code)
 

@@ -45,7 +45,7 @@ class Loop:
         noise = np.random.default_rng(scenario.seed).normal(0.0, deviations, (steps, len(deviations)))
         self.n, self.nu = len(plant.states), len(plant.channels.controls)
         self.values = np.hstack([np.zeros((steps, self.n)), self.inputs.values, noise, np.zeros((steps, self.nu))])
-        self.values[0, : self.n] = [scenario.initial.get(name, 0.0) for name in plant.states]
+        self.values[0, : self.n] = world.start(self.values[0])
         # The columns of the references, and of those with the varying parameters.
         self.references = [self.n + outside.index(name) for name in own.written.channels.references]
         self.commands = self.references + [self.n + outside.index(name) for name in own.varying]

@@ -46,6 +46,7 @@ def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
     for name, ends in loop.scenario.limits.items():
         if count := int(np.isin(columns.get(column_names(name, loop.world.plant)[0], []), ends).sum()):
             yield f"'{name}' was at its limit in {count} steps; the guarantee does not cover saturation"
+    yield from loop.world.notes(loop.values)
     if count := steps_with(Status.SATURATED):
         yield f"a control was at its limit or rate limit in {count} steps; the guarantee starts again after the last"
     if unreachable := _unreachable(loop):

@@ -59,12 +59,11 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
     chosen = scenario_of(spec, scenario)
     with located(spec), np.errstate(all="ignore"):
         loop = Loop(deployment, World(plant, deployment.feedback, chosen, continuous), spec, chosen)
-        loop.values[0, : loop.n] = loop.world.start(loop.values[0])
         loop.run()
         columns = _columns(loop)
         metrics = tracking_metrics(columns, plant) | {"overshoot": _overshoot(loop)}
     left = first_exit(loop)
-    notes = [*([left[1]] if left else []), *caveats(loop, columns), *loop.world.notes(loop.values)]
+    notes = [*([left[1]] if left else []), *caveats(loop, columns)]
     notes += [] if loop.diverged is None else [f"the run diverged at step {loop.diverged}"]
     return Run(
         scenario, controller.design, columns, loop.rho, metrics, left[0] if left else None, loop.diverged, tuple(notes)
