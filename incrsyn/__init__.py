@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from incrsyn.export.c import export_c
     from incrsyn.export.python_control import to_control
     from incrsyn.pipeline import Analysis, analyze, synthesize
+    from incrsyn.review.gather import review_controller
+    from incrsyn.review.result import Review
     from incrsyn.runtime.memory import Status
     from incrsyn.simulation.run import Run, simulate, steady_state
     from incrsyn.spec.loader import load_spec
@@ -31,6 +33,7 @@ __all__ = [
     "IncrsynError",
     "InfeasibleError",
     "InputError",
+    "Review",
     "Run",
     "SolverError",
     "Spec",
@@ -40,6 +43,7 @@ __all__ = [
     "export_c",
     "load_controller",
     "load_spec",
+    "review_controller",
     "save_controller",
     "simulate",
     "steady_state",
@@ -53,6 +57,8 @@ _HOMES = {
     "export.python_control": ["to_control"],
     "pipeline": ["Analysis", "analyze", "synthesize"],
     "controller": ["Controller"],
+    "review.gather": ["review_controller"],
+    "review.result": ["Review"],
     "runtime.memory": ["Status"],
     "simulation.run": ["Run", "simulate", "steady_state"],
     "spec.loader": ["load_spec"],

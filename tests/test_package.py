@@ -33,6 +33,7 @@ LAYERS = [
     "plots",
     "export",
     "batch",
+    "review",
     "cli",
 ]
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from incrsyn.assessment.loop_cautions import loop_cautions
 from incrsyn.design import Design
 from incrsyn.embedding.schedule import slow_parameters
 from incrsyn.errors import Finding
@@ -22,8 +23,13 @@ _WORTH_A_RATE = 1.3
 
 def cautions(feedback: Feedback) -> tuple[Finding, ...]:
     design = feedback.design
-    late = dead_time_cautions(design.spec, design.plant, feedback.central_loop())
-    return (*late, *_slow_observer(feedback), *_missing_integrators(feedback), *_idle_rates(feedback.design))
+    return (
+        *dead_time_cautions(design.spec, design.plant, feedback.central_loop()),
+        *_slow_observer(feedback),
+        *_missing_integrators(feedback),
+        *_idle_rates(design),
+        *loop_cautions(feedback),
+    )
 
 
 def _missing_integrators(feedback: Feedback) -> Iterator[Finding]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,10 @@ class FrozenLoop:
     def closed(self) -> tuple[Array, Array, Array, Array]:
         """From w to z."""
         return self.plant.closed_loop(self.controller)
+
+
+def in_words(point: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in point.items())
 
 
 def frozen_loops(feedback: Feedback, count: int) -> list[FrozenLoop]:

@@ -1,1 +1,1 @@
-"""Many designs at once."""
+"""Many designs or runs at once."""

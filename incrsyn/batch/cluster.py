@@ -27,7 +27,7 @@ def completed_on_cluster(
             _check_workers(client)
             yield from _results(client, calls, lambda: notify(f"the Dask cluster at {address} has no workers; waiting"))
         except (KilledWorker, CancelledError, OSError) as error:
-            remedy = "Finished results are kept. Check the cluster's memory and logs, and run the command again."
+            remedy = "Check the cluster's memory and logs, and run the command again. Files that were written are kept."
             raise SolverError(f"the cluster lost a task: {error!r}", remedy) from None
         except ImportError as error:
             raise _unfit(f"a Dask worker cannot run the task: {error}") from None

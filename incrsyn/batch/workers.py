@@ -75,7 +75,7 @@ def _processes(jobs: int) -> Iterator[Executor]:
     try:
         yield executor
     except BrokenExecutor:
-        remedy = "Finished results are kept. Run the command again, with fewer jobs if memory ran out."
+        remedy = "Run the command again, with fewer jobs if memory ran out. Files that were written are kept."
         raise SolverError("a worker process died", remedy) from None
     finally:
         for worker in set(multiprocessing.active_children()) - others:

@@ -10,7 +10,20 @@ from typing import Annotated
 import typer
 
 from incrsyn import __version__
-from incrsyn.cli import analyze, check, export, frequency, init, schema, simulate, sweep, synthesize, terminal, verify
+from incrsyn.cli import (
+    analyze,
+    check,
+    export,
+    frequency,
+    init,
+    review,
+    schema,
+    simulate,
+    sweep,
+    synthesize,
+    terminal,
+    verify,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -19,7 +32,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for module in (init, check, synthesize, simulate, frequency, analyze, verify, export, sweep, schema):
+for module in (init, check, synthesize, simulate, frequency, review, analyze, verify, export, sweep, schema):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

@@ -12,7 +12,9 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-COLOURS = {"incremental": "#d95319", "standard": "#0072bd"}
+from incrsyn.spec.model import Spec
+
+COLOURS = {"incremental": "#d95319", "standard": "#0072bd", "linear": "#7e57c2"}
 GUIDE, ALARM = "#222222", "#b00020"
 
 
@@ -42,6 +44,14 @@ def panels(title: str, rows: int, columns: int = 1, share_x: bool = True) -> tup
 
 def label(axes: Axes, text: str) -> None:
     axes.set_ylabel("\n".join(literal(line) for line in textwrap.wrap(text, 22, max_lines=3, placeholder="...")))
+
+
+def time_unit(spec: Spec) -> str:
+    return spec.time_unit if "sample_time" in spec.document else "step"
+
+
+def time_label(spec: Spec) -> str:
+    return literal(f"time ({spec.time_unit})") if "sample_time" in spec.document else "step k"
 
 
 def legend(axes: Axes) -> None:

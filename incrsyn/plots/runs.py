@@ -11,7 +11,7 @@ from incrsyn.arrays import Array
 from incrsyn.design import Design
 from incrsyn.expressions.algebra import text
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png
+from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png, time_label
 from incrsyn.simulation.metrics import column_names, errors_of
 from incrsyn.simulation.run import Run
 from incrsyn.spec.model import upstream
@@ -21,7 +21,7 @@ Runs = Sequence[tuple[Design, Run]]
 MOST_PANELS = 4
 
 
-def _outputs(plant: GeneralizedPlant) -> list[str]:
+def shown_outputs(plant: GeneralizedPlant) -> list[str]:
     """The plant outputs that are tracked, or else the performance signals."""
     diagram = plant.diagram
     tracked = upstream(diagram.sources_outside_plant(), set(diagram.channels.tracking))
@@ -35,7 +35,7 @@ def _time(runs: Runs, run: Run) -> Array:
 
 
 def _finish(axes: Sequence[Axes], runs: Runs) -> None:
-    axes[-1].set_xlabel("time (s)" if "sample_time" in runs[0][0].spec.document else "step k")
+    axes[-1].set_xlabel(time_label(runs[0][0].spec))
     for _, run in reversed(runs):
         time = _time(runs, run)
         for step, what, style in ((run.left_region, "left the region", ":"), (run.diverged, "diverged", "-")):
@@ -98,7 +98,7 @@ def scenario_figure(runs: Runs) -> bytes:
     """Output against reference, error, control against u*, and rho within its range."""
     design, lead = runs[0]
     plant = design.plant
-    outputs, controls = _outputs(plant)[:MOST_PANELS], plant.written.channels.controls[:MOST_PANELS]
+    outputs, controls = shown_outputs(plant)[:MOST_PANELS], plant.written.channels.controls[:MOST_PANELS]
     variables = range(min(len(design.form.psi), MOST_PANELS))
     figure, grid = panels(f"{design.spec.name}: {lead.scenario}", len(outputs) + 1 + len(controls) + len(variables))
     axes = iter(row[0] for row in grid)
@@ -119,7 +119,7 @@ def comparison_figure(scenarios: Sequence[Runs]) -> bytes:
     plant, shown = scenarios[0][0][0].plant, scenarios[:12]
     figure, grid = panels(f"{scenarios[0][0][0].spec.name}: incremental and standard design", len(shown), share_x=False)
     for (axes,), runs in zip(grid, shown, strict=True):
-        _against_star(axes, runs, _outputs(plant)[0], "reference", held=False)
+        _against_star(axes, runs, shown_outputs(plant)[0], "reference", held=False)
         axes.set_title(literal(runs[0][1].scenario), fontsize="medium", loc="left")
         _finish([axes], runs)
         if axes is not grid[-1][0]:

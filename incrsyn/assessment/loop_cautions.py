@@ -1,0 +1,105 @@
+"""Warnings from a few frozen loops: noise, ringing, thin margins and slow tails. No test depends on the units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from incrsyn.arrays import Array, positive_or_one
+from incrsyn.assessment.frozen_loops import frozen_loops, in_words
+from incrsyn.assessment.ports import Ports
+from incrsyn.assessment.responses import Responses
+from incrsyn.errors import Finding
+from incrsyn.runtime.feedback import Feedback
+from incrsyn.spec.model import Spec
+
+_POINTS, _FREQUENCIES = 4, 60
+# Noise is amplified once its gain is this many times what the loop needs within its bandwidth.
+AMPLIFIED = 100
+# A loop rings with a pole to the left of this, if that lifts the gain at Nyquist this far above the gain at half of it.
+RINGING_POLE, RINGING_PEAK = -0.9, 5
+# A disk margin that allows about 10% of gain, or 6 degrees.
+THIN = 0.1
+# A tail is slow if this share of a response is left after this many of the loop's time constants.
+TAIL, PATIENCE = 0.1, 200
+# The decay that is suggested lets the slowest mode take this many of them.
+_SUGGESTED_TIME_CONSTANTS = 10
+
+
+def loop_cautions(feedback: Feedback) -> Iterator[Finding]:
+    ports = Ports(feedback)
+    loops = [loop for loop in ports.all_closed(frozen_loops(feedback, _POINTS)) if loop.is_stable]
+    if not (loops and ports.actuators and ports.sensors):
+        return
+    spec, responses = feedback.design.spec, [Responses.of(loop, _FREQUENCIES) for loop in loops]
+    yield from _noise(spec, ports, responses)
+    yield from _thin_margin(spec, ports, responses)
+    # At the region's edge a plant may be slow by nature, so only the centre is asked.
+    yield from _slow_tail(spec, ports, responses[-1])
+
+
+def _noise(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator[Finding]:
+    excesses = np.array([_excess(each) for each in responses])
+    poles = [_ringing_pole(each) for each in responses]
+    if excesses.max() < AMPLIFIED and not any(poles):
+        return
+    point, row, column = np.unravel_index(excesses.argmax(), excesses.shape)
+    worst, actuator, sensor = responses[point], ports.actuators[row], ports.sensors[column]
+    gains = worst.noise[:, row, column]
+    peak = worst.angles[gains.argmax()]
+    where = "Nyquist" if peak > 0.99 * np.pi else f"{peak / float(spec.sample_time):.3g} rad/{spec.time_unit}"
+    ringing = f", and rings at Nyquist with a pole at {min(poles):.3g}" if any(poles) else ""
+    yield Finding(
+        f"the controller amplifies sensor noise, from {sensor} to {actuator} by {gains.max():.3g} at {where}{ringing}",
+        f"Put the sensor noise in the design: measure `{sensor} + 0.001*n`, with the noise's own size, and add n to"
+        f" channels.disturbances. Or weight {actuator} more at high frequencies.",
+        spec.source.place("channels", "measurements"),
+    )
+
+
+def _excess(responses: Responses) -> Array:
+    """The peak gain from each sensor to each actuator, over that within the bandwidth."""
+    peaks = responses.noise.max(axis=0)
+    # A gain is large only beside the plant's own, which also leaves out the traces between uncoupled loops.
+    is_large = peaks * responses.load.max(axis=0).T > 1
+    return np.where(is_large, peaks / positive_or_one(responses.noise_in_band()), 0.0)
+
+
+def _ringing_pole(responses: Responses) -> float:
+    """Zero if there is none that shows in an actuator. A fast weight has such a pole too, which no signal shows."""
+    pole = float(np.linalg.eigvals(responses.loop.A).real.min())
+    nyquist, half = responses.noise[-1], responses.noise[np.searchsorted(responses.angles, np.pi / 2) - 1]
+    shows = (nyquist > RINGING_PEAK * half) & (nyquist >= responses.noise_in_band()) & (_excess(responses) > 0)
+    return pole if pole < RINGING_POLE and shows.any() else 0.0
+
+
+def _thin_margin(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator[Finding]:
+    """One actuator at a time, since the margin for all at once depends on their units."""
+    peaks = np.array([np.abs(np.diagonal(each.sensitivity, axis1=1, axis2=2) - 0.5).max(axis=0) for each in responses])
+    point, index = np.unravel_index(peaks.argmax(), peaks.shape)
+    if (disk := 1 / peaks.max()) < THIN:
+        actuator, where = ports.actuators[index], in_words(responses[point].loop.point)
+        yield Finding(
+            f"the stability margin at {actuator} is thin{f' where {where}' * bool(where)}: a disk margin of {disk:.2g}"
+            f" covers only {disk / (1 + disk / 2):.1%} of gain or {math.degrees(2 * math.atan(disk / 2)):.2g} degrees",
+            f"Add a disturbance to {actuator}, and weight their sum under channels.performance; or raise"
+            " synthesis.backoff. `incrsyn review` shows all margins.",
+            spec.source.place("channels", "performance"),
+        )
+
+
+def _slow_tail(spec: Spec, ports: Ports, responses: Responses) -> Iterator[Finding]:
+    bandwidth = responses.least_bandwidth
+    tails = responses.tail(PATIENCE / bandwidth)
+    if tails.max() > TAIL:
+        seconds, unit = float(spec.sample_time) / bandwidth, spec.time_unit
+        rate = float(f"{bandwidth / _SUGGESTED_TIME_CONSTANTS:.1g}")
+        yield Finding(
+            f"a mode is far slower than the loop, which responds in about {seconds:.2g} {unit}: after a load or a"
+            f" step, {ports.sensors[tails.argmax()]} still has {min(tails.max(), 1):.0%} of its way to go"
+            f" {PATIENCE * seconds:.3g} {unit} later",
+            f"Set synthesis.decay, to {1 - rate:.12g} for a start; or add a disturbance at the plant's input.",
+            spec.source.place("synthesis"),
+        )

@@ -1,0 +1,52 @@
+"""The runs of one scenario on many changed plants."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from incrsyn.arrays import Array
+from incrsyn.design import Design
+from incrsyn.plots.canvas import ALARM, COLOURS, default_style, label, legend, panels, png, time_label
+from incrsyn.plots.runs import MOST_PANELS, shown_outputs
+from incrsyn.simulation.metrics import column_names
+from incrsyn.simulation.run import Run
+
+# Each shown signal's times and values, as two rows.
+Traces = dict[str, Array]
+# A figure is not many more pixels wide.
+_STRETCHES = 400
+_MOST_DRAWN = 200
+
+
+def traces_of(design: Design, run: Run) -> Traces:
+    """The outputs and controls. Each stretch of a long run keeps its extremes, so ringing still shows."""
+    plant = design.plant
+    names = [*shown_outputs(plant)[:MOST_PANELS], *plant.written.channels.controls[:MOST_PANELS]]
+    time, traces = run.columns["t"], {}
+    for name in names:
+        values = run.columns[column_names(name, plant)[0]]
+        stretches = np.array_split(np.arange(len(values)), min(_STRETCHES, len(values)))
+        kept = np.unique([steps[[values[steps].argmin(), values[steps].argmax()]] for steps in stretches])
+        traces[name] = np.array([time[kept], values[kept]])
+    return traces
+
+
+@default_style()
+def spread_figure(design: Design, nominal: Run, others: Sequence[Traces], worst: Traces) -> bytes:
+    own = traces_of(design, nominal)
+    figure, grid = panels(f"{design.spec.name}: {nominal.scenario}, with model error", len(own))
+    for (axes,), name in zip(grid, own, strict=True):
+        for index, traces in enumerate(others[:_MOST_DRAWN]):
+            axes.plot(*traces[name], color="#888888", alpha=0.4, linewidth=0.7, label=None if index else "changed")
+        axes.plot(*worst[name], color=ALARM, linestyle="--", linewidth=1.3, label="worst")
+        axes.plot(*own[name], color=COLOURS[design.kind], linewidth=1.8, label="nominal")
+        # A run that diverges would flatten all the others.
+        low, high = own[name][1].min(), own[name][1].max()
+        if high > low:
+            axes.set_ylim(*np.clip(axes.get_ylim(), low - 3 * (high - low), high + 3 * (high - low)))
+        label(axes, name)
+        legend(axes)
+    grid[-1][0].set_xlabel(time_label(design.spec))
+    return png(figure)

@@ -1,0 +1,60 @@
+"""All that a review measures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from incrsyn.assessment.frozen_loops import FrozenLoop
+from incrsyn.assessment.ports import Ports
+from incrsyn.assessment.survey import Survey, survey
+from incrsyn.controller import Controller, design_of
+from incrsyn.design import Design
+from incrsyn.errors import InputError
+from incrsyn.lmi.frozen import frozen_gain
+from incrsyn.review.model_error import ModelError
+from incrsyn.simulation.run import Run, simulate
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One controller on the spec's own plant."""
+
+    controller: Controller
+    # None if no loop closes through the plant.
+    survey: Survey | None
+    # The objective's gain at the worst frozen point, if it has one.
+    frozen_gain: float | None
+    runs: dict[str, Run]
+    # Why each of the other scenarios could not be run.
+    refusals: dict[str, str]
+
+    @property
+    def design(self) -> Design:
+        return design_of(self.controller)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    own: Measured
+    linear: Measured | None
+    # Why there is no linear design to compare with.
+    no_linear: str
+    model_error: ModelError | None
+
+    @property
+    def designs(self) -> dict[str, Measured]:
+        return {self.own.design.kind: self.own} | ({"linear": self.linear} if self.linear else {})
+
+
+def measured(controller: Controller, ports: Ports, loops: Sequence[FrozenLoop]) -> Measured:
+    runs, refusals = {}, {}
+    for name in controller.spec.scenarios:
+        try:
+            runs[name] = simulate(controller, name)
+        except InputError as error:
+            refusals[name] = error.findings[0].cause
+    objective = design_of(controller).objective
+    gain = max(frozen_gain(objective.kind, *loop.closed) for loop in loops) if objective.has_gain else None
+    closed = ports.all_closed(loops) if ports.actuators and ports.sensors else []
+    return Measured(controller, survey(ports, closed) if closed else None, gain, runs, refusals)

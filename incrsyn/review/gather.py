@@ -1,0 +1,62 @@
+"""The whole review: measure the controller, then the linear design, then the changed plants."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from incrsyn import limits
+from incrsyn.assessment.frozen_loops import FrozenLoop, frozen_loops
+from incrsyn.assessment.ports import Ports
+from incrsyn.controller import Controller, deployment_of
+from incrsyn.deadline import Progress
+from incrsyn.errors import IncrsynError, InputError
+from incrsyn.review.evidence import Evidence, Measured, measured
+from incrsyn.review.linear_design import linear_design
+from incrsyn.review.model_error import model_error
+from incrsyn.review.result import Review
+
+# Frozen points besides the centre.
+POINTS = 40
+
+
+def review_controller(
+    controller: Controller,
+    *,
+    samples: int = 20,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Review:
+    """With `uncertain`, its corners and `samples` seeded draws run in `jobs` processes, or on a Dask cluster."""
+    if not 0 <= samples <= limits.SWEEP_POINTS:
+        raise InputError(f"the number of samples is {samples:,}", f"Give 0 to {limits.SWEEP_POINTS:,}.")
+    if jobs < 1:
+        raise InputError(f"the number of jobs is {jobs}", "Give 1 or more.")
+    tell, feedback = progress or (lambda _: None), deployment_of(controller).feedback
+    with np.errstate(all="ignore"):
+        tell("measuring the margins and running the scenarios")
+        ports, loops = Ports(feedback), frozen_loops(feedback, POINTS)
+        own = measured(controller, ports, loops)
+        linear, no_linear = _linear(controller, ports, loops, tell)
+        changed = None
+        if controller.spec.uncertain:
+            changed = model_error(controller, loops, list(own.runs), samples, jobs, scheduler, tell)
+    return Review(Evidence(own, linear, no_linear, changed))
+
+
+def _linear(
+    controller: Controller, ports: Ports, loops: Sequence[FrozenLoop], tell: Progress
+) -> tuple[Measured | None, str]:
+    """The linear design, or why there is none."""
+    if not ports.feedback.design.form.psi:
+        return None, "the plant is linear, and so is the controller itself"
+    tell("designing the linear controller")
+    try:
+        linear = linear_design(controller, loops[-1].plant)
+    except IncrsynError as error:
+        return None, error.findings[0].cause
+    gain = frozen_loops(deployment_of(linear).feedback, 0)[0].controller
+    return measured(linear, ports, [replace(loop, controller=gain) for loop in loops]), ""

@@ -1,0 +1,174 @@
+"""Runs a fixed controller on plants whose uncertain parameters differ from those that it was designed for."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from incrsyn.arrays import Array
+from incrsyn.assessment.frozen_loops import FrozenLoop
+from incrsyn.assessment.margins import disk_margin
+from incrsyn.assessment.ports import Ports
+from incrsyn.batch.workers import completed
+from incrsyn.controller import Controller, deployment_of, design_of
+from incrsyn.design import Design
+from incrsyn.errors import InputError
+from incrsyn.plots.spread import Traces, traces_of
+from incrsyn.simulation.run import simulate
+from incrsyn.simulation.world import changed_plant
+from incrsyn.spec.loader import resolve, with_parameters
+from incrsyn.spec.model import Spec
+
+# With more than six parameters, this many of the corners are drawn.
+MOST_CORNERS = 64
+
+Values = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of a run."""
+
+    metrics: dict[str, float | None]
+    left_region: bool
+    diverged: bool
+    traces: Traces
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The controller on one changed plant."""
+
+    values: Values
+    # At the worst frozen point. The standard design has none, since its frozen plant is no linearization.
+    disk_margin: float | None
+    outcomes: dict[str, Outcome]
+    # Why the plant, or some of its scenarios, could not be run.
+    refusals: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ModelError:
+    # The corners come first.
+    trials: Sequence[Trial]
+    corners: int
+    # The uncertain parameters that the plant does not hold, and which therefore change nothing.
+    idle: Sequence[str]
+
+    def runs_of(self, scenario: str) -> list[tuple[Trial, Outcome]]:
+        return [(trial, trial.outcomes[scenario]) for trial in self.trials if scenario in trial.outcomes]
+
+    def worst_run(self, scenario: str) -> tuple[Trial, Outcome] | None:
+        """One that diverged, or else that of the largest rms error."""
+        return max(
+            self.runs_of(scenario), key=lambda run: (run[1].diverged, run[1].metrics["rms_error"] or 0), default=None
+        )
+
+    def spread(self, scenario: str, metric: str) -> tuple[float, float, float] | None:
+        """The least, the median and the greatest, among the runs that have a value and did not diverge."""
+        values = [run.metrics[metric] for _, run in self.runs_of(scenario) if not run.diverged]
+        found = [value for value in values if value is not None]
+        return (min(found), float(np.median(found)), max(found)) if found else None
+
+    @property
+    def least_robust(self) -> Trial | None:
+        measured = [trial for trial in self.trials if trial.disk_margin is not None]
+        return min(measured, key=lambda trial: trial.disk_margin or 0.0, default=None)
+
+
+@dataclass(frozen=True)
+class _Job:
+    design: Design
+    realization: str
+    loops: Sequence[FrozenLoop]
+    scenarios: Sequence[str]
+    values: Values
+
+
+def model_error(
+    controller: Controller,
+    loops: Sequence[FrozenLoop],
+    scenarios: Sequence[str],
+    samples: int,
+    jobs: int,
+    scheduler: str | None,
+    progress: Callable[[str], None],
+) -> ModelError:
+    ranges = controller.spec.uncertain
+    corners = _corners(ranges)
+    drawn = np.random.default_rng(0).uniform(*np.transpose(list(ranges.values())), (samples, len(ranges)))
+    work = [
+        _Job(design_of(controller), controller.realization, loops, scenarios, dict(zip(ranges, row, strict=True)))
+        for row in np.vstack([corners, drawn]).tolist()
+    ]
+    trials: dict[int, Trial] = {}
+    progress(f"0 of {len(work)} changed plants done")
+    for index, trial in completed(_trial, work, jobs, scheduler, progress):
+        trials[index] = trial
+        progress(f"{len(trials)} of {len(work)} changed plants done")
+    idle = [name for name, ends in ranges.items() if _is_idle(controller, name, ends)]
+    return ModelError([trials[index] for index in range(len(work))], len(corners), idle)
+
+
+def _corners(ranges: Mapping[str, tuple[float, float]]) -> Array:
+    if 2 ** len(ranges) <= MOST_CORNERS:
+        return np.array(list(itertools.product(*ranges.values())))
+    generator, chosen = np.random.default_rng(1), dict[tuple[float, ...], None]()
+    while len(chosen) < MOST_CORNERS:
+        chosen[tuple(ends[generator.integers(2)] for ends in ranges.values())] = None
+    return np.array(list(chosen))
+
+
+def _changed_spec(controller: Controller, values: Values) -> Spec:
+    """A parameter changes in the plant alone: the controller's signals, the weights and the scenarios stay."""
+    own = controller.spec
+    other = resolve(with_parameters(own.document, values, own.source), own.source)
+    deployed = deployment_of(controller).feedback.boundary.blocks
+    diagram = replace(
+        other.diagram,
+        signals=other.diagram.signals | {name: own.diagram.signals[name] for name in deployed & {*own.diagram.signals}},
+        saturated=other.diagram.saturated
+        | {name: own.diagram.saturated[name] for name in deployed & {*own.diagram.saturated}},
+    )
+    return replace(other, diagram=diagram, scenarios=own.scenarios)
+
+
+def _is_idle(controller: Controller, name: str, ends: tuple[float, float]) -> bool:
+    def plant_at(value: float) -> tuple[object, ...]:
+        spec = _changed_spec(controller, {name: value})
+        plant = changed_plant(deployment_of(controller).feedback, spec)
+        diagram = plant.diagram
+        return diagram.dynamics, diagram.outputs, diagram.delays, diagram.saturated, diagram.signals, diagram.filters
+
+    try:
+        return plant_at(ends[0]) == plant_at(ends[1])
+    except InputError:
+        return False
+
+
+def _trial(job: _Job) -> Trial:
+    controller = Controller(job.design, job.realization)
+    try:
+        spec = _changed_spec(controller, job.values)
+        margin = _disk_margin(controller, spec, job.loops) if job.design.is_incremental else None
+    except InputError as error:
+        return Trial(job.values, None, {}, (error.findings[0].cause,))
+    outcomes, refusals = {}, []
+    for name in job.scenarios:
+        try:
+            run = simulate(controller, name, spec=spec)
+        except InputError as error:
+            refusals.append(error.findings[0].cause)
+            continue
+        traces = traces_of(job.design, run)
+        outcomes[name] = Outcome(run.metrics, run.left_region is not None, run.diverged is not None, traces)
+    return Trial(job.values, margin, outcomes, tuple(refusals))
+
+
+def _disk_margin(controller: Controller, spec: Spec, loops: Sequence[FrozenLoop]) -> float | None:
+    feedback = deployment_of(controller).feedback
+    closed = Ports(feedback, changed_plant(feedback, spec)).all_closed(loops)
+    return min((disk_margin(loop.sensitivity) for loop in closed if loop.actuators), default=None)

@@ -1,0 +1,146 @@
+"""The review's figures, as tables of plain text."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from incrsyn.assessment.frozen_loops import in_words
+from incrsyn.assessment.margins import LoopMargins
+from incrsyn.assessment.survey import Survey
+from incrsyn.plots.canvas import time_unit
+from incrsyn.review.evidence import Evidence, Measured
+from incrsyn.review.model_error import ModelError
+from incrsyn.simulation.metrics import METRICS
+from incrsyn.simulation.run import Run
+from incrsyn.spec.model import Spec
+
+NONE = "–"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first cell of the head is the title, and that of each row its label."""
+
+    head: list[str]
+    rows: list[list[str]]
+
+    @classmethod
+    def of_columns(cls, title: str, columns: dict[str, dict[str, str]]) -> Table:
+        labels = dict.fromkeys(label for cells in columns.values() for label in cells)
+        rows = [[label, *(cells.get(label, NONE) for cells in columns.values())] for label in labels]
+        return cls([title, *columns], rows)
+
+
+def number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return NONE
+    return "∞" if math.isinf(value) else f"{float(f'{value:.3g}'):g}"
+
+
+def surveys_of(evidence: Evidence) -> dict[str, Survey]:
+    return {name: each.survey for name, each in evidence.designs.items() if each.survey}
+
+
+def overview(evidence: Evidence) -> Table:
+    def cells(measured: Measured) -> dict[str, str]:
+        found = {} if measured.frozen_gain is None else {"worst gain from w to z": number(measured.frozen_gain)}
+        if survey := measured.survey:
+            found["worst disk margin, all inputs"] = number(survey.disk_margin)
+            found["unstable points"] = f"{survey.unstable} of {len(survey.loops)}"
+        return found
+
+    return Table.of_columns("Frozen loops", {name: cells(each) for name, each in evidence.designs.items()})
+
+
+def margins(evidence: Evidence) -> list[Table]:
+    """One for each actuator."""
+    spec, surveys, tables = evidence.own.design.spec, surveys_of(evidence), []
+    for actuator in evidence.own.survey.worst if evidence.own.survey else ():
+        columns = {}
+        for name, survey in surveys.items():
+            if len(survey.loops) == 1:
+                columns[name] = _margin_cells(survey.centre[actuator], spec)
+            else:
+                columns[f"{name}, centre"] = _margin_cells(survey.centre[actuator], spec)
+                columns[f"{name}, worst"] = _margin_cells(survey.worst[actuator], spec)
+        tables.append(Table.of_columns(f"At {actuator}", columns))
+    return tables
+
+
+def _margin_cells(margins: LoopMargins, spec: Spec) -> dict[str, str]:
+    if margins.disk == 0:
+        return {"disk margin": "unstable"}
+    unit, sample_time = time_unit(spec), float(spec.sample_time)
+    return {
+        "disk margin": number(margins.disk),
+        "gain factor": f"{number(margins.gain_down)} to {number(margins.gain_up)}",
+        "phase (degrees)": number(margins.phase),
+        f"delay ({unit})": number(margins.delay * sample_time),
+        f"crossover (rad/{unit})": number(margins.crossover and margins.crossover / sample_time),
+    }
+
+
+def noise(evidence: Evidence) -> Table:
+    surveys = surveys_of(evidence)
+    rows = [
+        [
+            f"{gain.sensor} to {gain.actuator}" + f", {name}" * (len(surveys) > 1),
+            *map(number, (gain.peak, gain.nyquist, gain.white)),
+        ]
+        for name, survey in surveys.items()
+        for gain in survey.noise
+    ]
+    return Table(["Noise gain", "peak", "at Nyquist", "white noise"], rows)
+
+
+def _metric_label(metric: str, spec: Spec) -> str:
+    return metric.replace("_", " ") + f" ({time_unit(spec)})" * (metric == "settling_time")
+
+
+def _metric(metric: str, value: float | None) -> str:
+    return f"{number(round(100 * value))}%" if metric == "overshoot" and value is not None else number(value)
+
+
+def _run_cells(run: Run, spec: Spec) -> dict[str, str]:
+    if run.diverged is not None:
+        return {"run": f"diverges at step {run.diverged}"}
+    state = "in the region" if run.left_region is None else f"leaves the region at step {run.left_region}"
+    return {"run": state} | {_metric_label(key, spec): _metric(key, value) for key, value in run.metrics.items()}
+
+
+def scenario(evidence: Evidence, name: str) -> Table:
+    spec = evidence.own.design.spec
+    columns = {kind: _run_cells(each.runs[name], spec) for kind, each in evidence.designs.items() if name in each.runs}
+    return Table.of_columns(name, columns)
+
+
+def uncertain(found: ModelError, spec: Spec) -> Table:
+    columns = {
+        end: {name: f"{ends[index]:.4g}" for name, ends in spec.uncertain.items()}
+        for index, end in enumerate(("from", "to"))
+    }
+    if weakest := found.least_robust:
+        title = f"least disk margin, {number(weakest.disk_margin)}"
+        columns[title] = {name: f"{value:.4g}" for name, value in weakest.values.items()}
+    return Table.of_columns("Parameter", columns)
+
+
+def spread(found: ModelError, nominal: Run, spec: Spec) -> Table:
+    rows = []
+    for metric in METRICS:
+        values = nominal.metrics[metric], *(found.spread(nominal.scenario, metric) or (None, None, None))
+        rows.append([_metric_label(metric, spec), *(_metric(metric, value) for value in values)])
+    return Table([nominal.scenario, "nominal", "least", "median", "greatest"], rows)
+
+
+def spread_notes(found: ModelError, name: str) -> list[str]:
+    """What the table of a scenario's spread leaves out."""
+    runs, worst = [run for _, run in found.runs_of(name)], found.worst_run(name)
+    counts = {
+        "diverge, and are left out of the table": sum(run.diverged for run in runs),
+        "leave the region": sum(run.left_region for run in runs),
+        "do not settle": sum(run.metrics["settling_time"] is None and not run.diverged for run in runs),
+    }
+    notes = [f"the worst run has {in_words(worst[0].values)}"] if worst else []
+    return notes + [f"{count} of {len(runs)} runs {what}" for what, count in counts.items() if count]

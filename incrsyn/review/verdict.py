@@ -1,0 +1,141 @@
+"""The review in sentences: what is proven, under which assumptions, and what to look at."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from incrsyn.assessment.frozen_loops import in_words
+from incrsyn.design import Design
+from incrsyn.review.evidence import Evidence, Measured
+from incrsyn.review.model_error import ModelError
+from incrsyn.runtime.feedback import Feedback
+
+# A disk margin that allows a third less gain or 23 degrees. Below it, a model must be better than most are.
+MODEST = 0.4
+# What gamma bounds: a size of z, by a size of w.
+_SIZES = {"l2": ("l2 norm", "l2 norm"), "h2": ("peak", "l2 norm"), "linf": ("peak", "peak")}
+
+
+def proven(feedback: Feedback) -> Iterator[str]:
+    design = feedback.design
+    channels, objective = design.plant.written.channels, design.objective
+    w, z = (f"({', '.join(names)})" for names in (channels.outside, channels.performance))
+    if feedback.is_velocity:
+        signals, outcome = "each signal's change from one step to the next", "With constant inputs a run comes to rest."
+    elif design.is_incremental:
+        signals = "each signal's deviation from the steady state"
+        outcome = "Without an unknown disturbance, a run converges to the steady state."
+    else:
+        signals, outcome = "each signal's distance from the origin", "Without inputs, a run converges to the origin."
+    if objective.has_gain:
+        of_z, of_w = _SIZES[objective.kind]
+        claim = f"The {of_z} of {z} is at most γ = {design.law.gamma!r} times the {of_w} of {w}"
+    else:
+        claim = f"The loop from {w} to {z} is {'passive' if objective.kind == 'passivity' else '(Q, S, R) dissipative'}"
+    yield f"{claim}. This is about {signals}, starting from none."
+    yield outcome
+    if objective.decay < 1:
+        yield f"It does so by a factor of {objective.decay:g} or better at each step."
+    if design.observer:
+        yield f"The observer's error shrinks by a factor of {design.observer.decay:g} at each step."
+    yield f"The certificate holds {design.law.proof}, with rounding errors accounted for."
+
+
+def assumptions(feedback: Feedback) -> Iterator[str]:
+    design = feedback.design
+    spec, plant = design.spec, design.plant
+    inserted = ", ".join(each.signal for each in plant.insertions)
+    yield (
+        f"The plant is the spec's sampled model{f', with a filter inserted on {inserted}' * bool(inserted)}."
+        + " The uncertain parameters have their nominal values." * bool(spec.uncertain)
+    )
+    if plant.diagram.delays.approximated:
+        yield "Its long dead times are as the design approximates them."
+    if bounds := list(_region(design)):
+        what = "The run and its steady state stay" if design.is_incremental and not feedback.is_velocity else "It stays"
+        yield f"{what} in the region: {'; '.join(bounds)}."
+    for name, step in spec.varying_steps.items():
+        yield f"{name} changes by at most {step / float(spec.sample_time):.4g} per {spec.time_unit}."
+    yield "No limit, rate limit or clip is active."
+    if design.observer:
+        yield "The observer's estimates are exact. Until they are, only convergence is proven."
+    if feedback.unmeasured:
+        yield f"The controller is given {', '.join(feedback.unmeasured)}, which no sensor measures."
+
+
+def _region(design: Design) -> Iterator[str]:
+    spec = design.spec
+    for name, (low, high) in design.plant.region.box.items():
+        if (low, high) != (-math.inf, math.inf):
+            yield f"{name} in [{low:.6g}, {high:.6g}]"
+    for slab in spec.slabs:
+        yield f"{spec.brief(slab.expression)} in [{slab.low:.6g}, {slab.high:.6g}]"
+    if spec.operating:
+        near = ", ".join(f"{name} within {distance:g}" for name, distance in spec.operating.within.items())
+        ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in spec.operating.set_points.items())
+        yield f"{near} of a steady state{f' for {ranges}' * bool(ranges)}"
+
+
+def concerns(evidence: Evidence) -> list[str]:
+    found = [*_of_margins(evidence.own), *_of_runs(evidence.own)]
+    return found + (list(_of_model_error(evidence.model_error, evidence.own)) if evidence.model_error else [])
+
+
+def _of_margins(own: Measured) -> Iterator[str]:
+    if own.survey and own.survey.unstable:
+        where = in_words(own.survey.worst_point)
+        yield f"With the observer's path, the frozen loop is unstable{f' where {where}' * bool(where)}."
+        return
+    for name, margins in own.survey.worst.items() if own.survey else ():
+        if margins.disk < MODEST:
+            yield f"The disk margin at {name} falls to {margins.disk:.2g}, so the model must be accurate there."
+        if margins.delay < 1:
+            yield f"The delay margin at {name} is only {margins.delay:.2g} of a sample. Apply each output at once."
+
+
+def _of_runs(own: Measured) -> Iterator[str]:
+    for name, cause in own.refusals.items():
+        yield f"The scenario '{name}' cannot be run: {cause}."
+    for name, run in own.runs.items():
+        if run.diverged is not None:
+            yield f"The scenario '{name}' diverges at step {run.diverged}."
+        elif run.left_region is not None:
+            yield f"The scenario '{name}' leaves what the proof covers at step {run.left_region}."
+
+
+def _of_model_error(found: ModelError, own: Measured) -> Iterator[str]:
+    count, weakest = len(found.trials), found.least_robust
+    if unstable := sum(trial.disk_margin == 0 for trial in found.trials):
+        assert weakest is not None
+        yield f"A frozen loop is unstable on {unstable} of {count} changed plants, as with {in_words(weakest.values)}."
+    elif weakest and own.survey and (weakest.disk_margin or 0) < min(MODEST, own.survey.disk_margin / 2):
+        yield f"With {in_words(weakest.values)} the disk margin falls to {weakest.disk_margin:.2g}."
+    for name, nominal in own.runs.items():
+        runs = [run for _, run in found.runs_of(name)]
+        if diverged := sum(run.diverged for run in runs):
+            yield f"The scenario '{name}' diverges on {diverged} of {count} changed plants."
+        elif nominal.left_region is None and (left := sum(run.left_region for run in runs)):
+            yield f"The scenario '{name}' leaves the region on {left} of {count} changed plants."
+    if refused := [trial for trial in found.trials if trial.refusals]:
+        example = f"with {in_words(refused[0].values)}, {refused[0].refusals[0]}"
+        yield f"{len(refused)} of {count} changed plants could not be run in full: {example}."
+    for name in found.idle:
+        yield f"The uncertain parameter {name} changes nothing in the plant, and the controller stays fixed."
+
+
+def comparison(evidence: Evidence) -> str:
+    """What scheduling buys, in a sentence or two."""
+    own, linear = evidence.own, evidence.linear
+    if linear is None:
+        return f"There is no linear design to compare with: {evidence.no_linear}."
+    words = "The best linear design at the centre "
+    if linear.survey and linear.survey.unstable:
+        words += f"is unstable at {linear.survey.unstable} of {len(linear.survey.loops)} frozen points."
+    elif linear.frozen_gain is not None and own.frozen_gain is not None:
+        words += f"has a gain of {linear.frozen_gain:.3g} at its worst frozen point, against {own.frozen_gain:.3g}."
+    else:
+        words += "is stable at every frozen point."
+    if diverged := [f"'{name}'" for name, run in linear.runs.items() if run.diverged is not None]:
+        words += f" It diverges in {', '.join(diverged)}."
+    return f"{words} Nothing is proven of it away from the centre."
