@@ -10,7 +10,9 @@ from contextlib import contextmanager
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from incrsyn.spec.model import Spec
 
@@ -60,7 +62,21 @@ def legend(axes: Axes) -> None:
         axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small", frameon=False)
 
 
+def _plain_log_ticks(axis: Axis) -> None:
+    """matplotlib's own are many, and are typeset as mathematics, which takes most of a figure's time."""
+    low, high = axis.get_view_interval()
+    if high > 100 * low:
+        axis.set_major_locator(LogLocator(numticks=7))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 6 * low else MaxNLocator(4))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
+
+
 def png(figure: Figure) -> bytes:
+    for axes in figure.axes:
+        for axis in (axis for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
+            _plain_log_ticks(axis)
     buffer = io.BytesIO()
     # A glyph missing from the font is no reason to trouble the user.
     with warnings.catch_warnings(action="ignore"):

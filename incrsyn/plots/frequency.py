@@ -61,7 +61,8 @@ def frequency_figure(design: Design) -> bytes:
     with np.errstate(all="ignore"):
         values = np.linalg.svd(responses, compute_uv=False)
         draw(grid[0][0], values[..., 0], flat, "γ", "largest singular value, w to z")
-        if values.shape[-1] > 1:
+        # Where the loop has less than full rank, the smallest is rounding noise.
+        if values.shape[-1] > 1 and values[..., -1].max() > 1e-10 * values.max():
             draw(grid[0][1], values[..., -1], flat, "γ", "smallest singular value, w to z")
         else:
             grid[0][1].set_axis_off()

@@ -8,7 +8,7 @@ import numpy as np
 
 from incrsyn.arrays import Array
 from incrsyn.design import Design
-from incrsyn.plots.canvas import ALARM, COLOURS, default_style, label, legend, panels, png, time_label
+from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, panels, png, time_label
 from incrsyn.plots.runs import MOST_PANELS, shown_outputs
 from incrsyn.simulation.metrics import column_names
 from incrsyn.simulation.run import Run
@@ -40,7 +40,7 @@ def spread_figure(design: Design, nominal: Run, others: Sequence[Traces], worst:
     for (axes,), name in zip(grid, own, strict=True):
         for index, traces in enumerate(others[:_MOST_DRAWN]):
             axes.plot(*traces[name], color="#888888", alpha=0.4, linewidth=0.7, label=None if index else "changed")
-        axes.plot(*worst[name], color=ALARM, linestyle="--", linewidth=1.3, label="worst")
+        axes.plot(*worst[name], color=GUIDE, linestyle="--", linewidth=1.3, label="worst")
         axes.plot(*own[name], color=COLOURS[design.kind], linewidth=1.8, label="nominal")
         # A run that diverges would flatten all the others.
         low, high = own[name][1].min(), own[name][1].max()

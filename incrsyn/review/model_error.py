@@ -109,7 +109,7 @@ def model_error(
     for index, trial in completed(_trial, work, jobs, scheduler, progress):
         trials[index] = trial
         progress(f"{len(trials)} of {len(work)} changed plants done")
-    idle = [name for name, ends in ranges.items() if _is_idle(controller, name, ends)]
+    idle = [name for name in ranges if _is_idle(controller.spec, name)]
     return ModelError([trials[index] for index in range(len(work))], len(corners), idle)
 
 
@@ -122,37 +122,29 @@ def _corners(ranges: Mapping[str, tuple[float, float]]) -> Array:
     return np.array(list(chosen))
 
 
-def _changed_spec(controller: Controller, values: Values) -> Spec:
-    """A parameter changes in the plant alone: the controller's signals, the weights and the scenarios stay."""
-    own = controller.spec
+def _changed_spec(own: Spec, values: Values) -> Spec:
+    """A parameter changes under `plant` alone: the signals and filters are the controller's, and so stay."""
     other = resolve(with_parameters(own.document, values, own.source), own.source)
-    deployed = deployment_of(controller).feedback.boundary.blocks
+    signals = own.diagram.signals
+    clipped = {name: value for name, value in own.diagram.saturated.items() if name in signals}
     diagram = replace(
-        other.diagram,
-        signals=other.diagram.signals | {name: own.diagram.signals[name] for name in deployed & {*own.diagram.signals}},
-        saturated=other.diagram.saturated
-        | {name: own.diagram.saturated[name] for name in deployed & {*own.diagram.saturated}},
+        other.diagram, signals=signals, filters=own.diagram.filters, saturated=other.diagram.saturated | clipped
     )
     return replace(other, diagram=diagram, scenarios=own.scenarios)
 
 
-def _is_idle(controller: Controller, name: str, ends: tuple[float, float]) -> bool:
-    def plant_at(value: float) -> tuple[object, ...]:
-        spec = _changed_spec(controller, {name: value})
-        plant = changed_plant(deployment_of(controller).feedback, spec)
-        diagram = plant.diagram
-        return diagram.dynamics, diagram.outputs, diagram.delays, diagram.saturated, diagram.signals, diagram.filters
-
+def _is_idle(spec: Spec, name: str) -> bool:
     try:
-        return plant_at(ends[0]) == plant_at(ends[1])
+        low, high = (_changed_spec(spec, {name: end}).diagram for end in spec.uncertain[name])
     except InputError:
         return False
+    return low == high
 
 
 def _trial(job: _Job) -> Trial:
     controller = Controller(job.design, job.realization)
     try:
-        spec = _changed_spec(controller, job.values)
+        spec = _changed_spec(controller.spec, job.values)
         margin = _disk_margin(controller, spec, job.loops) if job.design.is_incremental else None
     except InputError as error:
         return Trial(job.values, None, {}, (error.findings[0].cause,))

@@ -23,7 +23,7 @@ from incrsyn.spec.model import Spec
 
 def _printable(value: object) -> object:
     """Control and direction characters could hide or reorder the text around them."""
-    if type(value) is not str:
+    if type(value) is not str or value.isprintable():
         return value
     return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in value)
 

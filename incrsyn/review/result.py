@@ -35,6 +35,7 @@ class Review:
         record = {"name": controller.spec.name, "design": controller.design, "realization": controller.realization}
         return _finite(
             record
+            | {"gamma": controller.gamma}
             | _measured(evidence.own)
             | {
                 "linear": evidence.linear and _measured(evidence.linear),
@@ -48,7 +49,6 @@ class Review:
 def _measured(measured: Measured) -> dict[str, Any]:
     survey, sample_time = measured.survey, measured.controller.sample_time
     return {
-        "gamma": measured.controller.gamma,
         "frozen_gain": measured.frozen_gain,
         "disk_margin": survey and survey.disk_margin,
         "worst_point": survey and survey.worst_point,

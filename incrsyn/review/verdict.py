@@ -22,21 +22,23 @@ def proven(feedback: Feedback) -> Iterator[str]:
     channels, objective = design.plant.written.channels, design.objective
     w, z = (f"({', '.join(names)})" for names in (channels.outside, channels.performance))
     if feedback.is_velocity:
-        signals, outcome = "each signal's change from one step to the next", "With constant inputs a run comes to rest."
+        signals = "changes from one step to the next, in a run that starts at rest"
+        outcome = "With constant inputs, a run from any other start comes to rest."
     elif design.is_incremental:
-        signals = "each signal's deviation from the steady state"
-        outcome = "Without an unknown disturbance, a run converges to the steady state."
+        signals = "deviations from the steady state, in a run that starts on it"
+        outcome = "Without an unknown disturbance, a run from any other start converges to the steady state."
     else:
-        signals, outcome = "each signal's distance from the origin", "Without inputs, a run converges to the origin."
+        signals = "the signals themselves, in a run that starts at the origin"
+        outcome = "Without inputs, a run from any other start converges to the origin. Set-points are not covered."
     if objective.has_gain:
         of_z, of_w = _SIZES[objective.kind]
         claim = f"The {of_z} of {z} is at most γ = {design.law.gamma!r} times the {of_w} of {w}"
     else:
         claim = f"The loop from {w} to {z} is {'passive' if objective.kind == 'passivity' else '(Q, S, R) dissipative'}"
-    yield f"{claim}. This is about {signals}, starting from none."
+    yield f"{claim}. This holds for {signals}."
     yield outcome
     if objective.decay < 1:
-        yield f"It does so by a factor of {objective.decay:g} or better at each step."
+        yield f"The error shrinks by a factor of {objective.decay:g} or better at each step."
     if design.observer:
         yield f"The observer's error shrinks by a factor of {design.observer.decay:g} at each step."
     yield f"The certificate holds {design.law.proof}, with rounding errors accounted for."
@@ -53,8 +55,14 @@ def assumptions(feedback: Feedback) -> Iterator[str]:
     if plant.diagram.delays.approximated:
         yield "Its long dead times are as the design approximates them."
     if bounds := list(_region(design)):
-        what = "The run and its steady state stay" if design.is_incremental and not feedback.is_velocity else "It stays"
+        what = (
+            "The run and its steady state stay" if design.is_incremental and not feedback.is_velocity else "A run stays"
+        )
         yield f"{what} in the region: {'; '.join(bounds)}."
+    if feedback.is_velocity and plant.varying:
+        yield f"A change of {', '.join(plant.varying)} is a further disturbance, which the bound does not cover."
+    elif design.is_incremental and not feedback.is_velocity:
+        yield "The steady state is a trajectory of the plant. After a jump of it, the guarantee starts again."
     for name, step in spec.varying_steps.items():
         yield f"{name} changes by at most {step / float(spec.sample_time):.4g} per {spec.time_unit}."
     yield "No limit, rate limit or clip is active."
