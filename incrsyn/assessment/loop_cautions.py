@@ -45,7 +45,7 @@ def _noise(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator
     poles = [_ringing_pole(each) for each in responses]
     if excesses.max() < AMPLIFIED and not any(poles):
         return
-    point, row, column = np.unravel_index(excesses.argmax(), excesses.shape)
+    point, row, column = map(int, np.unravel_index(excesses.argmax(), excesses.shape))
     worst, actuator, sensor = responses[point], ports.actuators[row], ports.sensors[column]
     gains = worst.noise[:, row, column]
     peak = worst.angles[gains.argmax()]
@@ -78,7 +78,7 @@ def _ringing_pole(responses: Responses) -> float:
 def _thin_margin(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator[Finding]:
     """One actuator at a time, since the margin for all at once depends on their units."""
     peaks = np.array([np.abs(np.diagonal(each.sensitivity, axis1=1, axis2=2) - 0.5).max(axis=0) for each in responses])
-    point, index = np.unravel_index(peaks.argmax(), peaks.shape)
+    point, index = map(int, np.unravel_index(peaks.argmax(), peaks.shape))
     if (disk := 1 / peaks.max()) < THIN:
         actuator, where = ports.actuators[index], in_words(responses[point].loop.point)
         yield Finding(

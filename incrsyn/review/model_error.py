@@ -99,7 +99,8 @@ def model_error(
 ) -> ModelError:
     ranges = controller.spec.uncertain
     corners = _corners(ranges)
-    drawn = np.random.default_rng(0).uniform(*np.transpose(list(ranges.values())), (samples, len(ranges)))
+    low, high = np.transpose(list(ranges.values()))
+    drawn = np.random.default_rng(0).uniform(low, high, (samples, len(ranges)))
     work = [
         _Job(design_of(controller), controller.realization, loops, scenarios, dict(zip(ranges, row, strict=True)))
         for row in np.vstack([corners, drawn]).tolist()
