@@ -15,7 +15,7 @@ from incrsyn.lmi.scaling import gramian
 
 # A loop's bandwidth ends where |T| last has this share of its peak.
 _BAND_EDGE = 0.5
-# A loop whose |T| stays below this share of the strongest loop's plays no part.
+# A loop whose |T| stays below this plays no part, unless all are as weak.
 _MINOR = 0.1
 
 
@@ -64,7 +64,7 @@ class Responses:
     @property
     def least_bandwidth(self) -> float:
         peaks = self._complementary.max(axis=0)
-        return float(self.bandwidths[peaks >= _MINOR * peaks.max()].min())
+        return float(self.bandwidths[peaks >= _MINOR * min(peaks.max(), 1.0)].min())
 
     def noise_in_band(self) -> Array:
         """The largest gain within each actuator's bandwidth: what the loop needs, to do its work."""
