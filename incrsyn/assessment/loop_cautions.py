@@ -84,8 +84,8 @@ def _thin_margin(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> It
         yield Finding(
             f"the stability margin at {actuator} is thin{f' where {where}' * bool(where)}: a disk margin of {disk:.2g}"
             f" covers only {disk / (1 + disk / 2):.1%} of gain or {math.degrees(2 * math.atan(disk / 2)):.2g} degrees",
-            f"Add noise to each sensor and a disturbance to {actuator}, under channels.disturbances. If the loop is"
-            " also slow to settle there, set synthesis.decay. `incrsyn review` shows all margins.",
+            f"Make {actuator} the sum of a control and a disturbance, and weight that sum under channels.performance."
+            " If the loop is also slow to settle there, set synthesis.decay. `incrsyn review` shows all margins.",
             spec.source.place("channels", "performance"),
         )
 

@@ -57,7 +57,10 @@ def survey(ports: Ports, loops: Sequence[PortLoop]) -> Survey:
     responses = [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
     return Survey(
         loops=loops,
-        disk_margins=[disk_margin(loop.sensitivity) for loop in loops],
+        disk_margins=[
+            disk_margin(loop.sensitivity) if len(each) > 1 else each[0].disk
+            for loop, each in zip(loops, margins, strict=True)
+        ],
         centre=dict(zip(ports.actuators, margins[-1], strict=True)),
         worst={name: _worst([each[index] for each in margins]) for index, name in enumerate(ports.actuators)},
         responses=responses,

@@ -62,6 +62,7 @@ def page(evidence: Evidence) -> str:
         overview=tables.overview(evidence),
         has_linear=evidence.linear is not None,
         survey=survey,
+        approximated=bool(own.design.plant.diagram.delays.approximated),
         centre=survey and in_words(survey.loops[-1].point),
         worst_point=survey and in_words(survey.worst_point),
         margins=tables.margins(evidence),
