@@ -12,12 +12,14 @@ from incrsyn.controller import Controller, deployment_of
 from incrsyn.errors import InputError
 from incrsyn.export.c_syntax import Dialect, identifiers, prefix_for
 from incrsyn.export.example import example_context
+from incrsyn.export.ports import input_roles
 from incrsyn.export.stack import stack_bound
 from incrsyn.expressions.program import SMALL_DENOMINATOR, Program
 from incrsyn.expressions.terms import names_of
 from incrsyn.files import write_files
-from incrsyn.runtime import path_mean, set_point, start
+from incrsyn.runtime import path_mean, saturation, set_point, start
 from incrsyn.runtime.controller import Deployment
+from incrsyn.runtime.feedback import ROUNDING as VARYING_ROUNDING
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.runtime.memory import Status
 from incrsyn.runtime.pointwise import SHARES, PointwiseGain
@@ -134,13 +136,6 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
         "NF": len(deployment.filters),
         "NOUT": len(deployment.outputs),
     }
-    inputs = identifiers(deployment.inputs)
-    roles = (
-        ["sensor"] * len(feedback.boundary.sensors)
-        + ["reference"] * sizes["NR"]
-        + ["varying parameter"] * sizes["NT"]
-        + ["unmeasured state"] * len(feedback.unmeasured)
-    )
     rounding = float(dialect.limits.eps)
     return (
         sizes
@@ -161,7 +156,7 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
             "equations": equations,
             "system": system,
             "status": {flag.name.lower(): flag.value for flag in Status if flag.name},
-            "inputs": list(zip(inputs, roles, strict=True)),
+            "inputs": list(zip(identifiers(deployment.inputs), input_roles(deployment), strict=True)),
             "outputs": identifiers(deployment.outputs),
             "early": [deployment.outputs.index(name) for name in deployment.early_outputs],
             "filters": identifiers(deployment.filters),
@@ -177,6 +172,9 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
             "epsilon": rounding,
             # In float the iteration's tolerances cannot lie below a few hundred roundings.
             "tolerance": lambda value: dialect.number(max(value, 300 * rounding)),
+            # Nor can the room for a computed steady state at a limit, and that for a given parameter below a few.
+            "limit_widening": max(1, 300 * rounding / saturation.ROUNDING),
+            "varying_widening": max(1, 8 * rounding / VARYING_ROUNDING),
             "small_denominator": max(SMALL_DENOMINATOR, rounding ** (1 / 3)),
         }
     )
