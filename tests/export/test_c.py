@@ -1,5 +1,3 @@
-import ctypes
-import io
 import json
 import re
 import subprocess
@@ -10,78 +8,35 @@ import pytest
 
 import incrsyn
 from incrsyn import Status
-from incrsyn.controller import deployment_of, design_of
-from incrsyn.expressions.parser import parse
-from incrsyn.expressions.program import Program
-from incrsyn.plant.discretization import next_states
+from tests.export.cases import case_spec
+from tests.export.harness import CC, Plant, compiled
 from tests.support import SHIPPED, linear_spec, shipped, text_of, variant, written
 
-CC = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 
-
-class Compiled:
-    def __init__(self, controller, single=False):
-        incrsyn.export_c(controller, ".", prefix="k", single=single)
-        strict = ["-Wdouble-promotion", "-Wfloat-conversion"] * single
-        subprocess.run([*CC, *strict, "-shared", "-fPIC", "k_controller.c", "-lm", "-o", "k.so"], check=True)
-        subprocess.run([*CC, "k_example.c", "k_controller.c", "-lm", "-o", "example"], check=True)
-        self.library, self.type = ctypes.CDLL(str(Path("k.so").resolve())), np.float32 if single else np.float64
-        self.state, self.count = np.ones(4096, self.type), len(controller.outputs)
-        self.library.k_reset(self.state.ctypes)
-
-    def step(self, inputs, target=None):
-        inputs, out = np.array(inputs, self.type), np.zeros(self.count, self.type)
-        row = None if target is None else np.array(target, self.type)
-        return self.library.k_step(
-            self.state.ctypes, inputs.ctypes, None if row is None else row.ctypes, out.ctypes
-        ), out
-
-
-def assert_loop_matches(controller, scenario, compiled, tolerance):
+def assert_loop_matches(controller, scenario, single=False):
     """Closes the loop around the C code, with the plant block alone."""
-    spec, diagram = controller.spec, design_of(controller).plant.diagram
-    columns, chosen = incrsyn.simulate(controller, scenario).columns, spec.scenarios[scenario]
-    names = [*diagram.dynamics, *diagram.inputs]
-    advance = Program(list(next_states(diagram, spec.sample_time, spec.region).values()), names)
-    read = Program(list(diagram.outputs.values()), names)
-    varying = any(np.ptp(columns[name]) and len(np.unique(columns[name])) > 3 for name in diagram.channels.references)
+    plant, chosen, code = Plant(controller, scenario), controller.spec.scenarios[scenario], compiled(controller, single)
+    varying = any(len(np.unique(plant.columns[name])) > 3 for name in controller.spec.diagram.channels.references)
     wanted = varying if controller.design == "incremental" else chosen.feedforward
-    targets = incrsyn.steady_state(controller, scenario) if wanted else [None] * chosen.steps
-    compiled.library.k_reset(compiled.state.ctypes)
-    for index, name in enumerate(deployment_of(controller).filters):
-        compiled.state[index] = chosen.initial.get(name, 0)
-    # What the disturbances add to the actuators is the plant's affair.
-    loads = {
-        name: diagram.signals[name].xreplace(dict.fromkeys(map(parse, diagram.channels.controls), parse("0")))
-        for name in controller.outputs
-        if name in diagram.signals
-    }
-    added = Program(list(loads.values()), diagram.channels.disturbances)
-    x, path = np.array([columns[name][0] for name in diagram.dynamics]), []
-    for k, target in enumerate(targets):
-        known = {name: values[k] for name, values in columns.items()} | dict(zip(diagram.dynamics, x, strict=True))
-        known |= dict(zip(diagram.outputs, read(np.array([known[name] for name in names])), strict=True))
-        status, out = compiled.step([known[name] for name in controller.inputs], target)
-        assert status == 0 or controller.design == "standard"
-        known |= dict(zip(controller.outputs, out.tolist(), strict=True))
-        for name, load in zip(loads, added(np.array([known[name] for name in added.names])), strict=True):
-            known[name] += load
-        path.append([known[name] for name in names])
-        x = advance(np.array(path[-1]))
-    expected = np.column_stack([columns[name] for name in names])
-    assert (np.abs(path - expected) <= tolerance * (1 + np.abs(expected).max(axis=0) * (tolerance > 1e-9))).all()
+    code.reset({name: value for name, value in chosen.initial.items() if name in code.filters})
+    run = plant.loop(code, targets=incrsyn.steady_state(controller, scenario) if wanted else None)
+    assert not run["status"].any() or controller.design == "standard"
+    for name in plant.names:
+        tolerance = 2e-3 * (1 + np.abs(plant.columns[name]).max()) if single else 1e-9
+        assert np.abs(run[name] - plant.columns[name]).max() <= tolerance, name
 
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_every_shipped_spec_matches_simulate(name):
-    compiled = Compiled(shipped(name))
     for scenario in shipped(name).spec.scenarios:
-        assert_loop_matches(shipped(name), scenario, compiled, 1e-9)
+        assert_loop_matches(shipped(name), scenario)
+    stated, used = compiled(shipped(name)).stack()
+    assert used <= stated <= 5 * used
 
 
 @pytest.mark.parametrize(("name", "scenario"), [("paper", "step1"), ("duffing", "sine"), ("spring_h2", "push")])
 def test_standard_design(name, scenario):
-    assert_loop_matches(shipped(name, "standard"), scenario, Compiled(shipped(name, "standard")), 1e-9)
+    assert_loop_matches(shipped(name, "standard"), scenario)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +44,7 @@ def test_standard_design(name, scenario):
     [("paper", "sine"), ("disk_observer", "hold"), ("exothermic", "warm_up"), ("cruise", "speed_up")],
 )
 def test_float(name, scenario):
-    assert_loop_matches(shipped(name), scenario, Compiled(shipped(name), single=True), 2e-3)
+    assert_loop_matches(shipped(name), scenario, single=True)
 
 
 @pytest.mark.parametrize(
@@ -97,37 +52,33 @@ def test_float(name, scenario):
 )
 def test_nonlinear_sensor_and_linear_plants(change):
     controller = incrsyn.synthesize(variant("paper", "0.9*sin", "0.3*sin", *change))
-    assert_loop_matches(controller, "step2", Compiled(controller), 1e-9)
+    assert_loop_matches(controller, "step2")
 
 
 @pytest.mark.parametrize("design", ["incremental", "standard"])
 def test_controller_without_references_or_filters(design):
     one = np.ones((1, 1))
     controller = incrsyn.synthesize(linear_spec(1.1 * one, one, one, one, 0 * one, one, one, one), design=design)
-    assert Compiled(controller).step([0.3])[1] == pytest.approx(list(controller.step({"y0": 0.3}).values()))
+    assert compiled(controller).step({"y0": 0.3}) == pytest.approx(controller.step({"y0": 0.3}))
 
 
 def test_status_and_recovery_match_python():
     controller, generator, seen = shipped("van_der_pol"), np.random.default_rng(0), set()
-    compiled = Compiled(controller)
+    code = compiled(controller)
     controller.reset()
     for _ in range(200):
-        inputs = [generator.choice([*generator.uniform(-1, 1, 12), 5, np.nan, np.inf]) for _ in controller.inputs]
-        before, (status, out) = compiled.state.copy(), compiled.step(inputs)
-        assert out[0] == pytest.approx(
-            controller.step(dict(zip(controller.inputs, inputs, strict=True)))["u"], abs=1e-9
-        )
-        assert status == controller.status
-        assert (before.tobytes() == compiled.state.tobytes()) == (status == Status.NOT_FINITE)
-        seen.add(status)
+        inputs = {name: generator.choice([*generator.uniform(-1, 1, 12), 5, np.nan, np.inf]) for name in code.inputs}
+        before = code.state.tobytes()
+        assert code.step(inputs) == pytest.approx(controller.step(inputs), abs=1e-9)
+        assert code.status == controller.status
+        assert (before == code.state.tobytes()) == (code.status == Status.NOT_FINITE)
+        seen.add(code.status)
     assert {Status.OK, Status.OUTSIDE_REGION, Status.NOT_FINITE, Status.NO_STEADY_STATE} <= seen
 
 
 @pytest.mark.parametrize(("name", "scenario", "column"), [("paper", "sine", "u"), ("cruise", None, "throttle")])
 def test_example_program_reproduces_the_run(name, scenario, column):
-    files = incrsyn.export_c(shipped(name), "out", scenario=scenario)
-    subprocess.run([*CC, *(path for path in files if path.suffix == ".c"), "-lm", "-o", "example"], check=True)
-    table = np.genfromtxt(io.BytesIO(subprocess.check_output("./example")), delimiter=",", names=True)
+    table = compiled(shipped(name), scenario=scenario).example()
     np.testing.assert_allclose(
         table[column], incrsyn.simulate(shipped(name), scenario or "speed_up").columns[column], atol=1e-9
     )
@@ -136,12 +87,29 @@ def test_example_program_reproduces_the_run(name, scenario, column):
 def test_feedthrough_is_served_by_the_early_outputs():
     controller = incrsyn.synthesize(variant("paper", "y: x1", "y: x1 + 0.3*u"))
     expected = incrsyn.simulate(controller, "step1").columns["u"]
-    Compiled(controller)
-    table = np.genfromtxt(io.BytesIO(subprocess.check_output("./example")), delimiter=",", names=True)
+    table = compiled(controller).example()
     np.testing.assert_allclose(table["u"], expected, atol=1e-9)
     assert controller.inputs == ("y", "r")
     for y, u in zip(table["y"], expected, strict=True):
         assert controller.early_outputs() == controller.step({"y": y, "r": 1}) == pytest.approx({"u": u}, abs=1e-9)
+
+
+def test_a_takeover_from_a_value_that_is_not_finite_changes_nothing():
+    code = compiled(shipped("paper"))
+    before = code.state.tobytes()
+    assert code.take_over({"u": np.nan}) == Status.NOT_FINITE
+    assert code.state.tobytes() == before
+
+
+def test_named_terms_are_computed_once_in_each_function():
+    """Written out, the last term would hold the first nine times."""
+    terms = {"t0": "tanh(x)"} | {f"t{i + 1}": f"0.4*sin(t{i}) + 0.1*t{i}*cos(t{i})" for i in range(2)}
+    following = {"x": "0.6*x + 0.3*h + 0.1*t2", "h": "0.5*h - 0.1*t2 + v"}
+    controller = incrsyn.synthesize(case_spec({"plant": {"terms": terms, "next": following}}))
+    incrsyn.export_c(controller, ".")
+    functions = dict(re.findall(r"(?ms)^static void k_(\w+)\(.*?\)\n\{(.*?)^\}", Path("k_controller.c").read_text()))
+    for name in ("psi", "residual", "jacobian"):
+        assert [functions[name].count(f" {call}(") for call in ("tanh", "sin", "cos")] == [1, 2, 2], name
 
 
 def test_two_exports_link_and_need_only_libm():
@@ -158,7 +126,7 @@ def test_two_exports_link_and_need_only_libm():
         [*CC, "main.c", "paper_controller.c", "paper_standard_controller.c", "-lm", "-o", "both"], check=True
     )
     subprocess.run("./both", check=True)
-    subprocess.run([*CC, "-O0", "-c", "paper_controller.c"], check=True)
+    subprocess.run([*CC, "-c", "paper_controller.c"], check=True)
     symbols = [
         line.split()[-2:] for line in subprocess.check_output(["nm", "paper_controller.o"], text=True).splitlines()
     ]

@@ -4,6 +4,7 @@ import pytest
 
 import incrsyn
 from incrsyn.controller import design_of
+from tests.export.cases import case
 from tests.support import shipped
 
 
@@ -41,7 +42,19 @@ def test_without_its_memory_the_linearization_is_the_frozen_controller():
     linear = control.linearize(system, state, [0, 0])
     frozen = control.model_reduction(linear, memory, method="truncate", warn_unstable=False)
     order = len(design.plant.states)
-    gains = design.gains[np.argmax(design.polytope.vertices)]
+    gains = design.law.gains[np.argmax(design.law.polytope.vertices)]
     np.testing.assert_allclose(frozen.A[-order:, -order:], gains[:order, :order], rtol=1e-4, atol=1e-5)
     # The one pole at 1 is the integrator of the spec.
     assert np.isclose(linear.poles(), 1).sum() > np.isclose(frozen.poles(), 1).sum() == 1
+
+
+def test_a_supervised_controller_takes_over_inside_an_interconnection():
+    plant = control.ss([[0.6, 0.3], [-0.1, 0.5]], [[0], [1]], [[1, 0]], 0, dt=0.5, inputs="v", outputs="y")
+    system = incrsyn.to_control(case("vertex", "velocity"), supervised=True)
+    assert (system.input_labels, system.output_labels) == (["y", "r", "manual", "v_present"], ["v", "status"])
+    loop = control.interconnect([plant, system], inplist=["r", "manual", "v_present"], outlist=["y", "v", "status"])
+    k = np.arange(80)
+    y, v, status = control.input_output_response(loop, 0.5 * k, [1 + 0 * k, k < 30, 0.2 + 0 * k]).outputs
+    np.testing.assert_allclose(v[:30], 0.2, atol=1e-12)
+    assert y[-1] == pytest.approx(1, abs=1e-6)
+    assert status[-1] == incrsyn.Status.OK

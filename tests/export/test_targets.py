@@ -1,65 +1,46 @@
 """What the generated code asks of its compiler and its target."""
 
-import re
 import subprocess
-from functools import cache
-from pathlib import Path
 
 import pytest
 
 import incrsyn
 from benchmarks.chain import chain_spec
 from incrsyn.export.stack import stack_bound
-from tests.support import SHIPPED, shipped, spec_of
+from tests.export.cases import case
+from tests.export.harness import compiled
+from tests.support import shipped, spec_of
 
 SHORT_DOUBLE = ["-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24"]
 
 
-def compiled(*flags):
-    return subprocess.run(["cc", "-std=c99", *flags, "-c", "k_controller.c"], capture_output=True, text=True)
+def checked(*flags):
+    return subprocess.run(["cc", "-std=c99", *flags, "-fsyntax-only", "k_controller.c"], capture_output=True, text=True)
 
 
 @pytest.mark.parametrize("flag", ["-Ofast", "-ffast-math", "-ffinite-math-only"])
 def test_fast_math_is_refused(flag):
     incrsyn.export_c(shipped("paper"), ".", prefix="k")
-    result = compiled(flag)
+    result = checked(flag)
     assert result.returncode != 0
     assert "Fast math" in result.stderr
 
 
 def test_a_short_double_is_refused_and_float_serves_there():
     incrsyn.export_c(shipped("paper"), ".", prefix="k")
-    result = compiled(*SHORT_DOUBLE)
+    result = checked(*SHORT_DOUBLE)
     assert result.returncode != 0
     assert "--float" in result.stderr
     incrsyn.export_c(shipped("paper"), ".", prefix="k", single=True)
-    assert compiled(*SHORT_DOUBLE).returncode == 0
+    assert checked(*SHORT_DOUBLE).returncode == 0
 
 
-def measured_stack(level):
-    """The deepest chain of frames, by gcc's own sizes and call graph."""
-    result = compiled(level, "-fstack-usage", "-fcallgraph-info=su")
-    if "-fcallgraph-info" in result.stderr:
-        pytest.skip("needs gcc")
-    graph = Path("k_controller.ci").read_text()
-    frames = {name: int(size) for name, size in re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes', graph)}
-    calls = re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', graph)
-
-    @cache
-    def deepest(name):
-        return frames.get(name, 0) + max((deepest(callee) for caller, callee in calls if caller == name), default=0)
-
-    return max(map(deepest, frames))
-
-
-@pytest.mark.parametrize("name", [*SHIPPED, "chain"])
-def test_the_stated_stack_bounds_what_gcc_uses(name):
-    controller = incrsyn.synthesize(spec_of(chain_spec(6, 1))) if name == "chain" else shipped(name)
-    for single, levels in ((False, ["-O0", "-Os", "-O2", "-O3"]), (True, ["-O2"])):
-        incrsyn.export_c(controller, ".", prefix="k", single=single)
-        stated = int(re.search(r"#define k_stack_bytes (\d+)", Path("k_controller.h").read_text())[1])
-        used = max(map(measured_stack, levels))
-        assert used <= stated <= 5 * used
+@pytest.mark.parametrize(("name", "single"), [("chain", False), ("vertex, observer", True), ("pointwise, rate", False)])
+def test_the_stated_stack_bounds_what_gcc_uses_when_it_optimizes(name, single):
+    """Between them these hold every template. The other tests check each of their own builds."""
+    controller = incrsyn.synthesize(spec_of(chain_spec(6, 1))) if name == "chain" else case(name)
+    stated, used = compiled(controller, single).stack(["-Os", "-O2", "-O3"])
+    assert used <= stated <= 5 * used
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,129 @@
+"""C and python-control against the Python step, through each feature of a deployed controller."""
+
+from functools import cache, reduce
+from operator import or_
+
+import numpy as np
+import pytest
+
+import incrsyn
+from incrsyn import Status
+from incrsyn.controller import design_of
+from tests.export.cases import CASES, LIMITS, SLAB, case
+from tests.export.harness import Plant, assert_same, compiled
+
+# The steps under manual control, and where the actuators then are. The sensor fails at one of them.
+MANUAL = {k: 0.1 + k / 500 for k in (*range(40, 46), 85)}
+# What is added to the controller's inputs at some steps.
+FAULTS = {
+    "y": {43: np.nan, 90: np.inf, 110: 2.5},
+    "h": {104: 1.5, 107: -5},
+    "r": {115: 9},
+    # Too fast, and then out of its range.
+    "a": {95: 0.2, 100: 3},
+}
+REALIZED = [(name, "trajectory") for name in CASES] + [(name, "velocity") for name in CASES if "standard" not in name]
+
+
+@cache
+def plant_of(controller):
+    return Plant(controller, "tour")
+
+
+def eventful_run(controller, stepped, targets=None):
+    def before_step(k, read):
+        if k in MANUAL:
+            stepped.take_over(dict.fromkeys(controller.outputs, MANUAL[k]))
+        for name in FAULTS.keys() & read.keys():
+            read[name] += FAULTS[name].get(k, 0)
+
+    stepped.reset()
+    return plant_of(controller).loop(stepped, before_step, targets)
+
+
+@cache
+def in_python(controller):
+    return eventful_run(controller, controller)
+
+
+def assert_reports_its_events(name, realization, run):
+    seen = Status(reduce(or_, run["status"].tolist()))
+    assert Status.NOT_FINITE in seen
+    assert Status.OK in run["status"]
+    assert (Status.VARYING in seen) == ("a" in run)
+    assert [run["v"][k] for k in MANUAL] == pytest.approx(list(MANUAL.values()), abs=1e-9)
+    if LIMITS in CASES[name]:
+        assert Status.SATURATED in seen
+        assert (Status.UNREACHABLE in seen) == ("standard" not in name)
+    if SLAB in CASES[name]:
+        assert Status.OUTSIDE_REGION | Status.UNPROVEN in seen
+        assert (Status.NO_STEADY_STATE in seen) == (realization == "trajectory")
+
+
+@pytest.mark.parametrize(("name", "realization"), sorted(REALIZED))
+def test_c_matches_python(name, realization):
+    controller = case(name, realization)
+    code, columns = compiled(controller, scenario="tour"), [*controller.outputs, "status"]
+    assert_reports_its_events(name, realization, in_python(controller))
+    assert_same(eventful_run(controller, code), in_python(controller), columns)
+    targets = incrsyn.steady_state(controller, "tour")
+    assert_same(eventful_run(controller, code, targets), eventful_run(controller, controller, targets), columns)
+    assert_same(code.example(), plant_of(controller).columns, controller.outputs)
+    stated, used = code.stack()
+    assert used <= stated <= 5 * used
+
+
+# Between them these have every feature.
+BROAD = [
+    ("vertex, warm", "trajectory"),
+    ("vertex, early output", "velocity"),
+    ("pointwise, slab", "trajectory"),
+    ("pointwise, cells", "velocity"),
+    ("pointwise, rate", "trajectory"),
+    ("pointwise, rate", "velocity"),
+]
+
+
+@pytest.mark.parametrize(("name", "realization"), BROAD)
+def test_float_follows_python(name, realization):
+    controller = case(name, realization)
+    code = compiled(controller, single=True)
+    assert_same(eventful_run(controller, code), in_python(controller), [*controller.outputs, "status"], 2e-4)
+    stated, used = code.stack()
+    assert used <= stated <= 5 * used
+
+
+class Block:
+    """A python-control system behind the interface of a Controller."""
+
+    def __init__(self, controller):
+        self.system, self.controller = incrsyn.to_control(controller, supervised=True), controller
+
+    def reset(self):
+        self.state, self.present = np.zeros(self.system.nstates), {}
+
+    def take_over(self, outputs):
+        self.present = {f"{name}_present": value for name, value in outputs.items()} | {"manual": 1}
+
+    def early_outputs(self):
+        return {}
+
+    def step(self, inputs, target):
+        values = [(inputs | self.present).get(name, 0) for name in self.system.input_labels]
+        *outputs, self.status = self.system.output(0, self.state, values)
+        self.state, self.present = self.system.dynamics(0, self.state, values), {}
+        return dict(zip(self.controller.outputs, outputs, strict=True))
+
+
+@pytest.mark.parametrize(("name", "realization"), [each for each in BROAD if "early" not in each[0]])
+def test_python_control_matches_python(name, realization):
+    controller = case(name, realization)
+    assert_same(eventful_run(controller, Block(controller)), in_python(controller), [*controller.outputs, "status"])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_case_has_the_law_that_it_is_named_for(name):
+    law = design_of(case(name)).law
+    assert hasattr(law, "claim") == ("pointwise" in name)
+    if name in ("pointwise, rate", "pointwise, parameters alone"):
+        assert law.claim.storage.basis
