@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from incrsyn.arrays import Array
 from incrsyn.embedding.estimation import ErrorDynamics
 from incrsyn.embedding.form import AffineForm
@@ -72,13 +70,7 @@ class PointwiseLaw:
 
     @property
     def factor(self) -> Array:
-        """H, with the storage |H @ (x, xc)|^2. Where that depends on varying parameters, it is its constant term's."""
-        storage = self.claim.storage
-        if storage.R is None:
-            return np.linalg.cholesky(storage.S[0]).T @ storage.coordinates
-        known = np.linalg.inv(np.linalg.cholesky(storage.R[0]))
-        unknown = np.linalg.cholesky(storage.S[0] - known.T @ known).T
-        return np.block([[known @ storage.coordinates, 0 * known], [unknown @ storage.coordinates, unknown]])
+        return self.claim.storage.factor
 
 
 Law = VertexLaw | PointwiseLaw

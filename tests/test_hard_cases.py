@@ -10,7 +10,7 @@ import pytest
 import incrsyn
 from incrsyn import GuaranteeError, InputError
 from incrsyn.controller import deployment_of, design_of
-from tests.support import COMMAND, ROOT, hard_case, saved, shipped, variant
+from tests.support import COMMAND, ROOT, hard_case, saved, shipped, spec_of, system_spec, variant
 
 CASES = ROOT / "tests" / "hard_cases"
 
@@ -138,3 +138,67 @@ def test_a_version_1_file_with_a_false_claim_fails_with_the_reason(name, words):
 def test_a_version_1_file_whose_certificate_was_true_verifies(name):
     path = ROOT / "tests" / "fixtures" / "mended" / f"{name}.controller.json"
     assert incrsyn.verify(path).gamma == json.loads(path.read_text())["gamma"]
+
+
+@pytest.mark.parametrize(
+    ("equations", "region"),
+    [
+        ({"x": "2*x - interp(x, [0.1, 0.7], [0, 0.9])"}, {"x": [0.1, 0.7]}),
+        ({"x": "2*x - 1.5*abs(x - y)", "y": "0"}, {"x": [-1, 1], "y": [-1, 1], "2*x - 2*y": [0, 1]}),
+    ],
+)
+def test_a_kink_on_a_face_of_the_region_is_idle(equations, region):
+    assert 2 <= incrsyn.analyze(system_spec(equations, region)).gamma <= 2.002
+
+
+@pytest.mark.parametrize(
+    ("term", "ends", "words"),
+    [
+        ("exp(-x^2)*sin(x)/x", [-10, 10], "divides by zero"),
+        ("exp(-x^2)*cos(x)/x", [-10, 10], "has a pole"),
+        ("step(x^2 - 2)*(x^4 - 4)", [0, 1.5], "could not be proven to meet"),
+        ("step(x^2 - 2)*(x^4 - 3.9)", [0, 1.5], "has a jump"),
+    ],
+)
+def test_a_pole_or_a_jump_is_named_only_where_there_is_one(term, ends, words):
+    with pytest.raises(InputError, match=words):
+        incrsyn.analyze(system_spec({"x": f"0.5*x + 0.01*{term}"}, {"x": ends}))
+
+
+def scalar_loop(update, ends, **more):
+    plant = {"inputs": "u, d", "next": {"x": update}, "outputs": {"y": "x"}} | more.pop("plant", {})
+    channels = {"references": "r", "disturbances": "d", "controls": "u", "measurements": "e", "performance": "e, zu"}
+    signals = {"e": "r - y", "zu": "0.1*u"}
+    varying = {"p": {"range": ends}}
+    return spec_of(
+        {"varying": varying, "plant": plant, "signals": signals, "channels": channels | {"tracking": "e"}} | more
+    )
+
+
+def test_an_observer_of_a_load_that_a_varying_parameter_multiplies():
+    spec = scalar_loop("0.5*x + 0.1*sin(x) + u + (1 + 0.6*p)*d", [0.9, 1.1], observer={"disturbances": "d"})
+    controller, zero = incrsyn.synthesize(spec), np.zeros(1)
+    observer, proven = deployment_of(controller).feedback.observer, design_of(controller).observer
+    for angle in np.linspace(0, np.pi, 50):
+        error = np.linalg.solve(proven.factor, [np.cos(angle), np.sin(angle)])
+        after = observer.next_estimate(error, zero, np.array([0, 1.1]), zero, zero)
+        assert np.linalg.norm(proven.factor @ after) <= proven.decay
+
+
+def test_an_added_varying_parameter_moves_the_standard_designs_origin():
+    with pytest.raises(InputError, match="origin is not an equilibrium"):
+        incrsyn.synthesize(scalar_loop("0.5*x + p + u + d", [1, 2]), design="standard")
+
+
+def test_a_free_steady_state_is_seen_though_the_middle_parameter_hides_it():
+    plant = {
+        "next": {"x": "0.5*x + u + d", "a": "0.5*a + 0.01*a^2 + p*b", "b": "b"},
+        "operating": {"set_points": {"r": [1, 2]}, "within": {"a": 0.1}},
+    }
+    with pytest.raises(InputError, match="do not fix the steady state of 'a'"):
+        incrsyn.synthesize(scalar_loop("", [-1, 1], plant=plant))
+
+
+def test_a_controller_cannot_schedule_on_its_control():
+    with pytest.raises(InputError, match="uses 'u', which is not a state"):
+        incrsyn.synthesize(scalar_loop("0.1*sin(x) + u + d", [0, 1], plant={"scheduling": ["cos(x)", "sin(u)"]}))

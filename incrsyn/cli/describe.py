@@ -48,8 +48,8 @@ def insertions(spec: Spec, plant: GeneralizedPlant) -> Rows:
     return labelled(
         "inserted",
         (
-            f"a low-pass filter of {added.bandwidth:.4g} rad/{spec.time_unit} {'after' if added.on_measurement else 'before'}"
-            f" '{added.signal}', since {added.reason}"
+            f"a low-pass filter of {added.bandwidth:.4g} rad/{spec.time_unit}"
+            f" {'after' if added.on_measurement else 'before'} '{added.signal}', since {added.reason}"
             for added in plant.insertions
         ),
     )

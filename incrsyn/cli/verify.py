@@ -47,7 +47,7 @@ def command(
             rows.append(
                 (
                     "",
-                    "these hold in the trajectory realization, with no disturbance, noise, saturation or estimation error",
+                    "for the trajectory realization, with no disturbance, noise, saturation or estimation error",
                 )
             )
         terminal.show_table(f"{path}: verified", rows)

@@ -20,6 +20,7 @@ from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import clipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.intervals.region import Region
+from incrsyn.intervals.smoothness import without_idle_switches
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.model import upstream
@@ -101,7 +102,7 @@ def error_dynamics(
     groups = [
         group for group in ([name for name in unknown if name not in bounded], *([name] for name in bounded)) if group
     ]
-    A0 = extended(system.at(centre).A, system.Bw[0], 1.0)
+    A0 = extended(system.at(centre).A, system.at(centre).Bw, 1.0)
     A = np.array([A0, *(slope * np.isin(states, group) for group in groups for slope in slopes)])
     switches = [(1.0,) if group[0] not in bounded or len(groups) == 1 else (1.0, 0.0) for group in groups]
     if math.prod(map(len, switches)) * len(corners) > limits.VERTICES:
@@ -137,8 +138,12 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
         {Symbol(name): value for name, value in (absent | estimates | own).items()} for own in ({}, scheduling)
     )
     gaps = [estimates[name] - at_p[Symbol(name)] for name in errors.states]
+    following = plant.wiring.next
+    if plant.region.slabs:
+        # Clipping does not bring an estimate back inside a slab, so a switch that is idle there must be left out.
+        following = {name: without_idle_switches(value, plant.region) for name, value in following.items()}
     predicted = [
-        substitute(plant.wiring.next.get(name, Symbol(name)), at_p)
+        substitute(following.get(name, Symbol(name)), at_p)
         + sympy.Add(*(Rational(weight) * gap for weight, gap in zip(row, gaps, strict=True)))
         for name, row in zip(errors.states, errors.system.A[0].tolist(), strict=True)
     ]

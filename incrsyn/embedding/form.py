@@ -64,7 +64,7 @@ def _deriving(function: Expr) -> Iterator[None]:
 
 def check_as_written(plant: GeneralizedPlant, region: Region) -> None:
     """The equations are defined and continuous on the region, before any rewriting could hide that they are not."""
-    functions, _ = _nonlinearities([terms_of(value) for _, value in plant.rows], with_constant=False)
+    functions, _ = _nonlinearities([terms_of(value) for _, value in plant.rows], offsets=set())
     _check_size(functions)
     for function in functions:
         with _deriving(function):
@@ -85,7 +85,9 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
     # The controller subtracts a measurement's constant, which is thus no part of either form.
     for row in rows[len(rows) - len(plant.channels.measurements) :]:
         row.pop(ONE, None)
-    functions, mixing = _nonlinearities(rows, with_constant=kind == "standard")
+    # These have no slope, but f(x) = A(x) x has to account for them.
+    offsets = {ONE, *map(Symbol, plant.varying)} if kind == "standard" else set()
+    functions, mixing = _nonlinearities(rows, offsets)
     _check_size(functions)
     gradients = []
     for function in functions:
@@ -118,9 +120,9 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
     return AffineForm(plant, tuple(span.members), system, System.split(remainder, *sizes), tuple(functions))
 
 
-def _nonlinearities(rows: list[Terms], with_constant: bool) -> tuple[list[Expr], list[list[Rational]]]:
+def _nonlinearities(rows: list[Terms], offsets: set[Expr]) -> tuple[list[Expr], list[list[Rational]]]:
     """Functions, and each one's weight in each row. Row reduction undoes the mixing that a zero-order hold does."""
-    terms = {term for row in rows for term in row if not term.is_Atom or (with_constant and term == ONE)}
+    terms = {term for row in rows for term in row if not term.is_Atom or term in offsets}
     ordered = sorted(terms, key=lambda term: (term == ONE, sympy.default_sort_key(term)))
     if not ordered:
         return [], []
@@ -186,13 +188,15 @@ def _basis(entries: list[Expr]) -> Span:
 def _named(plant: GeneralizedPlant, named: Sequence[Expr | str], entries: list[Expr]) -> Span:
     span, key = Span(), ("plant", "scheduling")
     _check_count(len(named))
+    # A controller cannot schedule on w or u, though an analysis can.
+    allowed = [*plant.states, *plant.varying] if plant.channels.measurements else plant.symbols
     # An entry is known again by its text, which for a quotient is a plain division.
     own = {text(entry): entry for entry in map(_bare, entries) if any(isinstance(each, str) for each in named)}
     for variable in named:
         if isinstance(variable, str):
             with _deriving(ONE):
                 variable = own[variable] if variable in own else parse(variable)
-        if strangers := names_of(variable) - {*plant.symbols, FRACTION.name}:
+        if strangers := names_of(variable) - {*allowed, FRACTION.name}:
             raise InputError(
                 f"the scheduling variable uses '{min(strangers)}', which is not a state", "Remove it.", key=key
             )

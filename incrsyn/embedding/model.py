@@ -20,6 +20,7 @@ from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import Program
+from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.bounds import EFFORT, maximize
 from incrsyn.intervals.region import Region
@@ -102,10 +103,13 @@ def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
 
 
 def evaluated(expressions: Sequence[Expr], names: Sequence[str], points: Array) -> tuple[Array, Array]:
-    """The points at which the expressions are finite, and their values there."""
+    """The points at which the expressions are finite, and their values there. A kink itself has no true slope."""
     values = Program(expressions, names).rows(points)
-    finite = np.isfinite(values).all(axis=1)
-    return points[finite], values[finite]
+    kept = np.isfinite(values).all(axis=1)
+    if jumps := jumps_in(*expressions):
+        off_kinks = kept & Program([jump.args[0] for jump in jumps], names).rows(points).all(axis=1)
+        kept = off_kinks if off_kinks.any() else kept
+    return points[kept], values[kept]
 
 
 def upper_bound(

@@ -76,7 +76,7 @@ def is_seamless(expression: Expr, jump: Expr) -> bool:
     argument = jump.args[0]
     sides: list[dict[Expr, Expr]] = [{}, {}, {}]
     for other in jumps_in(expression):
-        ratio = _ratio(other.args[0], argument)
+        ratio = constant_ratio(other.args[0], argument)
         unknown = sympy.Dummy()
         for side, values in zip((-1, 0, 1), sides, strict=True):
             values[other] = unknown if ratio is None else other.func(side * ratio)
@@ -89,7 +89,7 @@ def is_seamless(expression: Expr, jump: Expr) -> bool:
         return False
 
 
-def _ratio(first: Expr, second: Expr) -> Rational | None:
+def constant_ratio(first: Expr, second: Expr) -> Rational | None:
     """The constant first / second, if it is one."""
     ours, theirs = terms_of(first), terms_of(second)
     ratios = {ours[term] / theirs[term] for term in ours} if ours.keys() == theirs.keys() else set()

@@ -56,8 +56,14 @@ class Interpolation:
             jumping.update([side] * is_call(part, "sign"))
             return side * part.args[0] if is_call(part, "abs") else side
 
+        def smoothed(function: Expr) -> Expr:
+            # Rewriting an argument can turn sign(u) into -sign(-u), which only a further pass sees.
+            while any(part.name in ("sign", "abs") for part in function.atoms(Call)):
+                function = rewritten(function, held)
+            return function
+
         self.rough = np.array([_has_no_curvature(function) for function in functions], dtype=bool)
-        smooth = [ZERO if rough else rewritten(each, held) for each, rough in zip(functions, self.rough, strict=True)]
+        smooth = [ZERO if rough else smoothed(each) for each, rough in zip(functions, self.rough, strict=True)]
         sides = [*chart.names, *map(str, signs.values())]
         seconds = [[slope(slope(each, Symbol(side)), Symbol(side)) for each in smooth] for side in sides]
         self.curved = np.array([any(second != 0 for second in row) for row in seconds], dtype=bool)

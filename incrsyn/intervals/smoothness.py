@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import sympy
-from sympy import Expr
+from sympy import Expr, Rational
 
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import DEFINITIONS, Call, call, is_call
-from incrsyn.expressions.switches import ZERO, is_jump, is_seamless, jumps_in, rewritten
-from incrsyn.expressions.terms import ONE, names_of
+from incrsyn.expressions.switches import ZERO, constant_ratio, is_jump, is_seamless, jumps_in, rewritten
+from incrsyn.expressions.terms import ONE, names_of, terms_of
 from incrsyn.intervals import witness
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.bounds import is_at_most
@@ -42,9 +42,7 @@ def without_idle_switches(expression: Expr, region: Region) -> Expr:
         if not (is_jump(part) or is_call(part, "abs")):
             return part
         argument = part.args[0]
-        names = sorted(names_of(argument))
-        corners = np.array([region.range_of(name) for name in names]).reshape(1, -1, 2)
-        low, high = (end.item() for end in extension([argument], names)(corners[..., 0], corners[..., 1]))
+        low, high = _plain_range(argument, region)
         if is_call(part, "abs"):
             return argument if low >= 0 else -argument if high <= 0 else part
         if is_call(part, "step"):
@@ -52,6 +50,32 @@ def without_idle_switches(expression: Expr, region: Region) -> Expr:
         return ONE if low > 0 else -ONE if high < 0 else part
 
     return rewritten(expression, resolved)
+
+
+def _plain_range(argument: Expr, region: Region) -> tuple[float | Expr, float | Expr]:
+    """Exact if it is affine, with the region's ends as the decimals that they were written as.
+
+    A kink often lies on a face, as where a table ends with the region, and rounding must not put it inside.
+    """
+    terms = terms_of(argument)
+    constant = terms.pop(ONE, ZERO)
+    if not all(term.is_Symbol for term in terms):
+        names = sorted(names_of(argument))
+        low, high = extension([argument], names)(*(corner[None] for corner in region.ends(names)))
+        return low.item(), high.item()
+
+    def scaled(weight: Expr, ends: tuple[float, float]) -> list[Expr]:
+        return sorted(
+            weight * (Rational(repr(float(end))) if math.isfinite(end) else sympy.sympify(end)) for end in ends
+        )
+
+    shares = [scaled(weight, region.range_of(term.name)) for term, weight in terms.items()]
+    ranges = [[sum(ends[side] for ends in shares) + constant for side in (0, 1)]]
+    for slab in region.slabs:
+        own = terms_of(slab.expression).get(ONE, ZERO)
+        if (ratio := constant_ratio(argument - constant, slab.expression - own)) is not None:
+            ranges.append([end + constant - ratio * own for end in scaled(ratio, (slab.low, slab.high))])
+    return max(low for low, _ in ranges), min(high for _, high in ranges)
 
 
 def check_defined(function: Expr, region: Region) -> None:

@@ -15,14 +15,19 @@ from incrsyn.intervals.region import Region
 _POINTS, _PAIRS = 2000, 100
 # Enough to bring the ends of any segment to neighbouring floats, unless they close in on zero.
 _HALVINGS = 90
+# After this many the pair is looked at too: a jump has not shrunk since, and a pole has grown.
+_EARLIER = 20
 # A difference across a switch counts as a jump above this share of the function's size.
 _VISIBLE = 1e-9
 # A value counts as infinite above this multiple of the function's usual size.
 _HUGE = 1e6
 
 
-def _crossings(argument: Program, points: Array, region: Region) -> Iterator[tuple[Array, Array]]:
-    """Pairs of points with nothing between them, at which the argument's signs differ; one pair a row."""
+def _crossings(argument: Program, points: Array, region: Region) -> Iterator[Array]:
+    """Pairs of points with nothing between them, at which the argument's signs differ, and the same a little apart.
+
+    Each result is four arrays, with one point a row.
+    """
     signs = np.sign(argument.rows(points)[:, 0])
     for first, second in ((-1, 1), (-1, 0), (1, 0), (0, 1), (0, -1)):
         starts, ends = points[signs == first][:_PAIRS], points[signs == second][:_PAIRS]
@@ -30,12 +35,14 @@ def _crossings(argument: Program, points: Array, region: Region) -> Iterator[tup
             continue
         count = max(len(starts), len(ends))
         near, far = (np.resize(part, (count, points.shape[1])) for part in (starts, ends))
-        for _ in range(_HALVINGS):
+        for halving in range(_HALVINGS):
+            if halving == _EARLIER:
+                apart = near, far
             middle = np.where(near * far < 0, 0.0, near / 2 + far / 2)
             same = np.sign(argument.rows(middle)) == first
             near, far = np.where(same, middle, near), np.where(same, far, middle)
         inside = region.contains(argument.names, near) & region.contains(argument.names, far)
-        yield near[inside], far[inside]
+        yield np.array([near, far, *apart])[:, inside]
 
 
 def _programs(function: Expr, argument: Expr, region: Region) -> tuple[Program, Program, Array]:
@@ -52,10 +59,11 @@ def has_jump(function: Expr, argument: Expr, region: Region) -> bool:
     """Whether the function is seen to jump where the argument is zero."""
     value, switch, points = _programs(function, argument, region)
     size = _usual_size(value.rows(points))
-    for near, far in _crossings(switch, points, region):
-        before, after = value.rows(near), value.rows(far)
+    for crossing in _crossings(switch, points, region):
+        before, after, well_before, well_after = map(value.rows, crossing)
         with np.errstate(invalid="ignore"):
-            if (np.abs(after - before) > _VISIBLE * (size + np.abs(before) + np.abs(after))).any():
+            rounding = _VISIBLE * (size + np.abs(before) + np.abs(after))
+            if (np.abs(after - before) > np.maximum(rounding, np.abs(well_after - well_before) / 2)).any():
                 return True
     return False
 
@@ -64,7 +72,10 @@ def has_pole(function: Expr, argument: Expr, region: Region) -> bool:
     """Whether the function is seen to grow without bound toward a point where the argument is zero."""
     value, switch, points = _programs(function, argument, region)
     size = _usual_size(value.rows(points))
-    return any((np.abs(value.rows(near)) > _HUGE * size).any() for near, _ in _crossings(switch, points, region))
+    return any(
+        (np.abs(value.rows(near)) > np.maximum(_HUGE * size, 100 * np.abs(value.rows(farther)))).any()
+        for near, _, farther, _ in _crossings(switch, points, region)
+    )
 
 
 def signs_seen(expression: Expr, region: Region) -> set[float]:

@@ -40,7 +40,7 @@ def operating_cells(
     low, high = np.array(list(parameters.values())).reshape(-1, 2).T
     named, distances = [unknowns.index(name) for name in within], np.array(list(within.values()))
     with np.errstate(all="ignore"):
-        branch = _Branch(equations, unknowns, list(parameters), (low + high) / 2, region, guesses)
+        branch = _Branch(equations, unknowns, parameters, region, guesses)
         for index in (index for index in named if branch.is_free[index]):
             cause = f"the set-points do not fix the steady state of '{unknowns[index]}'"
             raise InputError(cause, "Track as many signals as there are controls, or give it a `region`.", key=_KEY)
@@ -89,14 +89,15 @@ class _Branch:
         self,
         equations: Sequence[Expr],
         unknowns: list[str],
-        parameters: list[str],
-        middle: Array,
+        parameters: Bounds,
         region: Region,
         guesses: Sequence[Mapping[str, float]],
     ) -> None:
         from scipy.linalg import qr
 
-        names, self.n, self.parameters = [*unknowns, *parameters], len(unknowns), parameters
+        names, self.n, self.parameters = [*unknowns, *parameters], len(unknowns), list(parameters)
+        low, high = np.array(list(parameters.values())).reshape(-1, 2).T
+        middle = (low + high) / 2
         slopes = [slope(row, Symbol(name)) for row in equations for name in names]
         self.residual, self.jacobian = Program(equations, names), Program(slopes, names)
         self.enclosures = extension(equations, names), extension(slopes, names)
@@ -108,7 +109,12 @@ class _Branch:
         if first is None:
             raise self.lost(middle, "was not found")
         self.known_at, self.known = middle[None], first[None]
-        scaled = _equilibrated(self._slopes(first[None], middle[None])[..., : self.n])[0][0]
+        # A parameter that is zero at the middle would hide what it couples, so the structure is read off beside it.
+        beside = middle + (high - low) * np.random.default_rng(0).uniform(0.01, 0.03, (1, len(middle)))
+        nearby, found = self._newton(first[None], beside)
+        scaled = _equilibrated(
+            self._slopes(*((nearby, beside) if found[0] else (self.known, self.known_at)))[..., : self.n]
+        )[0][0]
         _, values, vectors = np.linalg.svd(scaled)
         rank = int(np.sum(values > _RANK * values[0]))
         self.is_free = np.abs(vectors[rank:]).max(axis=0, initial=0.0) > _FREE

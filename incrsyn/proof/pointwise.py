@@ -47,6 +47,9 @@ def prove(
     with ctx.workprec(precision_for(claim.storage.coordinates)), np.errstate(all="ignore"):
         try:
             norm_form = claim.norm_form(objective, form)
+            # The step works in the coordinates of the storage's constant term, which must have a factor.
+            if not np.isfinite(np.linalg.inv(claim.storage.factor)).all():
+                return refuted
         except np.linalg.LinAlgError:
             return refuted
         if not (claim.gamma > 0 and norm_form.implies(objective, claim.gamma)):

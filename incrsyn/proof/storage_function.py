@@ -29,6 +29,15 @@ class Storage:
     R: Array | None
     S: Array
 
+    @property
+    def factor(self) -> Array:
+        """H, with V = |H @ (x, xc)|^2. Where V depends on varying parameters, it is that of the constant term."""
+        if self.R is None:
+            return np.linalg.cholesky(self.S[0]).T @ self.coordinates
+        known = np.linalg.inv(np.linalg.cholesky(self.R[0]))
+        unknown = np.linalg.cholesky(self.S[0] - known.T @ known).T
+        return np.block([[known @ self.coordinates, 0 * known], [unknown @ self.coordinates, unknown]])
+
 
 @dataclass(frozen=True)
 class Multipliers:

@@ -14,6 +14,7 @@ from incrsyn.embedding.system import quarters
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import parse
+from incrsyn.expressions.saturation import clips_in
 from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of
 from incrsyn.lmi.objectives import Certificate, Level, Objective
@@ -86,7 +87,12 @@ def _pointwise(file: JsonFile, form: AffineForm, objective: Objective, gamma: fl
         basis = tuple(map(parse, file.texts("certificate", "basis")))
     except ExpressionError:
         raise file.damaged("certificate.basis", "is not a list of expressions") from None
-    if len(basis) > _MOST_BASIS or not names_of(*basis) <= set(form.plant.varying) or jumps_in(*basis):
+    if (
+        len(basis) > _MOST_BASIS
+        or not names_of(*basis) <= set(form.plant.varying)
+        or jumps_in(*basis)
+        or clips_in(*basis)
+    ):
         raise file.damaged("certificate.basis", "is not a short list of continuous functions of varying parameters")
     R, S = (file.numbers((1 + len(basis), n, n), "certificate", key) for key in "RS")
     if (R.mT != R).any() or (S.mT != S).any():

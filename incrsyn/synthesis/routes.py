@@ -49,7 +49,7 @@ def solve(task: Task, method: str, solvers: Sequence[Solver]) -> Outcome:
     if method == "pointwise" and not task.objective.is_one_inequality:
         cause = f"the {task.objective.kind} objective has two inequalities, so its controller cannot be pointwise"
         raise InputError(cause, "Use the method auto or projection.", key=("synthesis",))
-    if method == "auto" and not (task.model.form.psi and task.objective.is_one_inequality):
+    if method in ("auto", "pointwise") and not (task.model.form.psi and task.objective.is_one_inequality):
         method = "projection"
     _check_size(task, method)
     # Badly posed steps on the way overflow harmlessly: only a proven result is ever returned.

@@ -13,6 +13,8 @@ FAMILIES = [
     ["sin(3*x)*y", "cos(3*x)*y", "z*exp(y)"],
     ["abs(x)*y", "sign(x - y)*z", "abs(abs(x) - 0.5)"],
     ["y^2*sin(x)/(2.1 - cos(x)^2)", "y*z/(2.1 - cos(x)^2)", "tanh(20*x)"],
+    ["sign(abs(x) - y)*z", "min(abs(x), y)", "max(x^2, abs(z))"],
+    ["sign(y - 2*abs(x))", "interp(abs(x) - y, [0, 1], [0, 2])", "z*abs(2*abs(x) - 2*y)"],
     ["sqrt(x + 2.001)", "1/(y + 2.01)", "max(x, y*z)"],
 ]
 
