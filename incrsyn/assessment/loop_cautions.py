@@ -85,7 +85,7 @@ def _thin_margin(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> It
             f"the stability margin at {actuator} is thin{f' where {where}' * bool(where)}: a disk margin of {disk:.2g}"
             f" covers only {disk / (1 + disk / 2):.1%} of gain or {math.degrees(2 * math.atan(disk / 2)):.2g} degrees",
             f"Make {actuator} the sum of a control and a disturbance, and weight that sum under channels.performance."
-            " If the loop is also slow to settle there, set synthesis.decay. `incrsyn review` shows all margins.",
+            " If the loop is also slow to settle there, set synthesis.decay.",
             spec.source.place("channels", "performance"),
         )
 

@@ -31,7 +31,7 @@ def margins_figure(spec: Spec, surveys: Mapping[str, Survey]) -> bytes:
             for (axes,), curve in zip(grid, _curves(responses), strict=True):
                 axes.loglog(
                     responses.angles / float(spec.sample_time),
-                    np.maximum(curve, 1e-4 * (curve.max() or 1.0)),
+                    np.maximum(curve, 1e-12 * (curve.max() or 1.0)),
                     color=COLOURS[name],
                     alpha=1.0 if is_centre else 0.25,
                     linewidth=1.8 if is_centre else 0.7,
@@ -39,6 +39,10 @@ def margins_figure(spec: Spec, surveys: Mapping[str, Survey]) -> bytes:
                 )
     for (axes,), caption in zip(grid, _CAPTIONS, strict=True):
         label(axes, caption)
+    for (axes,) in grid[1:]:
+        # A zero of the response would stretch the axis over many decades.
+        least_peak = min((float(np.max(line.get_ydata())) for line in axes.lines), default=1.0)
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-4 * least_peak))
     legend(grid[0][0])
     grid[-1][0].set_xlabel(literal(f"frequency (rad/{time_unit(spec)})"))
     return png(figure)

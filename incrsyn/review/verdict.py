@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 from incrsyn.assessment.frozen_loops import in_words
+from incrsyn.assessment.loop_cautions import THIN
 from incrsyn.design import Design
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
@@ -98,8 +99,8 @@ def _of_margins(own: Measured) -> Iterator[str]:
     for name, margins in own.survey.worst.items() if own.survey else ():
         if margins.disk < MODEST:
             yield f"The disk margin at {name} falls to {margins.disk:.2g}, so the model must be accurate there."
-        if margins.delay < 1:
-            yield f"The delay margin at {name} is only {margins.delay:.2g} of a sample. Apply each output at once."
+        if margins.delay <= 1:
+            yield f"The delay margin at {name} is {margins.delay:.2g} of a sample, so apply each output at once."
 
 
 def _of_runs(own: Measured) -> Iterator[str]:
@@ -146,4 +147,6 @@ def comparison(evidence: Evidence) -> str:
         words += "is stable at every frozen point."
     if diverged := [f"'{name}'" for name, run in linear.runs.items() if run.diverged is not None]:
         words += f" It diverges in {', '.join(diverged)}."
+    if linear.survey and (disk := min(each.disk for each in linear.survey.centre.values())) < THIN:
+        words += f" Even at the centre its disk margin is only {disk:.2g}, so the weights are to blame as well."
     return f"{words} Nothing is proven of it away from the centre."
