@@ -148,8 +148,6 @@ def test_standard_form_needs_an_equilibrium_at_the_origin():
     [
         ("x*y", {"x": [0, 1]}, "while 'y' is unbounded"),
         ("exp(x)", {}, "'x' is unbounded"),
-        ("abs(x - y)", SQUARE, "kink"),
-        ("max(x, 0)", SQUARE, "kink"),
         ("y*sign(x)", SQUARE, "jump"),
         ("step(x)", {"x": [-1, 0]}, "has a jump"),
         ("sign(x)", {"x": [0, 1]}, "has a jump"),
@@ -186,3 +184,9 @@ def test_named_variables_are_used_and_checked():
 def test_coverage_notices_a_missing_vertex():
     model = embedded({"x": "x*y", "y": "0"}, SQUARE)
     assert uncovered(model.form, Polytope(model.polytope.normals, model.polytope.vertices[1:])) is not None
+
+
+@pytest.mark.parametrize(("function", "slopes"), [("abs(x - y)", (-1, 1)), ("max(x, 0)", (0, 1))])
+def test_a_kink_is_covered_with_the_slopes_of_both_sides(function, slopes):
+    model = embedded({"x": function, "y": "0"}, SQUARE)
+    assert sorted(model.form.system.at(model.polytope.vertices).A[:, 0, 0]) == pytest.approx(slopes, abs=1e-4)

@@ -18,7 +18,7 @@ def test_gains_in_closed_form(objective, gain):
 
 def test_stable_at_the_origin_but_not_incrementally():
     spec = system_spec({"x": "-0.2*x + 0.9*sin(x)"})
-    with pytest.raises(incrsyn.InfeasibleError, match=r"cos\(x\) = -1"):
+    with pytest.raises(incrsyn.InfeasibleError, match=r"at x = -?3\.1\d* the mode .* is not stable"):
         incrsyn.analyze(spec)
     assert 1 / 0.3 <= incrsyn.analyze(spec, design="standard").gamma <= 1.01 / 0.3
 

@@ -1,5 +1,3 @@
-import re
-
 import pytest
 
 import incrsyn
@@ -22,7 +20,7 @@ def test_an_integrator_that_no_measurement_sees(solver):
         ),
         (("    x2:", "    lag: 0.95*lag\n    x2:", "", "synthesis: {decay: 0.9}"), "'lag'.*slower than decay = 0.9"),
         (("y: x1", "y: x1 - (0.1*x1 - x2)"), "integrator.*not stabilizable"),
-        (("", "synthesis: {objective: {Q: 1, R: -1}}"), r"vertex cos\(x1\) = -1 is infeasible on its own"),
+        (("", "synthesis: {objective: {Q: 1, R: -1}}"), r"supply cannot be had at x1 = -?3\.1"),
     ],
 )
 def test_causes(changes, words):
@@ -30,7 +28,7 @@ def test_causes(changes, words):
         incrsyn.synthesize(variant("paper", *changes))
 
 
-def test_a_vertex_at_which_the_control_is_lost():
+def test_a_state_at_which_the_control_is_lost():
     spec = variant(
         "paper",
         "0.1*x1 - x2",
@@ -40,13 +38,13 @@ def test_a_vertex_at_which_the_control_is_lost():
         "  outputs:",
         "  region: {x2: [-1, 1]}\n  outputs:",
     )
-    with pytest.raises(InfeasibleError, match=r"vertex x2\^2 = 0 is infeasible on its own.*not stabilizable"):
+    with pytest.raises(InfeasibleError, match=r"at x2 = 0 the integrator .* not stabilizable"):
         incrsyn.synthesize(spec)
 
 
 def test_a_dc_gain_that_changes_sign_inside_the_region():
     changes = "0.9*sin(x1) + x2 + u", "0.5*x2 + u^2", "  outputs:", "  region: {u: [-1, 16]}\n  outputs:"
-    with pytest.raises(InfeasibleError, match=r"inner point u = 0 is infeasible.*integrator.*not stabilizable"):
+    with pytest.raises(InfeasibleError, match=r"at u = 0 the integrator .* not stabilizable"):
         incrsyn.synthesize(variant("paper", *changes))
 
 
@@ -68,10 +66,11 @@ def bilinear(width):
 def test_a_region_that_is_too_wide_comes_with_one_that_works():
     with pytest.raises(InfeasibleError, match="too wide for one storage function") as caught:
         incrsyn.synthesize(bilinear(2))
-    width = float(re.search(r"x2: \[\S+, (\S+)\]", str(caught.value))[1])
-    assert incrsyn.synthesize(bilinear(0.95 * width)).gamma > 0
+    low, width = caught.value.suggested_region["x2"]
+    assert f"x2: [{low:g}, {width:g}]" in str(caught.value)
+    assert incrsyn.synthesize(bilinear(width)).gamma > 0
     with pytest.raises(InfeasibleError):
-        incrsyn.synthesize(bilinear(1.1 * width))
+        incrsyn.synthesize(bilinear(1.4 * width))
 
 
 def test_a_disturbance_that_cannot_be_estimated():

@@ -81,7 +81,7 @@ def test_only_some_vertices_are_solved_for():
     reports = []
     controller = incrsyn.synthesize(spec_of(chain_spec(5, 5)), progress=reports.append)
     assert len(design_of(controller).law.gains) == 32
-    assert int(reports[-1].split()[2]) < 32
+    assert max(int(report.split()[2]) for report in reports if "of 32 vertices" in report) < 32
 
 
 def test_units_of_a_nonlinear_plant_do_not_matter():
