@@ -14,6 +14,7 @@ from incrsyn.errors import GuaranteeError, IncrsynError, InfeasibleError, InputE
 if TYPE_CHECKING:
     from incrsyn.controller import Controller
     from incrsyn.export.c import export_c
+    from incrsyn.export.fmu import export_fmu
     from incrsyn.export.python_control import to_control
     from incrsyn.pipeline import Analysis, analyze, synthesize
     from incrsyn.review.gather import review_controller
@@ -41,6 +42,7 @@ __all__ = [
     "Verification",
     "analyze",
     "export_c",
+    "export_fmu",
     "load_controller",
     "load_spec",
     "review_controller",
@@ -54,6 +56,7 @@ __all__ = [
 
 _HOMES = {
     "export.c": ["export_c"],
+    "export.fmu": ["export_fmu"],
     "export.python_control": ["to_control"],
     "pipeline": ["Analysis", "analyze", "synthesize"],
     "controller": ["Controller"],

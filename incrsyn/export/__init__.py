@@ -1,1 +1,1 @@
-"""The deployed controller in other forms: C and python-control."""
+"""The deployed controller in other forms: C, an FMU and python-control."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -43,31 +44,44 @@ def export_c(
     scenario: str | None = None,
 ) -> list[Path]:
     """Write the header, the source and an example program. With `scenario`, also its precomputed trajectory."""
+    code = controller_code(controller, prefix, single)
+    dialect = Dialect(code.prefix, single)
+    example = (
+        code.context | example_context(deployment_of(controller), dialect, scenario) | {"helpers": dialect.helpers}
+    )
+    texts = code.files | {f"{code.prefix}_example.c": render("example.c", example)}
+    if scenario is not None:
+        texts[f"{code.prefix}_trajectory.h"] = render("trajectory.h", example)
+    files = {Path(folder, name): text for name, text in texts.items()}
+    write_files(files)
+    return list(files)
+
+
+@dataclass(frozen=True)
+class Code:
+    """The controller's header and source by their file names, and what a template that calls them needs to know."""
+
+    prefix: str
+    files: dict[str, str]
+    context: dict[str, Any]
+
+
+def controller_code(controller: Controller, prefix: str | None, single: bool) -> Code:
     if prefix is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", prefix):
         raise InputError(
             f"'{prefix}' is not a C identifier", "Use up to 48 ASCII letters, digits and '_', a letter first."
         )
     prefix = prefix or prefix_for(controller.spec.name) + "_standard" * (controller.design == "standard")
-    dialect, deployment = Dialect(prefix, single), deployment_of(controller)
-    context = _controller_context(controller, deployment, dialect)
-    helpers, dialect.helpers = dialect.helpers, set()
-    example = context | example_context(deployment, dialect, scenario) | {"helpers": dialect.helpers}
-    source = _render("controller.c", context | {"helpers": helpers})
+    dialect = Dialect(prefix, single)
+    context = _controller_context(controller, deployment_of(controller), dialect)
+    source = render("controller.c", context | {"helpers": dialect.helpers})
     # The header states the stack, and declares the types that the stack is computed from.
-    stack = stack_bound(_render("controller.h", context | {"stack": 0}) + source)
-    parts = {
-        "controller.h": _render("controller.h", context | {"stack": stack}),
-        "controller.c": source,
-        "example.c": _render("example.c", example),
-    }
-    if scenario is not None:
-        parts["trajectory.h"] = _render("trajectory.h", example)
-    files = {Path(folder, f"{prefix}_{name}"): text for name, text in parts.items()}
-    write_files(files)
-    return list(files)
+    stack = stack_bound(render("controller.h", context | {"stack": 0}) + source)
+    header = render("controller.h", context | {"stack": stack})
+    return Code(prefix, {f"{prefix}_controller.h": header, f"{prefix}_controller.c": source}, context)
 
 
-def _render(name: str, context: dict[str, Any]) -> str:
+def render(name: str, context: dict[str, Any]) -> str:
     return _TEMPLATES.get_template(f"{name}.jinja").render(context)
 
 

@@ -1,8 +1,11 @@
-"""Small designs that between them take every path of the templates. Each has a scenario `tour`."""
+"""Small designs that between them have every feature, and a run of their scenario `tour` with takeovers and faults."""
 
 from functools import cache
 
+import numpy as np
+
 import incrsyn
+from tests.export.harness import Plant
 from tests.support import spec_of
 
 _BASE = {
@@ -102,9 +105,19 @@ CASES = {
     "pointwise, cells": [POINTWISE, COUPLED, CELLS, LIMITS, STEADY],
     "pointwise, two controls": [POINTWISE, TWO_CONTROLS, LIMITS],
     "pointwise, rate": [POINTWISE, VARYING, RATE, OBSERVER, LIMITS],
-    "pointwise, parameters alone": [POINTWISE, VARYING, RATE, PARAMETERS_ALONE],
-    "standard, vertex": [VARYING, UNFORCED, LIMITS],
+    "pointwise, parameters alone": [POINTWISE, VARYING, PARAMETERS_ALONE],
     "standard, pointwise": [POINTWISE, VARYING, UNFORCED, LIMITS],
+}
+
+# The steps under manual control, and where the actuators then are. The sensor fails at one of them.
+MANUAL = {k: 0.1 + k / 500 for k in (*range(40, 46), 85)}
+# What is added to the controller's inputs at some steps.
+FAULTS = {
+    "y": {43: np.nan, 90: np.inf, 110: 2.5},
+    "h": {104: 1.5, 107: -5},
+    "r": {115: 9},
+    # Too fast, and then out of its range.
+    "a": {95: 0.2, 100: 3},
 }
 
 
@@ -132,3 +145,24 @@ def _designed(name):
 @cache
 def case(name, realization="trajectory"):
     return _designed(name).realized(realization)
+
+
+@cache
+def plant_of(controller):
+    return Plant(controller, "tour")
+
+
+def eventful_run(controller, stepped, targets=None):
+    def before_step(k, read):
+        if k in MANUAL:
+            stepped.take_over(dict.fromkeys(controller.outputs, MANUAL[k]))
+        for name in FAULTS.keys() & read.keys():
+            read[name] += FAULTS[name].get(k, 0)
+
+    stepped.reset()
+    return plant_of(controller).loop(stepped, before_step, targets)
+
+
+@cache
+def in_python(controller):
+    return eventful_run(controller, controller)

@@ -6,7 +6,7 @@ import re
 import shutil
 import subprocess
 import tempfile
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ CC = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-pipe"]
 IS_GCC = "Free Software Foundation" in subprocess.check_output(["cc", "--version"], text=True)
 _STACK_RECORD = ["-fstack-usage", "-fcallgraph-info=su"] * IS_GCC
 _BUILDS = Path(tempfile.mkdtemp())
+_BUILT = {}
 atexit.register(shutil.rmtree, _BUILDS)
 
 
@@ -36,16 +37,23 @@ class Compiled:
         self.folder = Path(tempfile.mkdtemp(dir=_BUILDS))
         incrsyn.export_c(controller, self.folder, prefix="k", single=single, scenario=scenario)
         self.flags = [*CC, *["-Wdouble-promotion", "-Wfloat-conversion"] * single]
-        self.run(*self.flags, "-fPIC", *_STACK_RECORD, "-c", "k_controller.c")
-        self.run("cc", "-shared", "k_controller.o", "-lm", "-o", "k.so")
-        self.library, self.state = ctypes.CDLL(str(self.folder / "k.so")), np.ones(4096, self.type)
+        source = "".join((self.folder / f"k_controller.{kind}").read_text() for kind in "hc")
+        # Exports that differ only in their scenario share the controller's object file.
+        self.built = _BUILT.setdefault(source, self.folder)
+        if self.built == self.folder:
+            self.run(*self.flags, "-fPIC", *_STACK_RECORD, "-c", "k_controller.c")
+        self.state = np.ones(4096, self.type)
+
+    @cached_property
+    def library(self):
+        self.run("cc", "-shared", self.built / "k_controller.o", "-lm", "-o", "k.so")
+        return ctypes.CDLL(str(self.folder / "k.so"))
 
     def run(self, *command):
         return subprocess.check_output(command, cwd=self.folder, text=True)
 
     def example(self):
-        """What the example program prints."""
-        self.run(*self.flags, "k_example.c", "k_controller.o", "-lm", "-o", "example")
+        self.run(*self.flags, "k_example.c", self.built / "k_controller.o", "-lm", "-o", "example")
         header, *rows = self.run("./example").splitlines()
         return dict(zip(header.split(","), np.array([row.split(",") for row in rows], dtype=float).T, strict=True))
 
@@ -54,9 +62,9 @@ class Compiled:
         if not IS_GCC:
             pytest.skip("needs gcc")
         for level in levels:
-            self.run(*self.flags, level, *_STACK_RECORD, "-S", "k_controller.c", "-o", f"level{level}.s")
+            self.run(*self.flags, level, *_STACK_RECORD, "-S", "k_controller.c", "-o", self.built / f"level{level}.s")
         stated = re.search(r"#define k_stack_bytes (\d+)", (self.folder / "k_controller.h").read_text())
-        return int(stated[1]), max(_deepest_chain(path.read_text()) for path in self.folder.glob("*.ci"))
+        return int(stated[1]), max(_deepest_chain(path.read_text()) for path in self.built.glob("*.ci"))
 
     def reset(self, initial=None):
         self.library.k_reset(self.state.ctypes)
@@ -107,6 +115,11 @@ def compiled(controller, single=False, scenario=None):
     result = _compiled(controller, single, scenario)
     result.reset()
     return result
+
+
+def printed(controller, single=False, scenario=None):
+    """The columns that the example program prints."""
+    return _compiled(controller, single, scenario).example()
 
 
 class Plant:

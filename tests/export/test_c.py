@@ -1,6 +1,8 @@
 import json
 import re
 import subprocess
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,9 @@ import pytest
 
 import incrsyn
 from incrsyn import Status
+from incrsyn.controller import design_of
 from tests.export.cases import case_spec
-from tests.export.harness import CC, Plant, compiled
+from tests.export.harness import CC, Plant, compiled, printed
 from tests.support import SHIPPED, linear_spec, shipped, text_of, variant, written
 
 
@@ -78,7 +81,7 @@ def test_status_and_recovery_match_python():
 
 @pytest.mark.parametrize(("name", "scenario", "column"), [("paper", "sine", "u"), ("cruise", None, "throttle")])
 def test_example_program_reproduces_the_run(name, scenario, column):
-    table = compiled(shipped(name), scenario=scenario).example()
+    table = printed(shipped(name), scenario=scenario)
     np.testing.assert_allclose(
         table[column], incrsyn.simulate(shipped(name), scenario or "speed_up").columns[column], atol=1e-9
     )
@@ -87,7 +90,7 @@ def test_example_program_reproduces_the_run(name, scenario, column):
 def test_feedthrough_is_served_by_the_early_outputs():
     controller = incrsyn.synthesize(variant("paper", "y: x1", "y: x1 + 0.3*u"))
     expected = incrsyn.simulate(controller, "step1").columns["u"]
-    table = compiled(controller).example()
+    table = printed(controller)
     np.testing.assert_allclose(table["u"], expected, atol=1e-9)
     assert controller.inputs == ("y", "r")
     for y, u in zip(table["y"], expected, strict=True):
@@ -143,15 +146,22 @@ def test_two_exports_link_and_need_only_libm():
     assert all(name.startswith("paper_") and kind in "tTr" for kind, name in symbols if kind != "U")
 
 
+def oddly_named(name):
+    signals = {"y": "θ", "r": "theta", "u": "double", "x1": "y1", "x2": "errno", "m": "NULL"}
+    text = re.sub(r"\w+", lambda match: signals.get(match[0], match[0]), text_of("paper"))
+    return incrsyn.load_spec(written(re.sub(r"(?m)^name: .*", lambda _: f"name: {json.dumps(name)}", text)))
+
+
+@cache
+def oddly_named_design():
+    return design_of(incrsyn.synthesize(oddly_named("k")))
+
+
 @pytest.mark.parametrize(
     "name", ["double", "y1", "θ", "a */ int main(void); /* b", "math", "9", "../up", 'x\\\n#error "injected"']
 )
 def test_names_cannot_break_or_inject(name):
-    signals = {"y": "θ", "r": "theta", "u": "double", "x1": "y1", "x2": "errno", "m": "NULL"}
-    text = re.sub(r"\w+", lambda match: signals.get(match[0], match[0]), text_of("paper"))
-    controller = incrsyn.synthesize(
-        incrsyn.load_spec(written(re.sub(r"(?m)^name: .*", lambda _: f"name: {json.dumps(name)}", text)))
-    )
+    controller = incrsyn.Controller(replace(oddly_named_design(), spec=oddly_named(name)))
     files = incrsyn.export_c(controller, "out", scenario="sine")
     assert {path.parent for path in files} == {Path("out")}
     subprocess.run([*CC, "-Iout", *(path for path in files if path.suffix == ".c"), "-lm", "-o", "example"], check=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import incrsyn
-from tests.export.harness import compiled
+from tests.export.harness import printed
 from tests.support import ROOT, hard_case, spec_of
 
 LAG = "0.5/(q - 0.5)"
@@ -109,7 +109,7 @@ def test_example_reproduces_simulate(name):
     expected = incrsyn.simulate(controller, "run").columns
     # Without a scenario the reference is held, so the runs part where it steps.
     for scenario, steps in (("run", 40), (None, 20)):
-        columns = compiled(controller, scenario=scenario).example()
+        columns = printed(controller, scenario=scenario)
         for signal in (*controller.inputs, *controller.outputs):
             np.testing.assert_allclose(columns[signal][:steps], expected[signal][:steps], atol=1e-8, err_msg=signal)
     assert (columns["r"] == 1).all()
@@ -119,7 +119,7 @@ def test_example_uses_targets_only_where_the_reference_moves():
     signals = {"v": "u + d", "supply": "15"}
     controller = controller_with(signals=signals, r="1 + step(k - 20)*sin(k/3)", observer={"disturbances": ["d"]})
     expected = incrsyn.simulate(controller, "run").columns
-    np.testing.assert_allclose(compiled(controller, scenario="run").example()["v"], expected["v"], atol=1e-8)
+    np.testing.assert_allclose(printed(controller, scenario="run")["v"], expected["v"], atol=1e-8)
 
 
 @pytest.fixture(scope="module")
@@ -129,7 +129,7 @@ def heaters():
 
 @pytest.mark.parametrize("realization", ["trajectory", "velocity"])
 def test_example_warms_the_heaters_within_their_limits(heaters, realization):
-    columns = compiled(heaters.realized(realization), scenario="warm_up").example()
+    columns = printed(heaters.realized(realization), scenario="warm_up")
     assert [columns["y1"][-1], columns["y2"][-1]] == pytest.approx([70, 50], abs=0.01)
     assert columns["Q1"].min() >= 0
     assert columns["Q1"].max() == 100
@@ -138,12 +138,12 @@ def test_example_warms_the_heaters_within_their_limits(heaters, realization):
 
 def test_float_does_not_take_a_set_point_on_a_limit_for_unreachable(heaters):
     """At room temperature both heaters rest at exactly zero."""
-    columns = compiled(heaters.realized("trajectory"), single=True).example()
+    columns = printed(heaters.realized("trajectory"), single=True)
     assert not (columns["status"].astype(int) & incrsyn.Status.UNREACHABLE).any()
 
 
 @pytest.mark.parametrize("realization", ["trajectory", "velocity"])
 def test_example_reaches_its_set_point_through_a_sensor_with_an_offset(realization):
     controller = incrsyn.synthesize(hard_case("sensor_offset", "r: 23", "r: 40", "600", "1200")).realized(realization)
-    columns = compiled(controller).example()
+    columns = printed(controller)
     assert [columns["y"][0], columns["y"][-1], columns["u"][-1]] == pytest.approx([23, 40, 17], abs=0.01)

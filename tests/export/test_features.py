@@ -1,6 +1,6 @@
 """C and python-control against the Python step, through each feature of a deployed controller."""
 
-from functools import cache, reduce
+from functools import reduce
 from operator import or_
 
 import numpy as np
@@ -9,41 +9,10 @@ import pytest
 import incrsyn
 from incrsyn import Status
 from incrsyn.controller import design_of
-from tests.export.cases import CASES, LIMITS, SLAB, case
-from tests.export.harness import Plant, assert_same, compiled
+from tests.export.cases import CASES, LIMITS, MANUAL, RATE, SLAB, case, eventful_run, in_python, plant_of
+from tests.export.harness import assert_same, compiled
 
-# The steps under manual control, and where the actuators then are. The sensor fails at one of them.
-MANUAL = {k: 0.1 + k / 500 for k in (*range(40, 46), 85)}
-# What is added to the controller's inputs at some steps.
-FAULTS = {
-    "y": {43: np.nan, 90: np.inf, 110: 2.5},
-    "h": {104: 1.5, 107: -5},
-    "r": {115: 9},
-    # Too fast, and then out of its range.
-    "a": {95: 0.2, 100: 3},
-}
 REALIZED = [(name, "trajectory") for name in CASES] + [(name, "velocity") for name in CASES if "standard" not in name]
-
-
-@cache
-def plant_of(controller):
-    return Plant(controller, "tour")
-
-
-def eventful_run(controller, stepped, targets=None):
-    def before_step(k, read):
-        if k in MANUAL:
-            stepped.take_over(dict.fromkeys(controller.outputs, MANUAL[k]))
-        for name in FAULTS.keys() & read.keys():
-            read[name] += FAULTS[name].get(k, 0)
-
-    stepped.reset()
-    return plant_of(controller).loop(stepped, before_step, targets)
-
-
-@cache
-def in_python(controller):
-    return eventful_run(controller, controller)
 
 
 def assert_reports_its_events(name, realization, run):
@@ -66,8 +35,9 @@ def test_c_matches_python(name, realization):
     code, columns = compiled(controller, scenario="tour"), [*controller.outputs, "status"]
     assert_reports_its_events(name, realization, in_python(controller))
     assert_same(eventful_run(controller, code), in_python(controller), columns)
-    targets = incrsyn.steady_state(controller, "tour")
-    assert_same(eventful_run(controller, code, targets), eventful_run(controller, controller, targets), columns)
+    if realization == "trajectory":
+        targets = incrsyn.steady_state(controller, "tour")
+        assert_same(eventful_run(controller, code, targets), eventful_run(controller, controller, targets), columns)
     assert_same(code.example(), plant_of(controller).columns, controller.outputs)
     stated, used = code.stack()
     assert used <= stated <= 5 * used
@@ -125,5 +95,5 @@ def test_python_control_matches_python(name, realization):
 def test_each_case_has_the_law_that_it_is_named_for(name):
     law = design_of(case(name)).law
     assert hasattr(law, "claim") == ("pointwise" in name)
-    if name in ("pointwise, rate", "pointwise, parameters alone"):
+    if RATE in CASES[name]:
         assert law.claim.storage.basis

@@ -1,0 +1,113 @@
+"""An FMU's variables, and the modelDescription.xml of FMI 2.0 that lists them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import incrsyn
+from incrsyn.controller import Controller
+from incrsyn.export.ports import Ports, input_roles
+from incrsyn.plant.wiring import fresh_name
+from incrsyn.runtime.controller import Deployment
+from incrsyn.runtime.memory import Status
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    causality: str
+    description: str
+    type: str = "Real"
+    start: float = 0.0
+
+
+def variables_of(deployment: Deployment) -> dict[str, list[Variable]]:
+    """In the groups that the template knows. A variable's place among them all is its value reference."""
+    feedback, ports = deployment.feedback, Ports.of(deployment)
+    taken = {*deployment.inputs, *deployment.outputs, ports.manual, ports.status, *ports.present}
+
+    def added(name: str) -> str:
+        taken.add(name := fresh_name(name, taken))
+        return name
+
+    # An unmeasured state may be that of a filter on an actuator, and then bears the actuator's name.
+    inputs = [added(f"{name}_state") if name in deployment.outputs else name for name in deployment.inputs]
+    usual = dict(zip(feedback.design.plant.varying, feedback.usual_varying.tolist(), strict=True))
+    bits = ", ".join(f"{flag.value} {flag.name}".lower() for flag in Status)
+    return {
+        "inputs": [
+            Variable(name, "input", role, start=usual.get(name, 0.0))
+            for name, role in zip(inputs, input_roles(deployment), strict=True)
+        ],
+        "present": [
+            Variable(name, "input", f"where {output} is under manual control")
+            for name, output in zip(ports.present, deployment.outputs, strict=True)
+        ],
+        "starts": [
+            Variable(added(f"{name}_start"), "parameter", f"the first value of the filter state {name}")
+            for name in deployment.filters
+        ],
+        "outputs": [Variable(name, "output", "actuator") for name in deployment.outputs],
+        "status": [Variable(ports.status, "output", f"0 if all is well, or a sum of: {bits}", "Integer")],
+        "manual": [Variable(ports.manual, "input", "while true, the outputs follow their present values", "Boolean")],
+    }
+
+
+def model_description(
+    controller: Controller, variables: list[Variable], identifier: str, guid: str, sources: list[str]
+) -> bytes:
+    spec, realization = controller.spec, controller.realization
+    root = Element(
+        "fmiModelDescription",
+        fmiVersion="2.0",
+        modelName=_printable(spec.name),
+        guid=guid,
+        description=_printable(
+            f"The {controller.design} design in the {realization} realization,"
+            f" sampled every {controller.sample_time} {spec.time_unit}"
+        ),
+        generationTool=f"incrsyn {incrsyn.__version__}",
+        variableNamingConvention="flat",
+    )
+    abilities = [
+        "canHandleVariableCommunicationStepSize",
+        "canNotUseMemoryManagementFunctions",
+        "canGetAndSetFMUstate",
+        "canSerializeFMUstate",
+    ]
+    interface = SubElement(root, "CoSimulation", {"modelIdentifier": identifier} | dict.fromkeys(abilities, "true"))
+    SubElement(interface, "SourceFiles").extend([Element("File", name=name) for name in sources])
+    categories = [Element("Category", name=name) for name in ("logStatusWarning", "logStatusError")]
+    SubElement(root, "LogCategories").extend(categories)
+    period = controller.sample_time
+    SubElement(root, "DefaultExperiment", startTime="0", stopTime=f"{100 * period:.15g}", stepSize=repr(period))
+    SubElement(root, "ModelVariables").extend([_element(each, place) for place, each in enumerate(variables)])
+    # With no dependencies listed, each output is taken to depend on every input at once, as it does.
+    outputs = [str(place + 1) for place, each in enumerate(variables) if each.causality == "output"]
+    structure = SubElement(root, "ModelStructure")
+    for section in ("Outputs", "InitialUnknowns"):
+        SubElement(structure, section).extend([Element("Unknown", index=index) for index in outputs])
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True)
+
+
+def _element(variable: Variable, reference: int) -> Element:
+    changes = "continuous" if variable.type == "Real" else "discrete"
+    element = Element(
+        "ScalarVariable",
+        name=variable.name,
+        valueReference=str(reference),
+        description=variable.description,
+        causality=variable.causality,
+        variability="fixed" if variable.causality == "parameter" else changes,
+    )
+    start = "false" if variable.type == "Boolean" else repr(variable.start)
+    SubElement(element, variable.type, {} if variable.causality == "output" else {"start": start})
+    return element
+
+
+def _printable(text: str) -> str:
+    """XML cannot hold control characters, even escaped."""
+    return "".join(character if character.isprintable() else " " for character in text)
