@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.arrays import Array, positive_or_one
 from incrsyn.embedding.cuts import extreme_rows
 from incrsyn.embedding.model import evaluated
 from incrsyn.embedding.system import System
@@ -33,7 +33,7 @@ def in_words(point: Mapping[str, float]) -> str:
 
 
 def frozen_loops(feedback: Feedback, count: int) -> list[FrozenLoop]:
-    """At most `count` at extreme and other states, and then the one nearest to the middle. A linear plant has one."""
+    """At most `count` at extreme and other states, and last the one of middling rho. A linear plant has one."""
     form = feedback.design.form
     names = [*form.scheduling_states, *form.plant.varying]
     points, values = evaluated(form.psi, names, form.plant.region.sample(names, 1000 if form.psi else 1))
@@ -41,11 +41,27 @@ def frozen_loops(feedback: Feedback, count: int) -> list[FrozenLoop]:
     middle = int(np.argmin((np.abs(values - feedback.gain.centre) / np.where(spread > 0, spread, 1.0)).sum(axis=1)))
     extremes = np.random.default_rng(0).permutation(extreme_rows(values, count))
     rows = [row for row in dict.fromkeys([*extremes.tolist(), *range(len(points))]) if row != middle][:count]
-    return [
-        FrozenLoop(
-            dict(zip(names, points[row].tolist(), strict=True)),
-            form.system.at(values[row]),
-            feedback.gain_at(values[row], points[row, len(form.scheduling_states) :]),
-        )
-        for row in [*rows, middle]
-    ]
+    return [_frozen(feedback, points[row], values[row]) for row in [*rows, middle]]
+
+
+def loop_at_centre(feedback: Feedback) -> FrozenLoop:
+    """Where one would linearize: at the middle of each range, and at zero for a state that has none.
+
+    If that is no point of the region, the nearest sampled one stands in.
+    """
+    form, equations = feedback.design.form, feedback.equations
+    names, region = [*form.scheduling_states, *form.plant.varying], form.plant.region
+    centre = np.r_[equations.nominal[feedback.scheduled], feedback.usual_varying][None]
+    candidates = np.vstack([centre[region.contains(names, centre)], region.sample(names, 1000)])
+    points, values = evaluated(form.psi, names, candidates)
+    nearest = int((np.abs(points - centre) / positive_or_one(np.ptp(points, axis=0))).sum(axis=1).argmin())
+    return _frozen(feedback, points[nearest], values[nearest])
+
+
+def _frozen(feedback: Feedback, point: Array, rho: Array) -> FrozenLoop:
+    form = feedback.design.form
+    return FrozenLoop(
+        dict(zip([*form.scheduling_states, *form.plant.varying], point.tolist(), strict=True)),
+        form.system.at(rho),
+        feedback.gain_at(rho, point[len(form.scheduling_states) :]),
+    )

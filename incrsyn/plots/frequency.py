@@ -49,7 +49,7 @@ def frequency_figure(design: Design) -> bytes:
         gains = np.maximum(gains, 1e-6 * (np.nanmax(gains) or 1.0))
         for index, gain in enumerate(gains[:-1]):
             axes.loglog(frequencies, gain, color=colour, alpha=0.35, linewidth=0.8, label=None if index else "frozen ρ")
-        axes.loglog(frequencies, gains[-1], color=colour, linewidth=1.8, label="centre")
+        axes.loglog(frequencies, gains[-1], color=colour, linewidth=1.8, label="middle ρ")
         if bound is not None:
             axes.loglog(
                 frequencies, np.minimum(bound, 1e4 * gains.max()), "--", color=GUIDE, label=literal(bound_label)

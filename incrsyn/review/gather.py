@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from incrsyn import limits
-from incrsyn.assessment.frozen_loops import FrozenLoop, frozen_loops
+from incrsyn.assessment.frozen_loops import FrozenLoop, frozen_loops, loop_at_centre
 from incrsyn.assessment.ports import Ports
 from incrsyn.controller import Controller, deployment_of
 from incrsyn.deadline import Progress
@@ -38,7 +38,7 @@ def review_controller(
     tell, feedback = progress or (lambda _: None), deployment_of(controller).feedback
     with np.errstate(all="ignore"):
         tell("measuring the margins and running the scenarios")
-        ports, loops = Ports(feedback), frozen_loops(feedback, POINTS)
+        ports, loops = Ports(feedback), [*frozen_loops(feedback, POINTS)[:-1], loop_at_centre(feedback)]
         own = measured(controller, ports, loops)
         linear, no_linear = _linear(controller, ports, loops, tell)
         changed = None

@@ -100,7 +100,7 @@ def _of_margins(own: Measured) -> Iterator[str]:
         if margins.disk < MODEST:
             yield f"The disk margin at {name} falls to {margins.disk:.2g}, so the model must be accurate there."
         if margins.delay <= 1:
-            yield f"The delay margin at {name} is {margins.delay:.2g} of a sample, so apply each output at once."
+            yield f"The delay margin at {name} is {margins.delay:.0%} of a sample, so apply each output at once."
 
 
 def _of_runs(own: Measured) -> Iterator[str]:

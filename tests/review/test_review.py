@@ -12,7 +12,7 @@ import yaml
 from distributed import LocalCluster
 
 import incrsyn
-from incrsyn.assessment.frozen_loops import frozen_loops
+from incrsyn.assessment.frozen_loops import loop_at_centre
 from incrsyn.controller import deployment_of
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import MOST_CORNERS, _corners
@@ -95,9 +95,9 @@ def test_the_page_is_whole_keeps_text_as_text_and_proof_apart(cli):
 
 def test_the_linear_design_is_the_best_at_the_centre_and_fails_elsewhere():
     controller = designed()
-    centre = frozen_loops(deployment_of(controller).feedback, 0)[0]
+    centre = loop_at_centre(deployment_of(controller).feedback)
     frozen = document()
-    frozen["plant"]["next"] = {"x": f"{0.4 + 1.2 * np.cos(centre.point['x'])}*x + a"}
+    frozen["plant"]["next"] = {"x": "1.6*x + a"}
     best = incrsyn.synthesize(spec_of(frozen))
     assert linear_design(controller, centre.plant).gamma == pytest.approx(best.gamma, rel=2e-3)
 
