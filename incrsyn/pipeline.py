@@ -17,11 +17,12 @@ from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
 from incrsyn.deadline import Progress
 from incrsyn.design import Design, objective_of
 from incrsyn.embedding.cuts import extreme_samples
-from incrsyn.embedding.model import embed
+from incrsyn.embedding.load_ranges import embedded
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_names
+from incrsyn.planning.steady_state import visited_set_points
 from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.spec.model import Spec
@@ -51,7 +52,7 @@ def synthesize(
         design, method or spec.settings.method, chosen_solver(spec, solver, time_limit), plant_for_synthesis, 1.0
     )
     with deadline.limited(time_limit, progress), located(spec):
-        task, found = request.solved_with_advice(spec)
+        spec, task, found = request.solved_with_advice(spec)
         form, used = task.model.form, Solver(found.solver)
         origin = {
             "method": found.method,
@@ -93,7 +94,7 @@ def analyze(
     # With no controller to build, far less room is needed than synthesis takes.
     request = _Request(design, "auto", chosen_solver(spec, solver, time_limit), plant_for_analysis, 0.1)
     with deadline.limited(time_limit, progress), located(spec), np.errstate(all="ignore"):
-        task, found = request.solved_with_advice(spec)
+        _, task, found = request.solved_with_advice(spec)
         model, objective, law = task.model, task.objective, found.law
         deadline.stage("cross-checking the result")
         check_embedding(model.form, law, design == "incremental")
@@ -127,18 +128,24 @@ class _Request:
             if value not in choices:
                 raise InputError(f"the {what} cannot be '{value}'", f"Choose {' or '.join(choices)}.")
 
-    def solved(self, spec: Spec) -> tuple[Task, Outcome]:
+    def posed(self, spec: Spec) -> tuple[Spec, Task]:
         deadline.stage("wiring the plant")
-        model = embed(self.plant_of(spec), self.kind, spec.scheduling)
-        task = Task(model, objective_of(spec), spec.settings.backoff * self.backoff_share, spec.varying_steps)
-        return task, solve(task, self.method, solvers_to_try(task, self.solver))
+        spec, model = embedded(spec, self.plant_of, self.kind)
+        return spec, Task(model, objective_of(spec), spec.settings.backoff * self.backoff_share, spec.varying_steps)
 
-    def solved_with_advice(self, spec: Spec) -> tuple[Task, Outcome]:
+    def solved(self, task: Task) -> Outcome:
+        return solve(task, self.method, solvers_to_try(task, self.solver))
+
+    def solved_with_advice(self, spec: Spec) -> tuple[Spec, Task, Outcome]:
         """A refusal comes with a change to the spec, if one is found that has a solution."""
+        spec, task = self.posed(spec)
         try:
-            return self.solved(spec)
+            return spec, task, self.solved(task)
         except RegionTooWide as error:
-            raise with_suggestion(error, spec, self.solved, solvers_to_try(error.task, self.solver)[0]) from None
+            wanted, solver = visited_set_points(task.model.form, spec), solvers_to_try(task, self.solver)[0]
+            raise with_suggestion(
+                error, spec, lambda other: self.solved(self.posed(other)[1]), solver, wanted
+            ) from None
 
 
 def chosen_solver(spec: Spec, name: str | None = None, time_limit: float | None = None) -> str | None:

@@ -27,5 +27,6 @@ channels:
   measurements: [m, course]
   performance: [ze, z_speed, z_steer]
   tracking: [e_east, e_north]
+synthesis: {decay: 0.999}        # gamma alone would allow a slow tail
 scenarios:
   overtake: {duration: 16, initial: {speed: 8}, inputs: {r_east: 8*t + 0.15*t^2, r_north: 3.5*sin(pi*t/16)^4}}

@@ -15,21 +15,22 @@ plant:
   region: {id: [-100, 20], iq: [-240, 240], speed: [-314, 314]}
 signals:
   brake: 10*load
+  vq: uq + 20*ripple            # a disturbance at the input keeps a stability margin there
   e_d: r_d - amps_d
   e_speed: r_speed - tacho
 filters:
   m_d:     {input: e_d, tf: (s + 200)/s}
   m_speed: {input: e_speed, tf: (s + 10)/s}
   ze:      {input: [m_d, m_speed], tf: 0.5}
-  zu:      {input: [vd, vq], tf: 0.02}
+  zu:      {input: [vd, uq], tf: 0.02}
 channels:
   references: [r_d, r_speed]
-  disturbances: [load]
-  controls: [vd, vq]
+  disturbances: [load, ripple]
+  controls: [vd, uq]
   measurements: [m_d, m_speed, amps_q]
   performance: [ze, zu]
   tracking: [e_d, e_speed]
-limits: {vd: [-150, 150], vq: [-150, 150]}
+limits: {vd: [-150, 150], uq: [-150, 150]}
 synthesis: {realization: velocity}
 uncertain: {inertia: 20%, flux: 5%}
 scenarios:

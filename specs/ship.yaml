@@ -16,7 +16,7 @@ filters:
   ze: {input: m, tf: 0.5}
   zu: {input: helm, tf: 0.3}
 channels: {references: [course], controls: [helm], measurements: [m], performance: [ze, zu], tracking: [e]}
-synthesis: {realization: velocity}
+synthesis: {realization: velocity, decay: 0.9991}
 uncertain: {gain: 20%, lag: 20%}
 scenarios:
   alter: {duration: 250, inputs: {course: 30*step(t - 5)}}

@@ -13,7 +13,7 @@ def command(
     Example:
       incrsyn check paper.yaml
     """
-    from incrsyn.embedding.model import embed
+    from incrsyn.embedding.load_ranges import embedded
     from incrsyn.pipeline import chosen_solver
     from incrsyn.planning.inputs import Inputs
     from incrsyn.plant.boundary import boundary_of
@@ -25,9 +25,11 @@ def command(
     channels = spec.diagram.channels
     incremental = design is options.Design.incremental
     controlled = bool(channels.controls or channels.measurements)
-    plant = plant_for_synthesis(spec) if controlled else plant_for_analysis(spec)
+    told = len(spec.warnings)
     with located(spec):
-        model = embed(plant, design.value, spec.scheduling)
+        spec, model = embedded(spec, plant_for_synthesis if controlled else plant_for_analysis, design.value)
+    terminal.tell("warning", spec.warnings[told:])
+    plant = model.form.plant
     for scenario in spec.scenarios.values():
         Inputs(spec, scenario, channels.outside + plant.varying)
     lists = {

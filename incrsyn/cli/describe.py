@@ -116,7 +116,8 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
     if backoff is not None:
         forced = "; nothing lower could be certified" * (backoff > 1.01 * spec.settings.backoff + 2e-4)
         size = f"{backoff:.1%}" if backoff < 10 else f"a factor of {backoff:.2g}"
-        rows.append(("backoff", f"about {size} above the optimum that {origin['solver']} estimates{forced}"))
+        solver = "the dense solver" if origin["solver"] == "dense" else origin["solver"]
+        rows.append(("backoff", f"about {size} above the optimum that {solver} estimates{forced}"))
     rows += must_know(sources, design.is_incremental)
     if design.observer:
         rows.append(("observer", f"its error shrinks by a factor of {design.observer.decay:g} at each step"))

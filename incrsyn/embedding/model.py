@@ -35,6 +35,12 @@ SAMPLES = 4000
 Ranges = list[tuple[float, float]]
 
 
+class UnboundedSlope(InputError):
+    """`names` need a range."""
+
+    names: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class LpvModel:
     form: AffineForm
@@ -168,9 +174,11 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
         return any(found.bound == math.inf for found in bounds)
 
     blamed = [name for name in free if is_to_blame(name)] or free
-    return InputError(
+    error = UnboundedSlope(
         f"{cause} has no provable bound while {' and '.join(repr(name) for name in blamed)}"
         f" {'are' if blamed[1:] else 'is'} unbounded",
         f"Add a range under plant.region: {{{', '.join(f'{name}: [low, high]' for name in blamed)}}}.",
         term=source,
     )
+    error.names = blamed
+    return error

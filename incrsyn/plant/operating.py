@@ -24,6 +24,8 @@ _RANK, _FREE = 1e-9, 1e-6
 # Far above the rounding of a sum of up to a few hundred products.
 _ROUNDING = 1e-13
 _STARTS, _ITERATIONS = 40, 60
+# How often a box that fails Krawczyk's test is grown to its image.
+_INFLATIONS = 6
 
 
 def operating_cells(
@@ -56,7 +58,7 @@ def operating_cells(
                 break
             if 2 * divisions.prod() > limits.CELLS:
                 break
-            divisions[np.argmax(shares) if is_proven else np.argmin(divisions)] *= 2
+            divisions[np.argmax(shares) if shares.any() else np.argmin(divisions)] *= 2
     if not is_proven:
         raise branch.lost((starts + ends)[~np.isfinite(radii).all(axis=1)][0] / 2, "could not be proven to be unique")
     columns, reach = [list(parameters).index(name) for name in varying], (radii[:, named] + distances) * (1 + _ROUNDING)
@@ -122,7 +124,7 @@ class _Branch:
 
     def lost(self, parameters: Array, how: str) -> InputError:
         where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.parameters, parameters, strict=True))
-        remedy = "Narrow the set-points, or give a scenario an `initial` near the steady state that you mean."
+        remedy = "Narrow the set-points or the varying ranges, or give a scenario an `initial` near the steady state that you mean."
         return InputError(f"the steady state{' for ' * bool(where)}{where} {how}", remedy, key=_KEY)
 
     def _slopes(self, v: Array, parameters: Array) -> Array:
@@ -187,12 +189,17 @@ class _Branch:
         by_parameter = size(*(end[..., n:] for end in slopes_within(0 * units))) * reach[:, None]
         first = error + by_parameter.sum(axis=2)
         # Unknowns that do not move still need some room, in proportion to those that do.
-        trial = 2 * first + (first * units).max(axis=1, keepdims=True) / units + 1e-150
-        least, most = (end[..., self.columns] for end in slopes_within(trial))
-        contraction = size(least, most, np.eye(len(self.columns)))
-        mapped = (first + (contraction @ trial[..., None])[..., 0]) * (1 + _ROUNDING)
+        mapped = first + 1e-3 * (first * units).max(axis=1, keepdims=True) / units + 1e-150
+        for _ in range(_INFLATIONS):
+            trial = 1.2 * np.maximum(mapped, 1e-150)
+            least, most = (end[..., self.columns] for end in slopes_within(trial))
+            contraction = size(least, most, np.eye(len(self.columns)))
+            image = (first + (contraction @ trial[..., None])[..., 0]) * (1 + _ROUNDING)
+            if (is_inside := (image < trial).all(axis=1, keepdims=True)).all():
+                break
+            mapped = np.where(is_inside, mapped, np.maximum(mapped, image))
         radii, spreads = np.zeros_like(centres), np.zeros((*centres.shape, len(self.parameters)))
-        radii[:, self.columns] = np.where((mapped < trial).all(axis=1, keepdims=True), mapped, np.inf)
+        radii[:, self.columns] = np.where(is_inside, image, np.inf)
         spreads[:, self.columns] = np.nan_to_num(by_parameter)
         return radii, spreads
 

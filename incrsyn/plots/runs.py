@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 
 from incrsyn.arrays import Array
 from incrsyn.design import Design
-from incrsyn.expressions.algebra import text
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png, time_label
 from incrsyn.simulation.metrics import column_names, errors_of
@@ -19,6 +18,7 @@ from incrsyn.spec.model import upstream
 # The runs of one scenario, the leading design first.
 Runs = Sequence[tuple[Design, Run]]
 MOST_PANELS = 4
+_INSIDE = "#2e7d32"
 
 
 def shown_outputs(plant: GeneralizedPlant) -> list[str]:
@@ -76,37 +76,57 @@ def _errors(axes: Axes, runs: Runs) -> None:
     for design, run in reversed(runs):
         errors = errors_of(run.columns, design.plant)
         size = np.abs(list(errors.values())).max(axis=0)
-        floor = 1e-17 * (np.nanmax(size) or 1.0)
+        floor = 1e-12 * (np.nanmax(size) or 1.0)
         axes.semilogy(_time(runs, run), np.maximum(size, floor), color=COLOURS[run.design], label=run.design)
     label(axes, f"error: {'largest of ' * (len(errors) > 1)}{', '.join(f'|{name}|' for name in errors)}")
 
 
 def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
     design, run = runs[0]
-    axes.axhspan(*design.law.ranges[index], color="#2e7d32", alpha=0.12, label="proven range")
+    axes.axhspan(*design.law.ranges[index], color=_INSIDE, alpha=0.12, label="proven range")
     axes.plot(
         _time(runs, run),
         run.rho[:, index],
         color=COLOURS[run.design],
         label="path mean" if design.is_incremental else run.design,
     )
-    label(axes, f"ρ{index + 1} = {text(design.form.psi[index], 3)}")
+    label(axes, f"ρ{index + 1} = {design.spec.brief(design.form.psi[index], 3, 60)}")
+
+
+def _tightest_states(design: Design, run: Run) -> list[str]:
+    """Those with a range, the nearest to leaving it first."""
+
+    def room(name: str) -> float:
+        (low, high), path = design.plant.range_of(name), run.columns[column_names(name, design.plant)[0]]
+        return float(min(path.min() - low, high - path.max()) / (high - low))
+
+    plant = design.plant
+    bounded = [name for name in plant.diagram.dynamics if 0 < np.ptp(plant.range_of(name)) < np.inf]
+    return sorted((name for name in bounded if column_names(name, plant)[0] in run.columns), key=room)
 
 
 @default_style()
 def scenario_figure(runs: Runs) -> bytes:
-    """Output against reference, error, control against u*, and rho within its range."""
+    """Output against reference, error, control against u* and its limits, and states and rho within their ranges."""
     design, lead = runs[0]
     plant = design.plant
     outputs, controls = shown_outputs(plant)[:MOST_PANELS], plant.written.channels.controls[:MOST_PANELS]
-    variables = range(min(len(design.form.psi), MOST_PANELS))
-    figure, grid = panels(f"{design.spec.name}: {lead.scenario}", len(outputs) + 1 + len(controls) + len(variables))
+    states = _tightest_states(design, lead)[: MOST_PANELS // 2]
+    variables = range(min(len(design.form.psi), MOST_PANELS - len(states)))
+    count = len(outputs) + 1 + len(controls) + len(states) + len(variables)
+    figure, grid = panels(f"{design.spec.name}: {lead.scenario}", count)
     axes = iter(row[0] for row in grid)
     for name in outputs:
         _against_star(next(axes), runs, name, "reference" if plant.channels.tracking else "steady state", held=False)
     _errors(next(axes), runs)
     for name in controls:
-        _against_star(next(axes), runs, name, f"{name}*", held=True)
+        _against_star(panel := next(axes), runs, name, f"{name}*", held=True)
+        low, high = panel.get_ylim()
+        for index, end in enumerate(end for end in design.spec.limits.get(name, ()) if low <= end <= high):
+            panel.axhline(end, color=ALARM, linewidth=0.8, label=None if index else "limit")
+    for name in states:
+        (panel := next(axes)).axhspan(*plant.range_of(name), color=_INSIDE, alpha=0.12, label="region")
+        _against_star(panel, runs, name, "steady state", held=False)
     for index in variables:
         _scheduling(next(axes), runs, index)
     _finish([row[0] for row in grid], runs)

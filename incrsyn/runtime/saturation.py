@@ -21,8 +21,8 @@ class Saturation:
         """`filters` are the states of the deployed filters that may be corrected too."""
         plant, spec, names = design.plant, design.spec, design.plant.written.channels.controls
         self.low, self.high = Region(spec.limits).ends(names)
-        self.steps = np.array([spec.step_limits.get(name, np.inf) for name in names])
-        self.is_active = bool(np.isfinite(np.r_[self.low, self.high, self.steps]).any())
+        self.falls, self.rises = Region(spec.step_limits).ends(names)
+        self.is_active = bool(np.isfinite(np.r_[self.low, self.high, self.falls, self.rises]).any())
         self.room = ROUNDING * np.nan_to_num(np.fmax(np.abs(self.low), np.abs(self.high)), posinf=0.0)
         # The weights on the tracking errors: a sensor's own filter must go on telling the truth.
         graph, owners = plant.diagram.sources_outside_plant(), plant.wiring.owners
@@ -40,7 +40,7 @@ class Saturation:
         self.to_weights, self.to_controller = np.split(correction, [len(self.weights)])
 
     def applied(self, wanted: Array, last: Array) -> Array:
-        return np.clip(np.clip(wanted, last - self.steps, last + self.steps), self.low, self.high)
+        return np.clip(np.clip(wanted, last + self.falls, last + self.rises), self.low, self.high)
 
     def admits(self, controls: Array) -> bool:
         return bool(((controls >= self.low - self.room) & (controls <= self.high + self.room)).all())

@@ -13,6 +13,7 @@ from incrsyn.arrays import Array, positive_or_one
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import ZERO, derivative
 from incrsyn.expressions.terms import names_of, nonlinear_terms, terms_of
+from incrsyn.intervals.region import Region
 from incrsyn.plant.wiring import wire
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.runtime.memory import Memory
@@ -34,8 +35,7 @@ class Start:
         self.filters = list(boundary.filters)
         self.names = [*boundary.sensors, *plant.channels.references, *plant.varying, *self.filters]
         self.commands = slice(len(boundary.sensors), len(self.names) - len(self.filters))
-        limits = feedback.design.spec.step_limits
-        self.steps = np.array([limits.get(name, np.inf) for name in plant.written.channels.references])
+        self.falls, self.rises = Region(feedback.design.spec.step_limits).ends(plant.written.channels.references)
         self.present = Program(self._present_references(), self.names)
         graph, owners = plant.diagram.sources_outside_plant(), plant.wiring.owners
         controlled = [name for name in self.filters if upstream(graph, {owners[name]}) & set(plant.channels.controls)]
@@ -143,7 +143,7 @@ class Start:
         for control, place in () if memory.takes_over else self.filtered_controls:
             controls[control] = filters[place]
         fades = memory.takes_over and not feedback.is_velocity
-        lag = present - np.clip(wanted, present - self.steps, present + self.steps)
+        lag = present - np.clip(wanted, present + self.falls, present + self.rises)
         # A target says where to go, so there is no set-point to draw from the present one.
         lag *= not (fades and target is not None)
         memory = replace(
@@ -153,7 +153,7 @@ class Start:
 
     def ramp(self, memory: Memory, wanted: Array) -> tuple[Memory, Array]:
         """The references that this step follows."""
-        ramped = np.clip(wanted, memory.references - self.steps, memory.references + self.steps)
+        ramped = np.clip(wanted, memory.references + self.falls, memory.references + self.rises)
         fade = memory.fade if memory.takes_over or not memory.fade else memory.fade * self.fade
         fade = fade if fade > FADED else 0.0
         return replace(memory, references=ramped, fade=fade), ramped + fade * memory.lag

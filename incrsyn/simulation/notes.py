@@ -19,7 +19,11 @@ def first_exit(loop: Loop) -> tuple[int, str] | None:
     columns = dict(zip(loop.world.plant.states, loop.values.T, strict=False)) | varying
     exits = []
     if breach := design.plant.region.first_breach(columns, slack=1e-12):
-        exits.append((breach[0], f"the run left the region at step {breach[0]}: {breach[1]}"))
+        words = f"the run left the region at step {breach[0]}: {breach[1]}"
+        backward = design.plant.region.first_breach({name: path[::-1] for name, path in columns.items()}, slack=1e-12)
+        if backward and backward[0] and loop.diverged is None:
+            words += f"; it is inside from step {len(loop.values) - backward[0]} on, where the guarantee starts again"
+        exits.append((breach[0], words))
     for (name, path), most, room in zip(varying.items(), feedback.varying_steps, feedback.varying_room, strict=True):
         for k in np.flatnonzero(np.abs(np.diff(path)) > most + room)[:1] + 1:
             rates = [change / float(design.plant.sample_time) for change in (abs(path[k] - path[k - 1]), most)]
@@ -48,7 +52,7 @@ def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
             yield f"'{name}' was at its limit in {count} steps; the guarantee does not cover saturation"
     yield from loop.world.notes(loop.values)
     if count := steps_with(Status.SATURATED):
-        yield f"a control was at its limit or rate limit in {count} steps; the guarantee starts again after the last"
+        yield f"a control was at its limit or rate limit in {count} of {len(loop.status)} steps; the guarantee starts again after the last"
     if unreachable := _unreachable(loop):
         yield unreachable
     if loop.refusal:

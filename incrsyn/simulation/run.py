@@ -93,8 +93,8 @@ def _columns(loop: Loop) -> dict[str, Array]:
     for name, values in actual.items():
         label, star_label = column_names(name, world.plant)
         columns |= {label: values} | ({star_label: star[name]} if name in star else {})
-    for name, wanted, step in zip(own.written.channels.references, loop.wanted.T, loop.start.steps, strict=True):
-        if np.isfinite(step):
+    for name, wanted in zip(own.written.channels.references, loop.wanted.T, strict=True):
+        if name in loop.feedback.design.spec.step_limits:
             columns[fresh_name(f"{name}_wanted", columns)] = wanted
     return columns
 

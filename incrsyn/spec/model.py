@@ -240,7 +240,7 @@ class Spec:
     operating: Operating | None
     # The greatest change in a step: of the varying parameters that have one, and of rate-limited signals.
     varying_steps: dict[str, float]
-    step_limits: dict[str, float]
+    step_limits: Bounds
     limits: Bounds
     uncertain: Bounds
     scheduling: tuple[Expr, ...] | None

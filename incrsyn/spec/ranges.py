@@ -120,15 +120,20 @@ def _control_behind(value: Expr, diagram: Diagram) -> str | None:
     return value.name if value.is_Symbol and value.name in diagram.channels.controls else None
 
 
-def read_step_limits(
-    document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope
-) -> dict[str, float]:
-    allowed = diagram.channels.controls + diagram.channels.references
-    for name in document.rate_limits:
-        scope.knows(name, allowed, ("rate_limits", name), "Name a control or a reference.")
-    return {
-        name: _per_step(rate, ("rate_limits", name), sample_time, scope) for name, rate in document.rate_limits.items()
-    }
+def read_step_limits(document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope) -> Bounds:
+    """The least and the greatest change in a step."""
+    allowed, steps = diagram.channels.controls + diagram.channels.references, {}
+    for name, texts in document.rate_limits.items():
+        where = ("rate_limits", name)
+        scope.knows(name, allowed, where, "Name a control or a reference.")
+        if len(texts) == 1:
+            most = _per_step(texts[0], where, sample_time, scope)
+            steps[name] = -most, most
+        elif ends := scope.ranges({name: texts}, where[:1]).get(name):
+            if not ends[0] < 0 < ends[1]:
+                scope.fault(where, f"rate_limits.{name} does not allow both directions", "Write it as in [-2, 0.5].")
+            steps[name] = ends[0] * float(sample_time), ends[1] * float(sample_time)
+    return steps
 
 
 def read_uncertain(document: schema.Document, scope: Scope) -> Bounds:

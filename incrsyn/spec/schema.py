@@ -193,8 +193,8 @@ class Document(Section):
     channels: Channels
     limits: dict[Name, Range] = {}
     """[low, high] for a control. The controller knows it."""
-    rate_limits: Equations = {}
-    """The greatest change per second of a control, or of a reference's set-point."""
+    rate_limits: dict[Name, Row] = {}
+    """The greatest change per second of a control, or of a reference's set-point; or [down, up]."""
     uncertain: dict[Name, Row] = {}
     """[low, high] or a share such as 10% for a parameter, for `review`."""
     synthesis: Synthesis = Field(default_factory=Synthesis)

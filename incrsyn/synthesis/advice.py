@@ -52,8 +52,11 @@ def _seems_feasible(task: Task, vertices: Array, solver: Solver) -> bool:
         return False
 
 
-def smaller_regions(task: Task, solver: Solver) -> Iterator[Bounds]:
-    """Ranges for the scheduling states. All shrink toward one point, and then each that can gets its own range back."""
+def smaller_regions(task: Task, solver: Solver, wanted: Array) -> Iterator[Bounds]:
+    """Ranges for the scheduling states. All shrink toward an anchor, and then each that can gets its own range back.
+
+    The first anchor is the box around the `wanted` states, and the others are points.
+    """
     form = task.model.form
     region, names = form.plant.region, form.scheduling_states
     chart = region.chart(form.psi)
@@ -63,7 +66,7 @@ def smaller_regions(task: Task, solver: Solver) -> Iterator[Bounds]:
     low, high = np.where(np.isfinite(low), low, middle - _SPAN), np.where(np.isfinite(high), high, middle + _SPAN)
 
     def ranges(anchor: Array, shares: Array) -> Bounds:
-        ends = zip(anchor + shares * (low - anchor), anchor + shares * (high - anchor), strict=True)
+        ends = zip(*(anchor + shares * (np.array([low, high]) - anchor)), strict=True)
         return {name: _tidy(*pair) for name, pair, share in zip(names, ends, shares, strict=True) if share < 1}
 
     def fits(anchor: Array, shares: Array) -> bool:
@@ -73,6 +76,8 @@ def smaller_regions(task: Task, solver: Solver) -> Iterator[Bounds]:
     # Most plants are run around zero if their region holds it; else the middle is the best guess, or one of the halves.
     zero = np.where((low <= 0) & (high >= 0), 0.0, middle)
     anchors = [zero, middle, (middle + high) / 2, (middle + low) / 2] if names else []
+    if wanted.size:
+        anchors.insert(0, np.clip([wanted.min(axis=0), wanted.max(axis=0)], low, high))
     ones = np.ones(len(names))
     anchor = next((each for each in anchors if fits(each, ones / 2**_HALVINGS)), None)
     if anchor is None:
@@ -90,8 +95,8 @@ def smaller_regions(task: Task, solver: Solver) -> Iterator[Bounds]:
 
 
 def _tidy(low: float, high: float) -> tuple[float, float]:
-    """Rounded to two digits of the width."""
-    digits = 1 - int(np.floor(np.log10(high - low)))
+    """Rounded to two or three digits of the width."""
+    digits = 1 - int(np.floor(np.log10((high - low) / 3)))
     return round(float(low), digits) + 0.0, round(float(high), digits) + 0.0
 
 

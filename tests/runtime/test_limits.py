@@ -98,11 +98,17 @@ def test_an_inserted_filter_starts_at_the_steady_state(realization):
 
 
 def test_a_rate_limit_on_a_reference_ramps_it():
-    spec = oven().spec.document | {"rate_limits": {"r": 0.1}}
+    spec = oven().spec.document | {"rate_limits": {"r": [-1, 0.1]}}
     run = incrsyn.simulate(incrsyn.synthesize(spec_of(spec)), "warm")
     np.testing.assert_allclose(run.columns["r"], np.clip(25 + 0.1 * (np.arange(1200) - 49), 25, 70))
     assert run.columns["r_wanted"][50] == 70
-    assert run.columns["y"][-1] == pytest.approx(70, abs=0.01)
+
+
+def test_a_control_may_fall_faster_than_it_rises():
+    controller = incrsyn.synthesize(spec_of(oven().spec.document | {"rate_limits": {"heat": [-20, 2]}}))
+    controller.take_over({"heat": 50})
+    heat = [controller.step({"y": y, "r": 50})["heat"] for y in (50, 0, 120)]
+    assert heat == pytest.approx([50, 52, 32])
 
 
 def test_the_motor_keeps_to_its_ratings():

@@ -85,3 +85,31 @@ def test_a_disturbance_that_cannot_be_estimated():
     )
     with pytest.raises(InfeasibleError, match=r"no observer exists.*'d2?'"):
         incrsyn.synthesize(spec)
+
+
+def cubic(low):
+    """The control's effect changes sign at v = 1. The scenario's set-points lie beyond."""
+    plant = {"inputs": "u, feed", "next": {"v": "0.5*v + u", "y": "0.5*y + v^3/3 - v + 0.01*feed*v"}}
+    channels = {"references": "r", "disturbances": "d", "controls": "u", "measurements": "m, v", "tracking": "e"}
+    return spec_of(
+        {
+            "plant": plant | {"region": {"v": [low, 4]}},
+            "signals": {"e": "r - y", "feed": "2 + 0.5*d"},
+            "filters": {"m": {"input": "e", "tf": "(z - 0.8)/(z - 1)"}},
+            "channels": channels | {"performance": "m, u"},
+            "scenarios": {"up": {"steps": 20, "inputs": {"r": "6 + 14*step(k - 10)"}}},
+        }
+    )
+
+
+def test_a_suggested_region_keeps_the_set_points_of_the_scenarios():
+    with pytest.raises(InfeasibleError) as caught:
+        incrsyn.synthesize(cubic(low=-0.5))
+    low, high = caught.value.suggested_region["v"]
+    assert 1 < low < 2.5 < 3.4 < high
+
+
+def test_a_disturbed_input_with_no_range_gets_that_of_a_unit_disturbance():
+    controller = incrsyn.synthesize(cubic(low=2))
+    assert controller.spec.region["feed"] == pytest.approx((1.5, 2.5), abs=0.01)
+    assert "needs a range for feed" in controller.warnings[0].cause
