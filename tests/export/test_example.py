@@ -4,50 +4,24 @@ import numpy as np
 import pytest
 
 import incrsyn
+from tests.export.cases import case_spec
 from tests.export.harness import printed
-from tests.support import ROOT, hard_case, spec_of
+from tests.support import ROOT, hard_case
 
 LAG = "0.5/(q - 0.5)"
+_SUPPLIED = {
+    "plant": {
+        "inputs": ["v", "supply"],
+        "next": {"x": "0.5*x + 0.1*sin(x) + v + 0.2*supply", "h": None},
+        "region": None,
+    },
+    "signals": {"v": "u", "supply": "15 + d"},
+}
 
 
-def controller_with(
-    plant=None, signals=None, filters=None, channels=None, initial=None, r="1 + 0.5*step(k - 20)", **keys
-):
-    return incrsyn.synthesize(
-        spec_of(
-            {
-                "name": "k",
-                "plant": {
-                    "inputs": ["v", "supply"],
-                    "next": {"x": "0.5*x + 0.1*sin(x) + v + 0.2*supply"},
-                    "outputs": {"y": "x"},
-                }
-                | (plant or {}),
-                "signals": {
-                    name: value
-                    for name, value in ({"v": "u", "supply": "15 + d", "e": "r - y"} | (signals or {})).items()
-                    if value
-                },
-                "filters": {
-                    "m": {"input": "e", "tf": "(q - 0.5)/(q - 1)"},
-                    "ze": {"input": "m", "tf": 0.5},
-                    "zu": {"input": "u", "tf": 0.2},
-                }
-                | (filters or {}),
-                "channels": {
-                    "references": ["r"],
-                    "disturbances": ["d"],
-                    "controls": ["u"],
-                    "measurements": ["m"],
-                    "performance": ["ze", "zu"],
-                    "tracking": ["e"],
-                }
-                | (channels or {}),
-                "scenarios": {"run": {"steps": 40, "inputs": {"r": r}, "initial": {"x": 0.3} | (initial or {})}},
-            }
-            | keys
-        )
-    )
+def controller_with(initial=None, r="1 + 0.5*step(k - 20)", **changes):
+    run = {"steps": 40, "inputs": {"r": r}, "initial": {"x": 0.3} | (initial or {})}
+    return incrsyn.synthesize(case_spec(_SUPPLIED, changes, {"scenarios": {"tour": None, "run": run}}))
 
 
 DIAGRAMS = {
