@@ -36,7 +36,7 @@ _BASE = {
 }
 
 POINTWISE = {"synthesis": {"method": "pointwise"}}
-LIMITS = {"limits": {"u": [-0.9, 0.9]}, "rate_limits": {"u": 0.5, "r": 0.7}}
+LIMITS = {"limits": {"u": [-0.9, 0.9]}, "rate_limits": {"u": [-0.6, 0.5], "r": [-0.9, 0.7]}}
 OBSERVER = {"observer": {"disturbances": ["d"]}}
 # The step can neither read nor, without an observer, estimate h.
 HIDDEN = {"plant": {"next": {"h": "0.5*h + 0.1*sin(h) - 0.1*x + v"}}}
