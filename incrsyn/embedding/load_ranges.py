@@ -33,7 +33,7 @@ def embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: str
     amended = resolve(spec.document | {"plant": spec.document["plant"] | {"region": region}}, spec.source)
     listed = ", ".join(f"{name}: [{low:g}, {high:g}]" for name, (low, high) in ranges.items())
     finding = Finding(
-        f"the guarantee needs a range for {', '.join(ranges)}, so {{{listed}}} is used, which is for disturbances up to 1",
+        f"the guarantee needs a range for {', '.join(ranges)}, so {{{listed}}} is used: that for disturbances up to 1",
         "Give your own under plant.region if they can be larger.",
         spec.source.place("plant", "region"),
     )

@@ -114,9 +114,8 @@ class _Branch:
         # A parameter that is zero at the middle would hide what it couples, so the structure is read off beside it.
         beside = middle + (high - low) * np.random.default_rng(0).uniform(0.01, 0.03, (1, len(middle)))
         nearby, found = self._newton(first[None], beside)
-        scaled = _equilibrated(
-            self._slopes(*((nearby, beside) if found[0] else (self.known, self.known_at)))[..., : self.n]
-        )[0][0]
+        typical = self._slopes(nearby, beside) if found[0] else self._slopes(self.known, self.known_at)
+        scaled = _equilibrated(typical[..., : self.n])[0][0]
         _, values, vectors = np.linalg.svd(scaled)
         rank = int(np.sum(values > _RANK * values[0]))
         self.is_free = np.abs(vectors[rank:]).max(axis=0, initial=0.0) > _FREE
@@ -124,7 +123,9 @@ class _Branch:
 
     def lost(self, parameters: Array, how: str) -> InputError:
         where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.parameters, parameters, strict=True))
-        remedy = "Narrow the set-points or the varying ranges, or give a scenario an `initial` near the steady state that you mean."
+        remedy = (
+            "Narrow the set-points or varying ranges, or give a scenario an `initial` near the state that you mean."
+        )
         return InputError(f"the steady state{' for ' * bool(where)}{where} {how}", remedy, key=_KEY)
 
     def _slopes(self, v: Array, parameters: Array) -> Array:

@@ -52,7 +52,10 @@ def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
             yield f"'{name}' was at its limit in {count} steps; the guarantee does not cover saturation"
     yield from loop.world.notes(loop.values)
     if count := steps_with(Status.SATURATED):
-        yield f"a control was at its limit or rate limit in {count} of {len(loop.status)} steps; the guarantee starts again after the last"
+        yield (
+            f"a control was at its limit or rate limit in {count} of {len(loop.status)} steps; the guarantee starts"
+            " again after the last"
+        )
     if unreachable := _unreachable(loop):
         yield unreachable
     if loop.refusal:

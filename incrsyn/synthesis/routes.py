@@ -26,6 +26,8 @@ from incrsyn.synthesis.vertex_route import at_vertices, check_size, through_mult
 VERTICES_SUFFICE, VERTICES_SUFFICE_IN_ANALYSIS = 1.05, 1.015
 # A storage that depends on the parameters, or a richer one, is worth its cost if it lowers gamma by this factor.
 WORTH_A_BASIS = 1.02
+# A proof finds states that the samples missed, so a floor that has met none may still rise by about this factor.
+UNSEEN = 1.15
 # The richness of each basis, and how far above the frozen parameters' gamma must still be for it to be tried.
 BASES = ((1, 1.04), (2, 1.3))
 # Up to this many variables the floor is cheap, and shows whether rounding their ranges has cost anything.
@@ -179,7 +181,7 @@ def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> Outcome
             best = states, floor
         elif rival:
             break
-    below = constant.gamma if constant and task.objective.has_gain else np.inf
+    below = constant.gamma * UNSEEN if constant and task.objective.has_gain else np.inf
     return by_boxes(task, *best, solver, below) if best else None
 
 
