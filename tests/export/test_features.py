@@ -1,5 +1,6 @@
 """C and python-control against the Python step, through each feature of a deployed controller."""
 
+import ctypes
 from functools import reduce
 from operator import or_
 
@@ -8,9 +9,9 @@ import pytest
 
 import incrsyn
 from incrsyn import Status
-from incrsyn.controller import design_of
+from incrsyn.controller import deployment_of, design_of
 from tests.export.cases import CASES, LIMITS, MANUAL, RATE, SLAB, case, eventful_run, in_python, plant_of
-from tests.export.harness import assert_same, compiled
+from tests.export.harness import CC, assert_same, compiled
 
 REALIZED = [(name, "trajectory") for name in CASES] + [(name, "velocity") for name in CASES if "standard" not in name]
 
@@ -61,6 +62,28 @@ def test_float_follows_python(name, realization):
     assert_same(eventful_run(controller, code), in_python(controller), [*controller.outputs, "status"], 2e-4)
     stated, used = code.stack()
     assert used <= stated <= 5 * used
+
+
+def test_the_gain_falls_back_as_in_python_where_the_certificate_fails():
+    """No run on a box gets there, so this calls the gain itself, with a storage that depends on the parameters."""
+    feedback, code = deployment_of(case("pointwise, rate")).feedback, compiled(case("pointwise, rate"), scenario="tour")
+    (code.folder / "gain.c").write_text(
+        '#include "k_controller.c"\n'
+        "int gain(double *rho, double *before, double *now, double *fed, double *result)\n"
+        "{ return k_gain(rho, before, now, fed, result); }\n"
+    )
+    code.run(*CC, "-shared", "-fPIC", "gain.c", "-lm", "-o", "gain.so")
+    in_c, gain, generator = ctypes.CDLL(str(code.folder / "gain.so")).gain, feedback.gain, np.random.default_rng(0)
+    verdicts = set()
+    for spread in np.geomspace(1e-3, 1e3, 60):
+        rho, fed = gain.centre + spread * generator.normal(size=len(gain.centre)), generator.normal(size=4)
+        before, now = feedback.usual_varying + spread * generator.normal(size=(2, 2))
+        expected, is_proven = gain.apply(rho, before, now, fed)
+        result = np.zeros(len(expected))
+        assert in_c(rho.ctypes, before.ctypes, now.ctypes, fed.ctypes, result.ctypes) == is_proven
+        assert result == pytest.approx(expected, abs=1e-9)
+        verdicts.add(is_proven)
+    assert verdicts == {True, False}
 
 
 class Block:
