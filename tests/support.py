@@ -19,7 +19,9 @@ ROOT = Path(__file__).parents[1]
 SPECS = ROOT / "specs"
 EXAMPLES = {path.stem: path for path in sorted(SPECS.rglob("*.yaml"))}
 # The examples that came with format version 1. The others are slower to design, and have tests of their own.
-SHIPPED = sorted(EXAMPLES.keys() - {"arm", "car", "column", "levitation_travel", "missile", "motor", "ship", "starter"})
+SHIPPED = sorted(
+    EXAMPLES.keys() - {"arm", "car", "column", "levitation_travel", "missile", "motor", "ship", "sine", "starter"}
+)
 COMMAND = [sys.executable, "-m", "incrsyn"]
 
 

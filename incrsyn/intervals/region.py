@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -31,6 +32,16 @@ class Slab:
     expression: Expr
     low: float
     high: float
+
+    def heights(self, values: Mapping[str, Array]) -> Array:
+        program = _program_of(self.expression)
+        return program.rows(np.column_stack([values[name] for name in program.names]))[:, 0]
+
+
+@lru_cache
+def _program_of(expression: Expr) -> Program:
+    """A controller's step tests its slabs every time."""
+    return Program([expression], sorted(names_of(expression)))
 
 
 @dataclass(frozen=True)
@@ -107,7 +118,8 @@ class Region:
         for label, column, low, high in self._constraints(values):
             room = slack * np.abs(column).max()
             for row in np.flatnonzero((column < low - room) | (column > high + room))[:1]:
-                found.append((int(row), f"{label} = {column[row]:.6g}, outside the region [{low:g}, {high:g}]"))
+                name = label if isinstance(label, str) else text(label, 6)
+                found.append((int(row), f"{name} = {column[row]:.6g}, outside the region [{low:g}, {high:g}]"))
         for row in np.flatnonzero(~self._in_cells(values))[:1] if self.cells else ():
             where = ", ".join(f"{name} = {values[name][row]:.6g}" for name in self.cells.names) if self.cells else ""
             found.append((int(row), f"{where}, outside the region around the steady states"))
@@ -121,14 +133,12 @@ class Region:
             inside &= (column >= low) & (column <= high)
         return inside & self._in_cells(values)
 
-    def _constraints(self, values: Mapping[str, Array]) -> list[tuple[str, Array, float, float]]:
-        found = [(name, values[name], *ends) for name, ends in self.box.items() if name in values]
-        for slab in self.slabs:
-            names = sorted(names_of(slab.expression))
-            if values.keys() >= set(names):
-                column = Program([slab.expression], names).rows(np.column_stack([values[name] for name in names]))
-                found.append((text(slab.expression, 6), column[:, 0], slab.low, slab.high))
-        return found
+    def _constraints(self, values: Mapping[str, Array]) -> list[tuple[str | Expr, Array, float, float]]:
+        slabs = [slab for slab in self.slabs if values.keys() >= names_of(slab.expression)]
+        return [
+            *((name, values[name], *ends) for name, ends in self.box.items() if name in values),
+            *((slab.expression, slab.heights(values), slab.low, slab.high) for slab in slabs),
+        ]
 
     def _in_cells(self, values: Mapping[str, Array]) -> Array:
         if self.cells is None or not values.keys() >= set(self.cells.names):

@@ -62,7 +62,10 @@ def safe_start(feedback: Feedback, scenario: Scenario) -> SafeStart | None:
     }
     first = dict(zip(plant.varying, varying[0], strict=True))
     initial = steady[0] if scenario.starts_steady else initial_states(plant, scenario.initial, first)
-    covered = level_sets.size(initial - steady[0]) < radius and _is_ideal(feedback, scenario)
+    # What the controller takes into its first state only lowers that part's storage, but the two parts may then add up.
+    is_taken = np.isin(plant.states, [] if feedback.first_state is None else feedback.given)
+    size = sum(level_sets.size((initial - steady[0]) * part) for part in (is_taken, ~is_taken))
+    covered = size < radius and _is_ideal(feedback, scenario)
     return SafeStart(
         {name: round_down(offset, 3) if offset > 1e-300 else 0.0 for name, offset in offsets.items()}, covered
     )

@@ -125,7 +125,8 @@ def scenario_figure(runs: Runs) -> bytes:
         for index, end in enumerate(end for end in design.spec.limits.get(name, ()) if low <= end <= high):
             panel.axhline(end, color=ALARM, linewidth=0.8, label=None if index else "limit")
     for name in states:
-        (panel := next(axes)).axhspan(*plant.range_of(name), color=_INSIDE, alpha=0.12, label="region")
+        caption = "region" if plant.region.is_box else "region's extent"
+        (panel := next(axes)).axhspan(*plant.range_of(name), color=_INSIDE, alpha=0.12, label=caption)
         _against_star(panel, runs, name, "steady state", held=False)
     for index in variables:
         _scheduling(next(axes), runs, index)

@@ -96,6 +96,18 @@ class Feedback:
         is_inside = self.design.plant.region.contains(equations.unknowns, origin[None])[0]
         return bool(is_inside and not changes.any()) or not self.design.is_incremental
 
+    @cached_property
+    def first_state(self) -> Array | None:
+        """A pointwise controller's state on joining a trajectory, for each unit of x - x* in the scheduling states.
+
+        That state estimates x - x*. An error in a state that no disturbance drives is one that it is slow to notice,
+        so it starts from what is known. None where it starts at zero.
+        """
+        gain, is_known = self.gain, np.isin(self.design.form.scheduling_states, self.given)
+        if not (isinstance(gain, PointwiseGain) and self.path_mean and is_known.any()) or self.is_velocity:
+            return None
+        return np.asarray(-gain.storage.coordinates[:, self.scheduled] * is_known)
+
     def gain_at(self, rho: Array, varying: Array) -> Array:
         """[[A, B], [C, D]], from the controller's state and y to its next state and u, at frozen parameters."""
         return self.gain.apply(rho, varying, varying, np.eye(self._order + len(self.offset)))[0]
@@ -156,6 +168,8 @@ class Feedback:
             memory, x, y, w
         )
         rho, scheduled = self._scheduled(origin, x, now)
+        if not (memory.started or memory.takes_over or target is None) and self.first_state is not None:
+            memory = replace(memory, controller=self.first_state @ (x - origin))
         result, is_proven = self.gain.apply(rho, before, now, np.concatenate([memory.controller, deviation]))
         status |= reported | scheduled | (Status.OK if is_proven else Status.UNPROVEN)
         controller, u, unwinding = result[:n], base + result[n:], np.zeros(len(self.saturation.weights))

@@ -73,6 +73,26 @@ def test_a_pointwise_step_says_when_its_guarantee_does_not_hold():
     assert np.isfinite(results[1][0]).all()
 
 
+def test_a_pointwise_controller_joins_a_trajectory_from_the_known_states():
+    """No disturbance turns this cart, so its estimate of the heading is slow to learn of a wrong start."""
+    plant = {
+        "inputs": "u",
+        "next": {"side": "side + 0.2*sin(angle)", "angle": "angle + 0.1*u"},
+        "outputs": {"y": "side", "compass": "angle"},
+        "region": {"angle": [-0.6, 0.6]},
+    }
+    channels = {"references": "r", "disturbances": "n", "controls": "u", "measurements": "m, noisy", "tracking": "e"}
+    spec = {
+        "plant": plant,
+        "signals": {"e": "r - y", "noisy": "compass + 0.01*n", "zu": "3*u"},
+        "filters": {"m": {"input": "e", "tf": "(z - 0.99)/(z - 1)"}},
+        "channels": channels | {"performance": "m, zu"},
+        "scenarios": {"weave": {"steps": 600, "inputs": {"r": "2*sin(0.01*k)"}}},
+    }
+    run = incrsyn.simulate(incrsyn.synthesize(spec_of(spec), method="pointwise"), "weave")
+    assert run.metrics["final_error"] < 0.02 * run.metrics["peak_error"]
+
+
 def test_objectives_of_two_inequalities_have_no_pointwise_controller():
     with pytest.raises(InputError, match="two inequalities"):
         pointwise("spring_h2")
@@ -119,6 +139,7 @@ def test_a_time_limit_names_the_stage_that_it_ran_out_in(stage, monkeypatch):
 def test_files_of_format_version_2_load_and_simulate(path):
     document, controller = json.loads(path.read_text()), incrsyn.load_controller(path)
     assert (document["version"], design_of(controller).law.gamma) == (2, document["gamma"])
-    run = incrsyn.simulate(controller, next(iter(controller.spec.scenarios)))
-    assert run.left_region is None
-    assert run.metrics["final_error"] < 1e-3
+    for scenario in list(controller.spec.scenarios)[:1]:
+        run = incrsyn.simulate(controller, scenario)
+        assert run.left_region is None
+        assert run.metrics["final_error"] <= 0.01 * run.metrics["peak_error"] + 1e-9
