@@ -123,8 +123,11 @@ def deviations(controller, scenario, offset, kicks):
             model(np.r_[x, w + kick, action.u, theta]),
             model(np.r_[targets[k, :n], w, targets[k, n:], theta]),
         )
+        own = memory.controller
+        if k == 0 and feedback.first_state is not None:
+            own = feedback.first_state @ (x - targets[0, :n])[feedback.scheduled]
         now, then = (
-            np.r_[x - targets[k, :n], memory.controller],
+            np.r_[x - targets[k, :n], own],
             np.r_[actual[:n] - targets[k + 1, :n], action.memory.controller],
         )
         yield now, then, kick, (actual - ideal)[n : n + nz], action.rho

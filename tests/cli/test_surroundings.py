@@ -44,7 +44,7 @@ def test_plots_ignore_the_users_matplotlib_settings(cli, arguments):
 @pytest.mark.parametrize(
     ("arguments", "code", "files"),
     [
-        (["synthesize", SPECS / "paper.yaml", SPECS / "reactor.yaml"], 0, 2),
+        (["synthesize", SPECS / "paper.yaml", SPECS / "more/reactor.yaml"], 0, 2),
         (["synthesize", "missing.yaml", SPECS / "paper.yaml", "--json"], 2, 1),
         (["schema"], 0, 0),
         (["--help"], 0, 0),

@@ -69,20 +69,20 @@ def test_error_contracts_from_any_estimate(name):
         np.random.default_rng(0),
     )
     plant = feedback.design.plant
-    rows = [plant.wiring.next[state] for state in feedback.estimated] + [
+    rows = [plant.wiring.next[state] for state in feedback.observer.states] + [
         plant.wiring.signals[y] for y in plant.channels.measurements
     ]
-    truth, n = Program(rows, plant.variables), len(feedback.estimated)
+    truth, n = Program(rows, plant.variables), len(feedback.observer.states)
     low, high = np.nan_to_num([plant.range_of(state) for state in plant.states], posinf=3, neginf=-3).T
     for _ in range(300):
         x, inputs = generator.uniform(low, high), generator.normal(size=len(plant.variables) - len(low))
-        estimate = x[feedback.observed] + generator.normal(size=n) * (high - low)[
-            feedback.observed
+        estimate = x[feedback.observer.observed] + generator.normal(size=n) * (high - low)[
+            feedback.observer.observed
         ] * 10 ** generator.uniform(-3, 1)
         actual = truth(np.r_[x, inputs])
-        known = x[feedback.observed][feedback.read_off]
-        predicted = feedback.prediction(np.r_[estimate, known, inputs])
+        known = x[feedback.observer.observed][feedback.observer.read_off]
+        predicted = feedback.observer.prediction(np.r_[estimate, known, inputs])
         error = actual[:n] - predicted[:n] - observer.gain @ (np.r_[actual[n:], known] - predicted[n:])
         assert np.linalg.norm(observer.factor @ error) <= observer.decay * np.linalg.norm(
-            observer.factor @ (x[feedback.observed] - estimate)
+            observer.factor @ (x[feedback.observer.observed] - estimate)
         )

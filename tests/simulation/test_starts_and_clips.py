@@ -49,7 +49,7 @@ def test_the_example_program_has_the_clips_and_the_true_dead_time(delay):
     controller = incrsyn.synthesize(spec)
     run = incrsyn.simulate(controller, "run")
     assert any("was active" in note for note in run.notes)
-    np.testing.assert_allclose(printed(controller, "run")["y"], run.columns["y"], atol=1e-9)
+    np.testing.assert_allclose(printed(controller, scenario="run")["y"], run.columns["y"], atol=1e-9)
 
 
 def test_a_clip_among_the_signals_is_deployed():
