@@ -1,5 +1,5 @@
-# A two-link arm in a horizontal plane, written with its mass matrix as a textbook has it. The design takes about a
-# minute. Model: Slotine and Li, Applied Nonlinear Control, example 9.1.
+# A two-link arm in a horizontal plane, written with its mass matrix as a textbook has it.
+# Model: Slotine and Li, Applied Nonlinear Control, example 9.1.
 sample_time: 0.005
 plant:
   inputs: [shoulder, elbow]
