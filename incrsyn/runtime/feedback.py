@@ -98,7 +98,7 @@ class Feedback:
 
     @cached_property
     def first_state(self) -> Array | None:
-        """A pointwise controller's state on joining a trajectory, for each unit of x - x* in the scheduling states.
+        """A pointwise controller's state at the first step, for each unit of x - x* in the scheduling states.
 
         That state estimates x - x*. An error in a state that no disturbance drives is one that it is slow to notice,
         so it starts from what is known. None where it starts at zero.
@@ -168,7 +168,7 @@ class Feedback:
             memory, x, y, w
         )
         rho, scheduled = self._scheduled(origin, x, now)
-        if not (memory.started or memory.takes_over or target is None) and self.first_state is not None:
+        if not (memory.started or memory.takes_over) and self.first_state is not None:
             memory = replace(memory, controller=self.first_state @ (x - origin))
         result, is_proven = self.gain.apply(rho, before, now, np.concatenate([memory.controller, deviation]))
         status |= reported | scheduled | (Status.OK if is_proven else Status.UNPROVEN)

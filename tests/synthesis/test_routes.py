@@ -93,6 +93,13 @@ def test_a_pointwise_controller_joins_a_trajectory_from_the_known_states():
     assert run.metrics["final_error"] < 0.02 * run.metrics["peak_error"]
 
 
+def test_a_pointwise_step_without_a_target_gives_the_simulated_run():
+    controller = pointwise("paper").realized("trajectory")
+    columns = incrsyn.simulate(controller, "step1").columns
+    stepped = [controller.step({"y": y, "r": 1})["u"] for y in columns["y"]]
+    np.testing.assert_allclose(stepped, columns["u"], atol=1e-9)
+
+
 def test_objectives_of_two_inequalities_have_no_pointwise_controller():
     with pytest.raises(InputError, match="two inequalities"):
         pointwise("spring_h2")
