@@ -21,7 +21,7 @@ from incrsyn.embedding.load_ranges import embedded
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
-from incrsyn.lmi.solvers import Solver, solver_names
+from incrsyn.lmi.solvers import Solver, solver_name
 from incrsyn.planning.steady_state import visited_set_points
 from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
 from incrsyn.runtime.feedback import Feedback
@@ -64,7 +64,7 @@ def synthesize(
                 origin["frozen"] = frozen_gamma(task, varying, used, None)
         result = Design(spec, design, form, found.law, None, origin)
         if spec.observer and result.is_incremental:
-            radius = spectral_radius(Feedback(result).central_loop())
+            radius = spectral_radius(Feedback(result).central_loop)
             result = replace(result, observer=observer_for(task.model, found.law, radius, spec.observer, used))
         check_design(result)
     return Controller(result)
@@ -153,7 +153,7 @@ def chosen_solver(spec: Spec, name: str | None = None, time_limit: float | None 
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit is {time_limit:g}", "Give a positive number of seconds.")
     try:
-        return solver_names(chosen)[0] if (chosen := name or spec.settings.solver) else None
+        return solver_name(chosen) if (chosen := name or spec.settings.solver) else None
     except InputError as error:
         place = "" if name else spec.source.place("synthesis", "solver")
         raise InputError(error.findings[0].cause, error.findings[0].remedy, place) from None

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
+from incrsyn.arrays import spectral_radius
 from incrsyn.assessment.loop_cautions import loop_cautions
 from incrsyn.design import Design
 from incrsyn.embedding.schedule import slow_parameters
@@ -24,7 +23,7 @@ _WORTH_A_RATE = 1.3
 def cautions(feedback: Feedback) -> tuple[Finding, ...]:
     design = feedback.design
     return (
-        *dead_time_cautions(design.spec, design.plant, feedback.central_loop()),
+        *dead_time_cautions(design.spec, design.plant, feedback.central_loop),
         *_slow_observer(feedback),
         *_missing_integrators(feedback),
         *_idle_rates(design),
@@ -77,8 +76,7 @@ def _slow_observer(feedback: Feedback) -> Iterator[Finding]:
     design = feedback.design
     if design.observer is None:
         return
-    poles = np.linalg.eigvals(feedback.central_loop())
-    loop, observer = _time_constant(float(np.abs(poles).max())), _time_constant(design.observer.decay)
+    loop, observer = _time_constant(spectral_radius(feedback.central_loop)), _time_constant(design.observer.decay)
     if observer > _SLOWER * max(loop, 5):
         spec = design.spec
         asked = spec.observer is not None and spec.observer.decay is not None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,17 +27,13 @@ class FrozenLoop:
         return self.plant.closed_loop(self.controller)
 
 
-def in_words(point: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in point.items())
-
-
 def frozen_loops(feedback: Feedback, count: int) -> list[FrozenLoop]:
     """At most `count` at extreme and other states, and last the one of middling rho. A linear plant has one."""
     form = feedback.design.form
     names = [*form.scheduling_states, *form.plant.varying]
     points, values = evaluated(form.psi, names, form.plant.region.sample(names, 1000 if form.psi else 1))
-    spread = np.ptp(values, axis=0)
-    middle = int(np.argmin((np.abs(values - feedback.gain.centre) / np.where(spread > 0, spread, 1.0)).sum(axis=1)))
+    spread = positive_or_one(np.ptp(values, axis=0))
+    middle = int(np.argmin((np.abs(values - feedback.gain.centre) / spread).sum(axis=1)))
     extremes = np.random.default_rng(0).permutation(extreme_rows(values, count))
     rows = [row for row in dict.fromkeys([*extremes.tolist(), *range(len(points))]) if row != middle][:count]
     return [_frozen(feedback, points[row], values[row]) for row in [*rows, middle]]
@@ -51,7 +46,7 @@ def loop_at_centre(feedback: Feedback) -> FrozenLoop:
     """
     form, equations = feedback.design.form, feedback.equations
     names, region = [*form.scheduling_states, *form.plant.varying], form.plant.region
-    centre = np.r_[equations.nominal[feedback.scheduled], feedback.usual_varying][None]
+    centre = np.r_[equations.nominal[feedback.scheduled], feedback.varying.usual][None]
     candidates = np.vstack([centre[region.contains(names, centre)], region.sample(names, 1000)])
     points, values = evaluated(form.psi, names, candidates)
     nearest = int((np.abs(points - centre) / positive_or_one(np.ptp(points, axis=0))).sum(axis=1).argmin())

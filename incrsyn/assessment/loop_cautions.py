@@ -8,12 +8,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from incrsyn.arrays import Array, positive_or_one
-from incrsyn.assessment.frozen_loops import frozen_loops, in_words
+from incrsyn.assessment.frozen_loops import frozen_loops
 from incrsyn.assessment.ports import Ports
 from incrsyn.assessment.responses import Responses
 from incrsyn.errors import Finding
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.spec.model import Spec
+from incrsyn.wording import in_words
 
 _POINTS, _FREQUENCIES = 4, 60
 # Noise is amplified once its gain is this many times what the loop needs within its bandwidth.
@@ -49,7 +50,7 @@ def _noise(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator
     worst, actuator, sensor = responses[point], ports.actuators[row], ports.sensors[column]
     gains = worst.noise[:, row, column]
     peak = worst.angles[gains.argmax()]
-    where = "Nyquist" if peak > 0.99 * np.pi else f"{peak / float(spec.sample_time):.3g} rad/{spec.time_unit}"
+    where = "Nyquist" if peak > 0.99 * np.pi else f"{peak / float(spec.sample_time):.3g} rad/{spec.shown_time_unit}"
     ringing = f", and rings at Nyquist with a pole at {min(poles):.3g}" if any(poles) else ""
     yield Finding(
         f"the controller amplifies sensor noise, from {sensor} to {actuator} by {gains.max():.3g} at {where}{ringing}",
@@ -94,7 +95,7 @@ def _slow_tail(spec: Spec, ports: Ports, responses: Responses) -> Iterator[Findi
     bandwidth = responses.least_bandwidth
     tails = responses.tail(PATIENCE / bandwidth)
     if tails.max() > TAIL:
-        seconds, unit = float(spec.sample_time) / bandwidth, spec.time_unit
+        seconds, unit = float(spec.sample_time) / bandwidth, spec.shown_time_unit
         rate = float(f"{bandwidth / _SUGGESTED_TIME_CONSTANTS:.1g}")
         yield Finding(
             f"a mode is far slower than the loop, which responds in about {seconds:.2g} {unit}: after a load or a"

@@ -26,6 +26,7 @@ from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve, with_parameters
 from incrsyn.spec.model import Spec
 from incrsyn.storage.controller_file import file_name, serialized
+from incrsyn.wording import printable
 
 Row = dict[str, Any]
 _OWN_COLUMNS = ("gamma", "exit_code", "controller", "notes")
@@ -151,7 +152,7 @@ def _as_text(cell: Any) -> Any:
     """A spreadsheet must not take text for a formula."""
     if not isinstance(cell, str):
         return cell
-    plain = "".join(character if character.isprintable() else " " for character in cell)
+    plain = printable(cell, " ")
     return f"'{plain}" if plain.lstrip().startswith(("=", "+", "-", "@")) else plain
 
 

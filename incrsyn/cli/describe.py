@@ -48,7 +48,7 @@ def insertions(spec: Spec, plant: GeneralizedPlant) -> Rows:
     return labelled(
         "inserted",
         (
-            f"a low-pass filter of {added.bandwidth:.4g} rad/{spec.time_unit}"
+            f"a low-pass filter of {added.bandwidth:.4g} rad/{spec.shown_time_unit}"
             f" {'after' if added.on_measurement else 'before'} '{added.signal}', since {added.reason}"
             for added in plant.insertions
         ),

@@ -20,12 +20,8 @@ def command(
             "--samples", min=0, max=limits.SWEEP_POINTS, metavar="N", help="Draws of `uncertain`, besides its corners."
         ),
     ] = 20,
-    jobs: Annotated[
-        int | None, typer.Option("--jobs", "-j", min=1, metavar="N", help="Processes for those. [default: one a core]")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run those on this Dask cluster.")
-    ] = None,
+    jobs: options.JobsOption = None,
+    scheduler: options.SchedulerOption = None,
     output: options.FolderOption = Path(),
     as_json: options.JsonOption = False,
 ) -> None:

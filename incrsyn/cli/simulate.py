@@ -10,6 +10,7 @@ import incrsyn
 from incrsyn.cli import options, sources, terminal
 from incrsyn.errors import GuaranteeError, IncrsynError, InputError
 from incrsyn.files import design_stem, file_stem, make_folder, write_files
+from incrsyn.wording import fresh_name
 
 if TYPE_CHECKING:
     from incrsyn import Controller, Run, Spec
@@ -85,9 +86,7 @@ def _grouped(paths: list[Path], settings: list[str] | None, realization: str | N
         )
         if (group := next(partners, None)) is None:
             name = file_stem(path.stem.removesuffix(".controller").removesuffix(".standard"))
-            while name in groups:
-                name += "_"
-            group = groups[name] = {}
+            group = groups[fresh_name(name, groups)] = {}
         group[controller.design] = controller
     return groups
 

@@ -14,12 +14,8 @@ def command(
         list[str],
         typer.Option("--vary", metavar="PARAMETER=V1,V2,...", help="One axis of the grid.", show_default=False),
     ],
-    jobs: Annotated[
-        int | None, typer.Option("--jobs", "-j", min=1, metavar="N", help="Local processes. [default: one a core]")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    jobs: options.JobsOption = None,
+    scheduler: options.SchedulerOption = None,
     output: options.FolderOption = Path(),
     design: options.DesignOption = options.Design.incremental,
     settings: options.SetOption = None,

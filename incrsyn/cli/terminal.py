@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from incrsyn.errors import Finding, IncrsynError, InfeasibleError, InputError
+from incrsyn.wording import printable
 
 # Set by --debug.
 show_tracebacks = False
@@ -48,12 +49,8 @@ def _tolerant(stream: TextIO) -> TextIO:
     return io.TextIOWrapper(io.BufferedWriter(pipe), stream.encoding, stream.errors, line_buffering=True)
 
 
-def plain(text: str) -> str:
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
 def show(*lines: str) -> None:
-    print("\n".join(map(plain, lines)), flush=True)
+    print("\n".join(map(printable, lines)), flush=True)
 
 
 def show_table(title: str, rows: Iterable[tuple[str, str]]) -> None:
@@ -65,7 +62,7 @@ def show_json(record: dict[str, Any]) -> None:
 
 
 def message(*lines: str) -> None:
-    print("\n".join(map(plain, lines)), file=sys.stderr, flush=True)
+    print("\n".join(map(printable, lines)), file=sys.stderr, flush=True)
 
 
 def tell(kind: str, findings: Iterable[Finding]) -> None:
@@ -109,5 +106,5 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
     with Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
     ) as display:
-        task = display.add_task(plain(title))
-        yield lambda status: display.update(task, description=plain(f"{title}: {status}"))
+        task = display.add_task(printable(title))
+        yield lambda status: display.update(task, description=printable(f"{title}: {status}"))

@@ -68,7 +68,7 @@ def _check_rest(deployment: Deployment) -> None:
     sensors = Equations([signals[name] for name in feedback.boundary.sensors], plant.symbols)
     readings = Equations([signals[name] for name in plant.channels.measurements], plant.symbols)
     margins = Equations(feedback.boundary.clip_margins, plant.symbols)
-    gain = np.abs(feedback.gain_at(feedback.gain.centre, feedback.usual_varying))
+    gain = np.abs(feedback.gain_at(feedback.gain.centre, feedback.varying.usual))
     for point, x, commands, u in _undisturbed(feedback, _POINTS, np.random.default_rng(4)):
         unmeasured, filters = (
             x[[plant.states.index(name) for name in names]] for names in (feedback.unmeasured, deployment.filters)
@@ -98,7 +98,7 @@ def _check_set_point(feedback: Feedback) -> None:
     rows = [*plant.wiring.next.values(), *(plant.wiring.signals[name] for name in equations.zeros)]
     written = Equations(rows, [*equations.unknowns, *plant.channels.outside, *plant.varying])
     # The references that come nearest to making the region's centre a steady state.
-    size, w = len(equations.unknowns), np.r_[np.zeros(nw), feedback.usual_varying]
+    size, w = len(equations.unknowns), np.r_[np.zeros(nw), feedback.varying.usual]
     centre = np.r_[equations.nominal, w][None]
     slopes, errors = written.jacobians(centre)[0, n:, size : size + nr], written(centre)[0, n:]
     if not (np.isfinite(slopes).all() and np.isfinite(errors).all()):

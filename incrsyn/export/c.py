@@ -16,11 +16,9 @@ from incrsyn.export.example import example_context
 from incrsyn.export.ports import input_roles
 from incrsyn.export.stack import stack_bound
 from incrsyn.expressions.program import SMALL_DENOMINATOR, Program
-from incrsyn.expressions.terms import names_of
 from incrsyn.files import write_files
-from incrsyn.runtime import path_mean, saturation, set_point, start
+from incrsyn.runtime import path_mean, saturation, set_point, start, varying
 from incrsyn.runtime.controller import Deployment
-from incrsyn.runtime.feedback import ROUNDING as VARYING_ROUNDING
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.runtime.memory import Status
 from incrsyn.runtime.pointwise import SHARES, PointwiseGain
@@ -108,21 +106,19 @@ def _programs(deployment: Deployment) -> dict[str, Program]:
         )
     if isinstance(gain, PointwiseGain) and gain.storage.basis:
         programs["basis"] = gain.basis
-    region, names = design.plant.region, design.form.arguments
-    if slabs := [slab.expression for slab in region.slabs if names_of(slab.expression) <= set(names)]:
-        programs["slabs"] = Program(slabs, names)
+    if slabs := design.plant.region.seen_through(design.form.arguments).slabs:
+        programs["slabs"] = Program([slab.expression for slab in slabs], design.form.arguments)
     return programs
 
 
 def _region_context(feedback: Feedback) -> dict[str, Any]:
     """The slabs and the cells that the step can test, since they involve only psi's arguments."""
-    region, names = feedback.design.plant.region, feedback.design.form.arguments
-    slabs = [(slab.low, slab.high) for slab in region.slabs if names_of(slab.expression) <= set(names)]
-    cells = region.cells if region.cells and set(region.cells.names) <= set(names) else None
+    names = feedback.design.form.arguments
+    region = feedback.design.plant.region.seen_through(names)
     return {
-        "slabs": slabs,
-        "cells": cells,
-        "cell_columns": [names.index(name) for name in cells.names] if cells else [],
+        "slabs": [(slab.low, slab.high) for slab in region.slabs],
+        "cells": region.cells,
+        "cell_columns": [names.index(name) for name in region.cells.names] if region.cells else [],
     }
 
 
@@ -188,7 +184,7 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
             "tolerance": lambda value: dialect.number(max(value, 300 * rounding)),
             # Nor can the room for a computed steady state at a limit, and that for a given parameter below a few.
             "limit_widening": max(1, 300 * rounding / saturation.ROUNDING),
-            "varying_widening": max(1, 8 * rounding / VARYING_ROUNDING),
+            "varying_widening": max(1, 8 * rounding / varying.ROUNDING),
             "small_denominator": max(SMALL_DENOMINATOR, rounding ** (1 / 3)),
         }
     )

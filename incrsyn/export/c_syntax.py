@@ -14,7 +14,7 @@ from sympy import Expr
 from incrsyn.errors import InputError
 from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import statements
-from incrsyn.plant.wiring import fresh_name
+from incrsyn.wording import fresh_name
 
 # The functions that libm lacks; the template defines those that are used.
 _HELPERS = ("sign", "step", "sinc", "clip", "quotient")

@@ -33,7 +33,7 @@ def example_context(deployment: Deployment, dialect: Dialect, scenario: str | No
     spec, references = deployment.feedback.design.spec, [*plant.written.channels.references, *plant.varying]
     chosen = scenario_of(spec, scenario) if scenario is not None else next(iter(spec.scenarios.values()), None)
     commands = [*plant.channels.references, *plant.varying]
-    idle = np.r_[np.zeros(len(plant.channels.references)), deployment.feedback.usual_varying]
+    idle = np.r_[np.zeros(len(plant.channels.references)), deployment.feedback.varying.usual]
     values = Inputs(spec, chosen, references).values if chosen else np.tile(idle, (_STEPS_WITHOUT_SCENARIO, 1))
     stated = chosen.initial if chosen else {}
     starts = initial_states(plant, stated, dict(zip(commands, values[0], strict=True)))

@@ -9,9 +9,9 @@ from xml.etree.ElementTree import Element, SubElement
 import incrsyn
 from incrsyn.controller import Controller
 from incrsyn.export.ports import Ports, input_roles
-from incrsyn.plant.wiring import fresh_name
 from incrsyn.runtime.controller import Deployment
 from incrsyn.runtime.memory import Status
+from incrsyn.wording import fresh_name, printable
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def variables_of(deployment: Deployment) -> dict[str, list[Variable]]:
 
     # An unmeasured state may be that of a filter on an actuator, and then bears the actuator's name.
     inputs = [added(f"{name}_state") if name in deployment.outputs else name for name in deployment.inputs]
-    usual = dict(zip(feedback.design.plant.varying, feedback.usual_varying.tolist(), strict=True))
+    usual = dict(zip(feedback.design.plant.varying, feedback.varying.usual.tolist(), strict=True))
     bits = ", ".join(f"{flag.value} {flag.name}".lower() for flag in Status)
     return {
         "inputs": [
@@ -62,11 +62,12 @@ def model_description(
     root = Element(
         "fmiModelDescription",
         fmiVersion="2.0",
-        modelName=_printable(spec.name),
+        modelName=printable(spec.name, " "),
         guid=guid,
-        description=_printable(
+        description=printable(
             f"The {controller.design} design in the {realization} realization,"
-            f" sampled every {controller.sample_time} {spec.time_unit}"
+            f" sampled every {controller.sample_time} {spec.time_unit}",
+            " ",
         ),
         generationTool=f"incrsyn {incrsyn.__version__}",
         variableNamingConvention="flat",
@@ -106,8 +107,3 @@ def _element(variable: Variable, reference: int) -> Element:
     start = "false" if variable.type == "Boolean" else repr(variable.start)
     SubElement(element, variable.type, {} if variable.causality == "output" else {"start": start})
     return element
-
-
-def _printable(text: str) -> str:
-    """XML cannot hold control characters, even escaped."""
-    return "".join(character if character.isprintable() else " " for character in text)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from incrsyn.plant.wiring import fresh_name
 from incrsyn.runtime.controller import Deployment
+from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)

@@ -24,18 +24,18 @@ def abbreviated(expression: Expr, terms: Mapping[str, Expr]) -> Expr:
     products = [(name, *value.as_coeff_Mul()) for name, value in candidates if not value.is_Add]
     done: dict[Expr, Expr] = {}
 
-    def shortened(part: Expr) -> Expr:
+    def named(part: Expr) -> Expr:
         if part not in done:
             rest = exact.get(part, part)
             if rest.is_Add:
                 rest = _with_named_sums(terms_of(rest), sums)
             elif not rest.is_Atom:
                 rest = _with_named_products(rest, products)
-            arguments = tuple(map(shortened, rest.args))
+            arguments = tuple(map(named, rest.args))
             done[part] = rest if arguments == rest.args else rest.func(*arguments)
         return done[part]
 
-    return shortened(expression) if candidates else expression
+    return named(expression) if candidates else expression
 
 
 def _with_named_sums(found: dict[Expr, Rational], sums: list[tuple[Symbol, dict[Expr, Rational]]]) -> Expr:

@@ -16,6 +16,7 @@ from sympy.printing.str import StrPrinter
 from incrsyn import limits
 from incrsyn.expressions.abbreviation import abbreviated
 from incrsyn.expressions.functions import HALF, ExpressionError, ball, call, nearest_double
+from incrsyn.wording import shortened
 
 PI = Rational("3.141592653589793")
 _MAX_BITS = 2048
@@ -183,14 +184,6 @@ def brief(expression: Expr, terms: Mapping[str, Expr], digits: int = 6, length: 
 
 def _printed(expression: Expr, digits: int | None) -> str:
     return str(_Printer(digits).doprint(expression)).replace("**", "^")
-
-
-def shortened(words: str, length: int) -> str:
-    """Less its middle: the end of a formula holds its denominator, and that of a message its point."""
-    if len(words) <= length:
-        return words
-    tail = (length - 5) // 3
-    return f"{words[: length - 5 - tail].rstrip()} ... {words[len(words) - tail :].lstrip()}"
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -115,8 +116,14 @@ class Program:
 
     def __init__(self, expressions: Sequence[Expr], names: Sequence[str]) -> None:
         self.expressions, self.names = list(expressions), list(names)
-        self._floats = build(expressions, names, _FLOATS, float)
-        self._arrays = build(expressions, names, _ARRAYS, float)
+
+    @cached_property
+    def _floats(self) -> Callable[..., list[Any]]:
+        return build(self.expressions, self.names, _FLOATS, float)
+
+    @cached_property
+    def _arrays(self) -> Callable[..., list[Any]]:
+        return build(self.expressions, self.names, _ARRAYS, float)
 
     def __call__(self, values: Array) -> Array:
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -112,6 +112,11 @@ class Region:
             reached |= {name: None for group in groups if reached.keys() & set(group) for name in group}
         return list(reached)
 
+    def seen_through(self, names: Collection[str]) -> Region:
+        """Less the slabs and cells that cannot be tested from these names alone."""
+        slabs = tuple(slab for slab in self.slabs if names_of(slab.expression) <= set(names))
+        return Region(self.box, slabs, self.cells if self.cells and set(self.cells.names) <= set(names) else None)
+
     def first_breach(self, values: Mapping[str, Array], slack: float = 0.0) -> tuple[int, str] | None:
         """The first row of these columns that lies outside the region, and in words how."""
         found = []
@@ -134,7 +139,7 @@ class Region:
         return inside & self._in_cells(values)
 
     def _constraints(self, values: Mapping[str, Array]) -> list[tuple[str | Expr, Array, float, float]]:
-        slabs = [slab for slab in self.slabs if values.keys() >= names_of(slab.expression)]
+        slabs = self.seen_through(values).slabs
         return [
             *((name, values[name], *ends) for name, ends in self.box.items() if name in values),
             *((slab.expression, slab.heights(values), slab.low, slab.high) for slab in slabs),

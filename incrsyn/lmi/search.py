@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from incrsyn import deadline
+from incrsyn.arrays import Array
 from incrsyn.lmi.conditions import Conditions, Values
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.solvers import Solver
@@ -44,6 +45,8 @@ RUNAWAY, VANISHED = 1e12, 1e-6
 # The thresholds below were chosen by trial on linear benchmark plants.
 # A scaled gamma or a size up to NEAR is near the frame's guess of 1; up to LOOSE it is if gamma has stopped moving.
 NEAR, LOOSE = 1.5, 3.0
+# A factor on gamma that one solve can be trusted with.
+SMALL_MOVE = 2.0
 # After a failed solve: how far above the frame's guess gamma and the storage are let go.
 RECOVERY_GAMMA, RECOVERY_SIZE = 10.0, 100.0
 
@@ -70,6 +73,11 @@ def minimize(iterate: Iterate, solver: Solver) -> Iterate | None:
     """The least gamma, or None if the solver finds nothing that satisfies the LMIs."""
     has_multipliers = iterate.conditions.objective.has_multipliers
     return _search_forgetting(iterate, solver) if has_multipliers else descend(iterate, solver)
+
+
+def minimize_on(vertices: Array, near: Iterate, solver: Solver) -> Iterate | None:
+    """`near` is a solution for other vertices of the same model, whose frame is a good start."""
+    return minimize(start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
 
 
 def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
@@ -155,9 +163,9 @@ def _runs_away(growth: float, step: _Step, is_last: bool) -> bool:
 def _has_settled(step: _Step, unchanged: bool) -> bool:
     """A storage near the identity shows that the price on its size did not hold gamma up.
 
-    It must be nearer if gamma has still changed, and that by less than a factor of two.
+    It must be nearer if gamma has still changed, and that by a small move.
     """
-    return (unchanged and step.size < LOOSE) or (step.size < NEAR and 0.5 < step.level.gamma < 2)
+    return (unchanged and step.size < LOOSE) or (step.size < NEAR and 1 / SMALL_MOVE < step.level.gamma < SMALL_MOVE)
 
 
 def _falls_steeply(before: float, after: float) -> bool:

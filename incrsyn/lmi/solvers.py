@@ -126,10 +126,8 @@ def _through_cvxpy(name: str, options: dict[str, float], cost: Array, cones: lis
     return np.full(len(cost), np.nan) if x.value is None else x.value, duals
 
 
-def solver_names(chosen: str | None) -> tuple[str, ...]:
-    """The solvers to try, in order."""
-    if chosen is None:
-        return DEFAULT_SOLVERS
+def solver_name(chosen: str) -> str:
+    """As `Solver` takes it. Refuses one that is not installed."""
     name = chosen.lower()
     if name not in (*DEFAULT_SOLVERS, DENSE):
         from cvxpy.constraints import PSD, SvecPSD
@@ -145,4 +143,4 @@ def solver_names(chosen: str | None) -> tuple[str, ...]:
                 f"'{chosen}' is not an installed SDP solver",
                 f"{did_you_mean(name, usable)}Choose one of {', '.join(usable)}, or install it for cvxpy.",
             )
-    return (name,)
+    return name

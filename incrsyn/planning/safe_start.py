@@ -56,7 +56,10 @@ def safe_start(feedback: Feedback, scenario: Scenario) -> SafeStart | None:
     radius -= sum(
         level_sets.size(_advanced(feedback, plan, piece.start - 1) - steady[piece.start]) for piece in plan.pieces[1:]
     )
-    radius *= _SAFETY * _keeps_its_bounds(feedback, varying)
+    is_covered = (
+        feedback.varying.is_inside(varying) and not feedback.varying.is_too_fast(np.diff(varying, axis=0)).any()
+    )
+    radius *= _SAFETY * is_covered
     offsets = {
         name: radius / level_sets.size(axis) for name, axis in zip(plant.diagram.dynamics, np.eye(n), strict=False)
     }
@@ -133,12 +136,6 @@ def _radius(plant: GeneralizedPlant, level_sets: _LevelSets, steady: Array, vary
                 fits = np.minimum(fits, rooms(Symbol(name), low, high))
         radius = min(radius, fits.max(axis=1).min())
     return max(float(radius), 0.0)
-
-
-def _keeps_its_bounds(feedback: Feedback, varying: Array) -> bool:
-    room = feedback.varying_room
-    inside = (varying >= feedback.least_varying - room) & (varying <= feedback.most_varying + room)
-    return bool(inside.all() and (np.abs(np.diff(varying, axis=0)) <= feedback.varying_steps + room).all())
 
 
 def _is_ideal(feedback: Feedback, scenario: Scenario) -> bool:

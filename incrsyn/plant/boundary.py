@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 from incrsyn.expressions.saturation import clips_in, unclipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms, terms_of
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.plant.wiring import wire
+from incrsyn.plant.wiring import Wiring, wire
 from incrsyn.spec.model import upstream
 
 
@@ -44,10 +44,7 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
     inside = upstream(graph, {*channels.measurements, *actuators})
     sensors = [name for name in in_plant if name in inside]
 
-    def as_deployed(name: str, value: Expr) -> Expr:
-        return Symbol(name) if name in diagram.outputs else sympy.S.Zero if name in channels.disturbances else value
-
-    wiring = wire(diagram, plant.sampling, as_deployed, saturating=True)
+    wiring = as_deployed(plant, saturating=True)
     filters = {state: wiring.next[state] for state, owner in wiring.owners.items() if owner in inside}
     undisturbed = [
         state for state in filters if not upstream(graph, {wiring.owners[state]}) & set(channels.disturbances)
@@ -63,6 +60,16 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
         blocks=inside & graph.keys(),
         clip_margins=[plant.wiring.wired(unclipped(margin)) for margin in margins],
     )
+
+
+def as_deployed(plant: GeneralizedPlant, saturating: bool) -> Wiring:
+    """The diagram as the controller has it: each plant output is a reading, and each disturbance is zero."""
+    outputs, loads = plant.diagram.outputs, plant.channels.disturbances
+
+    def value_of(name: str, value: Expr) -> Expr:
+        return Symbol(name) if name in outputs else sympy.S.Zero if name in loads else value
+
+    return wire(plant.diagram, plant.sampling, value_of, saturating)
 
 
 def filtered_loads(plant: GeneralizedPlant) -> list[str]:

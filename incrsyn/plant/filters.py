@@ -15,20 +15,21 @@ _DELTA = Symbol("delta")
 
 @dataclass(frozen=True)
 class Realization:
-    """x_i+ = x_i + x_{i+1} - poles_i x_1 + gains_i input, and output = x_1 + feedthrough * input.
+    """x_i+ = x_i + x_{i+1} - denominator_i x_1 + gains_i input, and output = x_1 + feedthrough * input.
 
     This is the observer form in delta = q - 1. Unlike the form in q it stays well conditioned when
     fast sampling crowds the poles toward 1, and the output of a strictly proper filter is a state.
     """
 
-    poles: tuple[Rational, ...]
+    denominator: tuple[Rational, ...]
     gains: tuple[Rational, ...]
     feedthrough: Rational
 
     def next_states(self, states: list[Expr], signal: Expr) -> list[Expr]:
         following = [*states[1:], sympy.S.Zero]
         return [
-            states[i] + following[i] - pole * states[0] + self.gains[i] * signal for i, pole in enumerate(self.poles)
+            states[i] + following[i] - weight * states[0] + self.gains[i] * signal
+            for i, weight in enumerate(self.denominator)
         ]
 
 
@@ -48,6 +49,6 @@ def realize(block: Filter, sample_time: Rational) -> Realization:
     numerator, (lead, *denominator) = in_delta(block.numerator), in_delta(block.denominator)
     if lead == 0:
         raise ExpressionError("Tustin's rule cannot sample its pole at s = 2/sample_time", "Move that pole.")
-    feedthrough, poles = numerator[0] / lead, tuple(value / lead for value in denominator)
-    gains = tuple(value / lead - feedthrough * pole for value, pole in zip(numerator[1:], poles, strict=True))
-    return Realization(poles, gains, feedthrough)
+    feedthrough, monic = numerator[0] / lead, tuple(value / lead for value in denominator)
+    gains = tuple(value / lead - feedthrough * weight for value, weight in zip(numerator[1:], monic, strict=True))
+    return Realization(monic, gains, feedthrough)

@@ -13,8 +13,9 @@ from incrsyn.expressions.functions import call
 from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, nonlinear_terms, slope
 from incrsyn.plant.discretization import next_states
-from incrsyn.plant.wiring import Sampling, fresh_name, wire
+from incrsyn.plant.wiring import Sampling, wire
 from incrsyn.spec.model import Diagram, Filter, upstream
+from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import slope
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.region import Bounds, Cells, Region
+from incrsyn.wording import in_words
 
 _KEY = ("plant", "operating")
 # Within one cell the steady state should move by no more than this share of a distance, to either side.
@@ -122,7 +123,7 @@ class _Branch:
         self.rows, self.columns = (np.sort(qr(part, pivoting=True)[2][:rank]) for part in (scaled.T, vectors[:rank]))
 
     def lost(self, parameters: Array, how: str) -> InputError:
-        where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.parameters, parameters, strict=True))
+        where = in_words(zip(self.parameters, parameters, strict=True))
         remedy = (
             "Narrow the set-points or varying ranges, or give a scenario an `initial` near the state that you mean."
         )

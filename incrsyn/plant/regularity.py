@@ -14,6 +14,7 @@ from incrsyn.expressions.terms import names_of
 from incrsyn.intervals.bounds import EFFORT, is_at_most, maximize
 from incrsyn.intervals.region import Region
 from incrsyn.spec.model import Divisor
+from incrsyn.wording import in_words
 
 _HALVINGS = 80
 
@@ -31,7 +32,7 @@ def check_regular(divisor: Divisor, wired: Expr, region: Region, place: str) -> 
             f"could not be proven solvable for {', '.join(divisor.derivatives)}: {subject} may be zero in the region"
         )
     else:
-        where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, zero, strict=True))
+        where = in_words(zip(names, zero, strict=True))
         cause = f"cannot be solved for {', '.join(divisor.derivatives)}: {subject} is zero{' at ' * bool(where)}{where}"
     bounded = f"Give {', '.join(map(repr, names))} a `region` that keeps it away from zero. " * bool(names)
     remedy = f"{bounded}Check the coefficients of the derivatives."

@@ -23,7 +23,8 @@ def dead_time_cautions(spec: Spec, plant: GeneralizedPlant, loop: Array) -> Iter
         return
     yield Finding(
         "with the true dead time this loop is unstable: the controller has too much gain above"
-        f" {angle / float(plant.sample_time):.2g} rad/{spec.time_unit}, where the approximation has lost its phase",
+        f" {angle / float(plant.sample_time):.2g} rad/{spec.shown_time_unit}, where the approximation has lost its"
+        " phase",
         "Do not use it. Weight the controls more above that frequency, or make the dead time exact with a"
         f" sample_time of {plant.diagram.delays.exact_sample_time(plant.sample_time)} or more.",
         spec.source.place(*plant.diagram.origins[next(iter(stretches))]),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -15,6 +15,7 @@ from incrsyn.intervals.region import Bounds
 from incrsyn.plant.discretization import next_states
 from incrsyn.plant.filters import realize
 from incrsyn.spec.model import Diagram
+from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,6 @@ class Wiring:
         return substitute(expression, {Symbol(name): value for name, value in self.signals.items()})
 
 
-def fresh_name(wanted: str, taken: Collection[str]) -> str:
-    while wanted in taken:
-        wanted += "_"
-    return wanted
-
-
 @contextmanager
 def _computing(name: str) -> Iterator[None]:
     try:
@@ -69,7 +64,7 @@ def wire(
     for name, block in diagram.filters.items():
         with _computing(name):
             filters[name] = realize(block, sampling.sample_time)
-        names = [fresh_name(f"{name}_state{i + 1}", taken) for i in range(len(filters[name].poles))]
+        names = [fresh_name(f"{name}_state{i + 1}", taken) for i in range(len(filters[name].denominator))]
         if names and not block.has_feedthrough:
             names[0] = name
         states[name] = [Symbol(state) for state in names]

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from incrsyn.spec.model import Spec
+from incrsyn.wording import printable
 
 COLOURS = {"incremental": "#d95319", "standard": "#0072bd", "linear": "#7e57c2"}
 GUIDE, ALARM = "#222222", "#b00020"
@@ -30,7 +31,7 @@ def default_style() -> Iterator[None]:
 
 def literal(text: str, width: int = 70) -> str:
     """A label that matplotlib shows as it is: no mathematics, no control characters, and never left out of a legend."""
-    plain = "".join(character if character.isprintable() else "?" for character in text)
+    plain = printable(text, "?")
     plain = plain if len(plain) <= width else plain[: width - 3] + "..."
     return (" " if plain.startswith("_") else "") + plain.replace("$", r"\$")
 
@@ -48,12 +49,8 @@ def label(axes: Axes, text: str) -> None:
     axes.set_ylabel("\n".join(literal(line) for line in textwrap.wrap(text, 22, max_lines=3, placeholder="...")))
 
 
-def time_unit(spec: Spec) -> str:
-    return spec.time_unit if "sample_time" in spec.document else "step"
-
-
 def time_label(spec: Spec) -> str:
-    return literal(f"time ({spec.time_unit})") if "sample_time" in spec.document else "step k"
+    return literal(f"time ({spec.time_unit})") if spec.has_sample_time else "step k"
 
 
 def legend(axes: Axes) -> None:

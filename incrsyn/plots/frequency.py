@@ -9,7 +9,7 @@ from incrsyn.arrays import Array
 from incrsyn.assessment.frozen_loops import frozen_loops
 from incrsyn.design import Design
 from incrsyn.lmi.frozen import angle_grid, frequency_response
-from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, literal, panels, png, time_unit
+from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, literal, panels, png
 from incrsyn.runtime.feedback import Feedback
 
 MOST_POINTS, MOST_CHANNELS = 24, 8
@@ -79,5 +79,5 @@ def frequency_figure(design: Design) -> bytes:
     for column in zip(*grid, strict=True):
         axes = next((axes for axes in reversed(column) if axes.axison), column[0])
         axes.tick_params(labelbottom=True)
-        axes.set_xlabel(literal(f"frequency (rad/{time_unit(spec)})"))
+        axes.set_xlabel(literal(f"frequency (rad/{spec.shown_time_unit})"))
     return png(figure)

@@ -9,7 +9,7 @@ import numpy as np
 from incrsyn.arrays import Array
 from incrsyn.assessment.responses import Responses
 from incrsyn.assessment.survey import Survey
-from incrsyn.plots.canvas import COLOURS, default_style, label, legend, literal, panels, png, time_unit
+from incrsyn.plots.canvas import COLOURS, default_style, label, legend, literal, panels, png
 from incrsyn.spec.model import Spec
 
 _CAPTIONS = ("disk margin at each frequency", "sensitivity at the input, S", "sensor noise to actuator, KS")
@@ -44,5 +44,5 @@ def margins_figure(spec: Spec, surveys: Mapping[str, Survey]) -> bytes:
         least_peak = min((float(np.max(line.get_ydata())) for line in axes.lines), default=1.0)
         axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-4 * least_peak))
     legend(grid[0][0])
-    grid[-1][0].set_xlabel(literal(f"frequency (rad/{time_unit(spec)})"))
+    grid[-1][0].set_xlabel(literal(f"frequency (rad/{spec.shown_time_unit})"))
     return png(figure)

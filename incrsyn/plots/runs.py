@@ -31,7 +31,7 @@ def shown_outputs(plant: GeneralizedPlant) -> list[str]:
 
 
 def _time(runs: Runs, run: Run) -> Array:
-    return run.columns["t" if "sample_time" in runs[0][0].spec.document else "k"]
+    return run.columns["t" if runs[0][0].spec.has_sample_time else "k"]
 
 
 def _finish(axes: Sequence[Axes], runs: Runs) -> None:

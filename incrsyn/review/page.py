@@ -10,7 +10,6 @@ import jinja2
 import yaml
 
 from incrsyn import __version__
-from incrsyn.assessment.frozen_loops import in_words
 from incrsyn.controller import deployment_of
 from incrsyn.plots.frequency import frequency_figure
 from incrsyn.plots.margins import margins_figure
@@ -19,13 +18,11 @@ from incrsyn.plots.spread import spread_figure
 from incrsyn.review import tables, verdict
 from incrsyn.review.evidence import Evidence
 from incrsyn.spec.model import Spec
+from incrsyn.wording import in_words, printable
 
 
 def _printable(value: object) -> object:
-    """Control and direction characters could hide or reorder the text around them."""
-    if type(value) is not str or value.isprintable():
-        return value
-    return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in value)
+    return "\n".join(map(printable, value.split("\n"))) if type(value) is str else value
 
 
 _TEMPLATES = jinja2.Environment(
@@ -54,7 +51,7 @@ def page(evidence: Evidence) -> str:
     return _TEMPLATES.get_template("page.html.jinja").render(
         version=__version__,
         controller=own.controller,
-        time_unit=spec.time_unit if "sample_time" in spec.document else None,
+        time_unit=spec.time_unit if spec.has_sample_time else None,
         proven=verdict.proven(feedback),
         assumptions=verdict.assumptions(feedback),
         concerns=verdict.concerns(evidence),

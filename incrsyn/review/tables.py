@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from incrsyn.assessment.frozen_loops import in_words
 from incrsyn.assessment.margins import LoopMargins
 from incrsyn.assessment.survey import Survey
-from incrsyn.plots.canvas import time_unit
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
 from incrsyn.simulation.metrics import METRICS
 from incrsyn.simulation.run import Run
 from incrsyn.spec.model import Spec
+from incrsyn.wording import in_words
 
 NONE = "–"
 
@@ -71,7 +70,7 @@ def margins(evidence: Evidence) -> list[Table]:
 def _margin_cells(margins: LoopMargins, spec: Spec) -> dict[str, str]:
     if margins.disk == 0:
         return {"disk margin": "unstable"}
-    unit, sample_time = time_unit(spec), float(spec.sample_time)
+    unit, sample_time = spec.shown_time_unit, float(spec.sample_time)
     return {
         "disk margin": number(margins.disk),
         "gain factor": f"{number(margins.gain_down)} to {number(margins.gain_up)}",
@@ -95,7 +94,7 @@ def noise(evidence: Evidence) -> Table:
 
 
 def _metric_label(metric: str, spec: Spec) -> str:
-    return metric.replace("_", " ") + f" ({time_unit(spec)})" * (metric == "settling_time")
+    return metric.replace("_", " ") + f" ({spec.shown_time_unit})" * (metric == "settling_time")
 
 
 def _metric(metric: str, value: float | None) -> str:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from incrsyn.assessment.frozen_loops import in_words
 from incrsyn.assessment.loop_cautions import THIN
 from incrsyn.design import Design
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
 from incrsyn.runtime.feedback import Feedback
+from incrsyn.wording import in_words
 
 # A disk margin that allows a third less gain or 23 degrees. Below it, a model must be better than most are.
 MODEST = 0.4
@@ -65,7 +65,7 @@ def assumptions(feedback: Feedback) -> Iterator[str]:
     elif design.is_incremental and not feedback.is_velocity:
         yield "The steady state is a trajectory of the plant. After a jump of it, the guarantee starts again."
     for name, step in spec.varying_steps.items():
-        yield f"{name} changes by at most {step / float(spec.sample_time):.4g} per {spec.time_unit}."
+        yield f"{name} changes by at most {step / float(spec.sample_time):.4g} per {spec.shown_time_unit}."
     yield "No limit, rate limit or clip is active."
     if design.observer:
         yield "The observer's estimates are exact. Until they are, only convergence is proven."

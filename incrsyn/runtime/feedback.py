@@ -24,11 +24,10 @@ from incrsyn.runtime.path_mean import PathMean
 from incrsyn.runtime.pointwise import PointwiseGain
 from incrsyn.runtime.saturation import Saturation
 from incrsyn.runtime.set_point import SteadyEquations
+from incrsyn.runtime.varying import Varying
 from incrsyn.runtime.weights import VertexGain
 
 REALIZATIONS = ("trajectory", "velocity")
-# As a share of a varying parameter's size: by how much it may pass its range or its rate through rounding.
-ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -61,12 +60,7 @@ class Feedback:
         self.psi = Program(form.psi, form.arguments)
         self.scheduled = [plant.states.index(name) for name in form.scheduling_states]
         self.low, self.high = plant.region.ends(form.scheduling_states)
-        # The places of those varying parameters that psi depends on.
-        self.scheduling_parameters = [index for index, name in enumerate(plant.varying) if name in form.arguments]
-        self.least_varying, self.most_varying = plant.region.ends(plant.varying)
-        self.usual_varying = (self.least_varying + self.most_varying) / 2
-        self.varying_steps = np.array([design.spec.varying_steps.get(name, np.inf) for name in plant.varying])
-        self.varying_room = ROUNDING * np.maximum(-self.least_varying, self.most_varying)
+        self.varying = Varying(design)
         # y at x = 0 and w = 0. The gains act on the deviation of y, so neither design may see it.
         measurements = (plant.wiring.signals[name] for name in plant.channels.measurements)
         self.offset = np.array([float(terms_of(value).get(ONE, 0)) for value in measurements])
@@ -92,7 +86,7 @@ class Feedback:
     def rests_at_zero(self) -> bool:
         equations = self.equations
         origin = np.zeros(len(equations.unknowns))
-        changes = equations.residual(np.r_[origin, np.zeros(self._nw), self.usual_varying])[: self._order]
+        changes = equations.residual(np.r_[origin, np.zeros(self._nw), self.varying.usual])[: self._order]
         is_inside = self.design.plant.region.contains(equations.unknowns, origin[None])[0]
         return bool(is_inside and not changes.any()) or not self.design.is_incremental
 
@@ -112,16 +106,17 @@ class Feedback:
         """[[A, B], [C, D]], from the controller's state and y to its next state and u, at frozen parameters."""
         return self.gain.apply(rho, varying, varying, np.eye(self._order + len(self.offset)))[0]
 
+    @cached_property
     def central_loop(self) -> Array:
         """The closed loop's A near the middle of the region."""
         rho = self.gain.centre
         varying = (
-            self.gain.anchor[len(self.scheduled) :] if isinstance(self.gain, PointwiseGain) else self.usual_varying
+            self.gain.anchor[len(self.scheduled) :] if isinstance(self.gain, PointwiseGain) else self.varying.usual
         )
         return self.design.form.system.at(rho).closed_loop(self.gain_at(rho, varying))[0]
 
     def at_rest(self) -> Memory:
-        nu, nt, zeros = len(self.equations.unknowns) - self._order, len(self.usual_varying), np.zeros
+        nu, nt, zeros = len(self.equations.unknowns) - self._order, len(self.varying.usual), np.zeros
         return Memory(
             controller=zeros(self._order),
             estimate=zeros(len(self.observer.states) if self.observer else 0),
@@ -163,7 +158,7 @@ class Feedback:
             if not memory.started:
                 estimate = self.observer.first_estimate(memory.steady, w[self.loads], given)
             x = self.observer.scheduling(np.concatenate([estimate, given]))
-        before, now, reported = self._parameters(memory, w[self._nw :])
+        before, now, reported = self.varying.covered(memory, w[self._nw :])
         origin, deviation, base = (self._since_last_step if self.is_velocity else self._from_steady_state)(
             memory, x, y, w
         )
@@ -216,21 +211,12 @@ class Feedback:
         by_references = -self.design.form.system.Dyw[0][:, : self._nr] @ memory.lag
         return x, y - self.offset if self.rests_at_zero else by_references, memory.controls
 
-    def _parameters(self, memory: Memory, varying: Array) -> tuple[Array, Array, Status]:
-        """The varying parameters of the previous step and of this one, as far as the certificate covers them."""
-        if not len(varying):
-            return varying, varying, Status.OK
-        now = np.clip(varying, self.least_varying, self.most_varying)
-        jumps = memory.started and (np.abs(now - memory.varying) > self.varying_steps + self.varying_room).any()
-        is_covered = not jumps and (np.abs(now - varying) <= self.varying_room).all()
-        return memory.varying if memory.started and not jumps else now, now, Status.OK if is_covered else Status.VARYING
-
     def _scheduled(self, origin: Array, x: Array, varying: Array) -> tuple[Array, Status]:
         """rho for the path between these scheduling states, or in the standard design at the second."""
         ends, status = [], Status.OK
         for states in (origin, x) if self.path_mean else (x,):
             inside = np.minimum(np.maximum(states, self.low), self.high)
-            ends.append(np.concatenate([inside, varying[self.scheduling_parameters]]))
+            ends.append(np.concatenate([inside, varying[self.varying.scheduling]]))
             status |= Status.OUTSIDE_REGION if (inside != states).any() else Status.OK
         region = self.design.plant.region
         if not region.is_box and not region.contains(self.psi.names, np.array(ends)).all():

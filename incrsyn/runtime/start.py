@@ -11,10 +11,10 @@ from sympy import Expr, Symbol
 
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import ZERO, derivative
+from incrsyn.expressions.switches import derivative
 from incrsyn.expressions.terms import names_of, nonlinear_terms, terms_of
 from incrsyn.intervals.region import Region
-from incrsyn.plant.wiring import wire
+from incrsyn.plant.boundary import as_deployed
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.runtime.memory import Memory
 from incrsyn.spec.model import upstream
@@ -58,16 +58,7 @@ class Start:
     def _present_references(self) -> list[Expr]:
         """The references, moved so that those tracking signals vanish that the controller can compute."""
         plant = self.feedback.design.plant
-        references, outputs, loads = (
-            [Symbol(name) for name in plant.channels.references],
-            plant.diagram.outputs,
-            plant.channels.disturbances,
-        )
-        wiring = wire(
-            plant.diagram,
-            plant.sampling,
-            lambda name, value: Symbol(name) if name in outputs else ZERO if name in loads else value,
-        )
+        references, wiring = [Symbol(name) for name in plant.channels.references], as_deployed(plant, saturating=False)
         errors = [wiring.signals[name] for name in plant.channels.tracking]
         errors = [
             error
@@ -82,7 +73,7 @@ class Start:
 
     @cached_property
     def fade(self) -> float:
-        sizes = np.abs(np.linalg.eigvals(self.feedback.central_loop()))
+        sizes = np.abs(np.linalg.eigvals(self.feedback.central_loop))
         return float(sizes[sizes < _ALL_BUT_INTEGRATOR].max(initial=0.5))
 
     @cached_property
@@ -100,7 +91,7 @@ class Start:
         rows += [value - actual for value, actual in zip(boundary.actuators.values(), given, strict=True)]
         names = [*self.names, *plant.channels.controls, *map(str, given)]
         usual = dict(zip(self.feedback.equations.unknowns, self.feedback.equations.nominal, strict=True))
-        usual |= dict(zip(plant.varying, self.feedback.usual_varying, strict=True))
+        usual |= dict(zip(plant.varying, self.feedback.varying.usual, strict=True))
         slopes = Program([derivative(row, unknown) for row in rows for unknown in unknowns], names)
         jacobian = np.nan_to_num(slopes(np.array([usual.get(name, 0.0) for name in names]))).reshape(
             len(rows), len(unknowns)

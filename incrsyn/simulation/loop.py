@@ -4,21 +4,18 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from sympy import Symbol
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.arrays import Array
 from incrsyn.errors import InputError
-from incrsyn.expressions.algebra import substitute
-from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import ZERO
 from incrsyn.planning.inputs import Inputs
 from incrsyn.planning.steady_state import SteadyState
 from incrsyn.runtime.controller import Deployment
 from incrsyn.runtime.feedback import Action
 from incrsyn.runtime.memory import Memory
-from incrsyn.runtime.set_point import SteadyEquations
+from incrsyn.simulation.steady_start import balanced, rest_of
 from incrsyn.simulation.world import World
 from incrsyn.spec.model import Scenario, Spec
 
@@ -129,7 +126,7 @@ class Loop:
         first, memory, states = self.values[0], self.feedback.at_rest(), self.world.plant.states
         is_steady, is_incremental = self.scenario.starts_steady, self.feedback.design.is_incremental
         if is_steady:
-            first[: self.n], first[-self.nu :] = np.split(self.first_steady_state(), [self.n])
+            first[: self.n], first[-self.nu :] = np.split(self._first_steady_state(), [self.n])
             memory = replace(memory, controls=first[-self.nu :].copy(), takes_over=is_incremental)
         known = dict(zip(self.world.signal_names, self.world.signals(first), strict=True)) | dict(
             zip(states, first, strict=False)
@@ -141,7 +138,7 @@ class Loop:
             memory, np.r_[sensors, first[self.commands], filters], self._target(0, memory)
         )
         if is_steady and self._is_disturbed():
-            return self._balanced(memory) if is_incremental and not self.feedback.is_velocity else memory
+            return self._under_load(memory) if is_incremental and not self.feedback.is_velocity else memory
         for name, value in zip(self.start.filters, filters_now, strict=True):
             if name in states:
                 first[states.index(name)] = value
@@ -151,60 +148,22 @@ class Loop:
         channels = self.world.plant.channels
         return bool(self.inputs.values[0, len(channels.references) : len(channels.outside)].any())
 
-    def first_steady_state(self) -> Array:
-        """The world's states and controls at the steady state of the first inputs."""
-        own, plant = self.feedback.equations, self.world.plant
-        units = dict(zip(own.unknowns, own.units, strict=True))
-        if plant is own.plant and self.plan and not self._is_disturbed():
+    def _first_steady_state(self) -> Array:
+        own = self.feedback.equations
+        if self.world.plant is own.plant and self.plan and not self._is_disturbed():
             return self.steady[0].copy()
-        unknowns = [*plant.states, *plant.channels.controls]
-        equations = SteadyEquations(plant, np.array([units.get(name, 1.0) for name in unknowns]))
-        guess = dict(zip(own.unknowns, self.steady[0] if self.plan else own.nominal, strict=True))
-        start = np.array([guess.get(name, value) for name, value in zip(unknowns, equations.nominal, strict=True)])
-        steady, found = equations.set_point(self.inputs.values[0], start, within_region=False)
-        if not found:
-            cause = (
-                f"the scenario '{self.scenario.name}' starts steady, but no steady state was found for its first inputs"
-            )
-            raise InputError(
-                cause,
-                "Give `initial` as states, or change the inputs.",
-                key=("scenarios", self.scenario.name, "initial"),
-            )
-        return steady
+        guess = self.steady[0] if self.plan else own.nominal
+        return rest_of(self.world.plant, self.inputs.values[0], own, guess, self.scenario.name)
 
-    def _balanced(self, memory: Memory) -> Memory:
-        """Under a disturbance, the controller's state and its weights' must hold the control where it is."""
-        feedback, first, states = self.feedback, self.values[0], self.world.plant.states
+    def _under_load(self, memory: Memory) -> Memory:
+        """As if the loop had long been running under the first disturbance."""
+        first, varying = self.values[0], self.values[0, self.commands[len(self.references) :]]
         memory = replace(
-            memory, takes_over=False, fade=0.0, started=True, varying=first[self.commands[len(self.references) :]]
+            memory, takes_over=False, fade=0.0, started=True, varying=varying, steady=self.steady[0].copy()
         )
-        memory = replace(memory, steady=self.steady[0].copy())
-        if observer := feedback.observer:
-            named = dict(zip([*states, *self.world.plant.channels.outside], first, strict=False))
+        if observer := self.feedback.observer:
+            named = dict(zip([*self.world.plant.states, *self.world.plant.channels.outside], first, strict=False))
             memory = replace(memory, estimate=np.array([named.get(name, 0.0) for name in observer.states]))
-        weights, target = [states.index(name) for name in feedback.saturation.weights], self._target(0, memory)
-        plant = self.world.plant
-        # Only an integrator can rest at another value.
-        changes = [plant.steady_rows[index] for index in weights]
-        drift = Program(
-            [substitute(change, dict.fromkeys(map(Symbol, plant.channels.controls), ZERO)) for change in changes],
-            [*states, *plant.channels.outside, *plant.varying],
-        )
-
-        def imbalance(change: Array) -> Array:
-            row, own = first.copy(), change[len(weights) :]
-            row[weights] += change[: len(weights)]
-            action = self._action(replace(memory, controller=own), row, target)
-            # What the limits cut off, and the correction for that, are no part of the balance.
-            cut = action.u - action.wanted
-            own_change = action.memory.controller - feedback.saturation.to_controller @ cut - own
-            return np.r_[own_change, action.wanted - first[-self.nu :], drift(row[: len(drift.names)])]
-
-        size = len(weights) + len(memory.controller)
-        base = imbalance(np.zeros(size))
-        slopes = np.column_stack([imbalance(unit) - base for unit in np.eye(size)])
-        lengths = positive_or_one(np.linalg.norm(slopes, axis=0))
-        change = -np.linalg.lstsq(slopes / lengths, base)[0] / lengths
-        first[weights] += change[: len(weights)]
-        return replace(memory, controller=change[len(weights) :])
+        step = partial(self._action, target=self._target(0, memory))
+        self.values[0], memory = balanced(self.feedback, self.world.plant, first, memory, step)
+        return memory

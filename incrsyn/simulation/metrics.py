@@ -6,7 +6,7 @@ import numpy as np
 
 from incrsyn.arrays import Array
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.plant.wiring import fresh_name
+from incrsyn.wording import fresh_name
 
 METRICS = ("final_error", "rms_error", "peak_error", "settling_time", "peak_control", "overshoot")
 

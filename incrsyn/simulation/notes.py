@@ -24,12 +24,11 @@ def first_exit(loop: Loop) -> tuple[int, str] | None:
         if backward and backward[0] and loop.diverged is None:
             words += f"; it is inside from step {len(loop.values) - backward[0]} on, where the guarantee starts again"
         exits.append((breach[0], words))
-    for (name, path), most, room in zip(varying.items(), feedback.varying_steps, feedback.varying_room, strict=True):
-        for k in np.flatnonzero(np.abs(np.diff(path)) > most + room)[:1] + 1:
-            rates = [change / float(design.plant.sample_time) for change in (abs(path[k] - path[k - 1]), most)]
-            exits.append(
-                (int(k), f"at step {k} {name} changed at a rate of {rates[0]:.4g}, above its `rate` of {rates[1]:.4g}")
-            )
+    changes = np.diff(loop.values[:, loop.commands[len(loop.references) :]], axis=0)
+    for k, index in np.argwhere(feedback.varying.is_too_fast(changes))[:1].tolist():
+        rate, most = np.abs([changes[k, index], feedback.varying.steps[index]]) / float(design.plant.sample_time)
+        name = design.plant.varying[index]
+        exits.append((k + 1, f"at step {k + 1} {name} changed at a rate of {rate:.4g}, above its `rate` of {most:.4g}"))
     # An estimate may stray where the plant does not.
     for k in np.flatnonzero(loop.status & Status.UNPROVEN)[:1] if not design.observer else ():
         exits.append(

@@ -12,13 +12,13 @@ from incrsyn.controller import Controller, deployment_of
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.expressions.program import Program
 from incrsyn.planning.steady_state import SteadyState
-from incrsyn.plant.wiring import fresh_name
 from incrsyn.simulation.loop import Loop
 from incrsyn.simulation.metrics import column_names, overshoot, tracking_metrics
 from incrsyn.simulation.notes import caveats, first_exit
 from incrsyn.simulation.world import World, changed_plant
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.places import located
+from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)

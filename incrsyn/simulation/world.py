@@ -91,7 +91,7 @@ class World:
         self._corrections.append(TrueDelays(plant, wiring, names))
         self._clips = clips_in(*diagram.saturated.values())
         self._clip_arguments = Program([wiring.wired(part) for clip in self._clips for part in clip.args], names)
-        self._initial, self._time_unit = scenario.initial, feedback.design.spec.time_unit
+        self._initial, self._time_unit = scenario.initial, feedback.design.spec.shown_time_unit
 
     def start(self, values: Array) -> Array:
         """The states at the first step, given that step's vector. Only its w and varying parameters are read."""

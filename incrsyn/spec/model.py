@@ -254,6 +254,15 @@ class Spec:
     # Whether it keeps to the keys, functions and forms that a controller file of version 1 can hold.
     is_version_1: bool
 
+    @property
+    def has_sample_time(self) -> bool:
+        """Without one, time is counted in steps."""
+        return "sample_time" in self.document
+
+    @property
+    def shown_time_unit(self) -> str:
+        return self.time_unit if self.has_sample_time else "step"
+
     def brief(self, expression: Expr, digits: int = 6, length: int = 120) -> str:
         """For people to read: with the spec's terms by their names, and at most this long."""
         return brief(expression, self.diagram.terms, digits, length)

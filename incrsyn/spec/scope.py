@@ -12,13 +12,14 @@ from sympy import Expr, Rational
 
 from incrsyn import limits
 from incrsyn.errors import Finding, InputError, did_you_mean
-from incrsyn.expressions.algebra import measure, shortened
+from incrsyn.expressions.algebra import measure
 from incrsyn.expressions.functions import NO_END, ExpressionError
 from incrsyn.expressions.parser import FUNCTIONS, functions_in, names_in, normalized, parse
 from incrsyn.expressions.saturation import unclipped
 from incrsyn.expressions.terms import names_of
 from incrsyn.spec.document import Source, Where
 from incrsyn.spec.misplaced import right_place
+from incrsyn.wording import fresh_name, shortened
 
 STATE, OUTPUT, TERM, VARYING = "a state", "a plant output", "a term", "a varying parameter"
 _INFINITY = re.compile(r"([-+]?)\.?(?:inf|infinity|∞)", re.IGNORECASE)
@@ -45,10 +46,9 @@ class Scope:
 
     def new_name(self, wanted: str, kind: str) -> str:
         """For something that the spec does not name itself."""
-        while wanted in self.kinds:
-            wanted += "_"
-        self.kinds[wanted] = kind
-        return wanted
+        name = fresh_name(wanted, self.kinds)
+        self.kinds[name] = kind
+        return name
 
     def in_order(self, texts: dict[str, str], place: Callable[[str], Where], what: str) -> list[str]:
         """The names, each after those that its text uses."""

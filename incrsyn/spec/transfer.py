@@ -6,7 +6,6 @@ from flint import fmpq_poly
 from sympy import Expr, Rational, Symbol
 
 from incrsyn import limits
-from incrsyn.expressions.algebra import shortened
 from incrsyn.expressions.dead_times import Path, arranged
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import functions_in, names_in
@@ -15,6 +14,7 @@ from incrsyn.expressions.transfer import Ratio, transfer_of, zeros_at_origin
 from incrsyn.spec import schema
 from incrsyn.spec.delays import DelayLines, in_steps
 from incrsyn.spec.scope import Scope
+from incrsyn.wording import shortened
 
 _WHERE = ("plant", "tf")
 

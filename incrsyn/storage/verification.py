@@ -26,6 +26,7 @@ from incrsyn.proof.vertices import certify, certify_contraction, estimated_margi
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.runtime.weights import VertexWeights
 from incrsyn.storage.controller_file import read_design
+from incrsyn.wording import in_words
 
 
 @dataclass(frozen=True)
@@ -130,9 +131,7 @@ def _prove_pointwise(design: Design, law: PointwiseLaw) -> PointwiseLaw:
     if verdict.margin is None:
         where = " on the region"
         if verdict.is_refuted and verdict.weakest.size:
-            where = " at " + ", ".join(
-                f"{name} = {value:.4g}" for name, value in zip(schedule.names, verdict.weakest[0], strict=True)
-            )
+            where = f" at {in_words(zip(schedule.names, verdict.weakest[0], strict=True))}"
         raise _Unproven("certificate", f"{_inequality(design)} cannot be proven{where}")
     return replace(law, margin=verdict.margin, boxes=verdict.boxes)
 

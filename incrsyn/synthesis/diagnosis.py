@@ -22,6 +22,7 @@ from incrsyn.synthesis import advice
 from incrsyn.synthesis.modes import hidden_modes, weakest_for_integrators
 from incrsyn.synthesis.task import Task
 from incrsyn.synthesis.true_states import TrueStates, least_gamma
+from incrsyn.wording import in_words
 
 # Before solving, only a mode that is hidden to rounding counts; once a solver has failed, a nearly hidden one too.
 EXACTLY, NEARLY = 1e-13, 1e-9
@@ -37,8 +38,7 @@ def _at(task: Task, point: Array) -> str:
     """A point in the user's names. What lies within rounding of zero is shown as zero."""
     names, sizes = task.model.form.arguments, np.median(np.abs(task.model.points), axis=0)
     shown = np.where(np.abs(point[: len(names)]) < 1e-7 * sizes, 0.0, point[: len(names)])
-    values = [f"{name} = {value:.4g}" for name, value in zip(names, shown, strict=True)]
-    return ", ".join(values[:_VALUES_SHOWN] + ["..."] * (len(values) > _VALUES_SHOWN))
+    return in_words(zip(names[:_VALUES_SHOWN], shown, strict=False)) + ", ..." * (len(names) > _VALUES_SHOWN)
 
 
 def check_modes(task: Task, tolerance: float) -> None:

@@ -20,7 +20,7 @@ from incrsyn.proof.boxes import BoxProof
 from incrsyn.proof.pointwise import Claim, prove
 from incrsyn.proof.storage_function import Storage
 from incrsyn.synthesis.projection import OutputFeedback
-from incrsyn.synthesis.scalings import Scaled, ScaledDissipativity, ScaledProjection, factors_of
+from incrsyn.synthesis.scalings import Scaled, scaled_optimum
 from incrsyn.synthesis.task import Outcome, Task
 from incrsyn.synthesis.true_states import TrueStates
 
@@ -106,16 +106,6 @@ def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: floa
                     PointwiseLaw(task.model.ranges, claim, margin, 0), "pointwise", optimum.gamma, solver.name
                 )
     return None
-
-
-def scaled_optimum(task: Task, solver: Solver, near: Iterate | None) -> Iterate | None:
-    if (factors := factors_of(task.model)) is None:
-        return None
-    form, ranges = task.model.form, np.array(task.model.ranges)
-    frame = (near or task.start(ranges.T)).conditions.frame
-    family = ScaledDissipativity if task.is_analysis else ScaledProjection
-    conditions = family(task.objective, form.system, ranges.mean(axis=1)[None], frame, form.remainder, factors)
-    return search.minimize(search.start(conditions), solver)
 
 
 def _claim(inner: InnerPoint, basis: tuple[Expr, ...]) -> Claim:

@@ -14,13 +14,17 @@ import numpy as np
 from incrsyn import limits
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.embedding.model import LpvModel
+from incrsyn.lmi import search
 from incrsyn.lmi.affine import Matrix, symmetric
 from incrsyn.lmi.conditions import Conditions, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Inequality, Level
 from incrsyn.lmi.problem import Problem
+from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate
 from incrsyn.proof.storage_function import Multipliers
 from incrsyn.synthesis.analysis import Dissipativity
 from incrsyn.synthesis.projection import MEASUREMENT_SIDE, Projection
+from incrsyn.synthesis.task import Task
 
 # What is left of a matrix counts as rounding below this share of each entry's own size.
 _ROUNDING = 1e-13
@@ -110,3 +114,14 @@ class ScaledDissipativity(Scaled, Dissipativity):
         step = self.inequalities(level)[0]
         everything = np.eye(step.step_map(self.plants[0]).shape[1])
         return [self.on_measurements(step, unknowns["P"], everything, unknowns["on y"])]
+
+
+def scaled_optimum(task: Task, solver: Solver, near: Iterate | None) -> Iterate | None:
+    """The least gamma by multipliers. `near` is a solution of the same model, whose frame is a good start."""
+    if (factors := factors_of(task.model)) is None:
+        return None
+    form, ranges = task.model.form, np.array(task.model.ranges)
+    frame = (near or task.start(ranges.T)).conditions.frame
+    family = ScaledDissipativity if task.is_analysis else ScaledProjection
+    conditions = family(task.objective, form.system, ranges.mean(axis=1)[None], frame, form.remainder, factors)
+    return search.minimize(search.start(conditions), solver)

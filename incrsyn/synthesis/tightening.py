@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from incrsyn import deadline
-from incrsyn.arrays import Array
 from incrsyn.embedding.cuts import along_principal_axes, corners_along_principal_axes, cut_off, may_be_loose
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search
@@ -58,15 +57,11 @@ def is_in_reach(gamma: float, model: LpvModel, floor: Iterate, solver: Solver) -
     return any(seems_feasible(ceiling, floor, corners, solver) for corners in boxes)
 
 
-def _solved_on(vertices: Array, near: Iterate, solver: Solver) -> Iterate | None:
-    return search.minimize(search.start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
-
-
 def _better_box(box: Candidate, floor: Iterate, goal: float, solver: Solver) -> Candidate:
     """The upright box, or one along the samples' principal axes if that does better."""
     if len(box.model.form.psi) < TURNED_FROM or box.reaches(goal) or not (model := along_principal_axes(box.model)):
         return box
-    turned = Candidate(model, _solved_on(model.polytope.vertices, box.optimum or floor, solver))
+    turned = Candidate(model, search.minimize_on(model.polytope.vertices, box.optimum or floor, solver))
     return turned if turned.beats(box) else box
 
 
@@ -79,7 +74,7 @@ def _cut_down(current: Candidate, floor: Iterate, goal: float, solver: Solver) -
         model = _without_binding_corners(current, most, solver)
         if model is current.model:
             break
-        current = Candidate(model, _solved_on(model.polytope.vertices, current.optimum or floor, solver))
+        current = Candidate(model, search.minimize_on(model.polytope.vertices, current.optimum or floor, solver))
         idle_rounds += 1
         if best.optimum is None or current.beats(best, by=WORTH_A_ROUND):
             best, idle_rounds = current, 0

@@ -56,4 +56,4 @@ def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | Non
     if near is None:
         found = search.minimize(task.start(vertices), solver)
         return found and search.past_plateau(found, solver)
-    return search.minimize(search.start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
+    return search.minimize_on(vertices, near, solver)

@@ -16,7 +16,7 @@ from incrsyn.lmi.backoff import DIGITS, inner_point, prove_near
 from incrsyn.lmi.conditions import Certified
 from incrsyn.lmi.solvers import Solver
 from incrsyn.synthesis.lemma import Lemma, is_too_large
-from incrsyn.synthesis.pointwise_route import scaled_optimum
+from incrsyn.synthesis.scalings import scaled_optimum
 from incrsyn.synthesis.task import Outcome, Task
 from incrsyn.synthesis.tightening import Candidate
 

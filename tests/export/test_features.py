@@ -77,7 +77,7 @@ def test_the_gain_falls_back_as_in_python_where_the_certificate_fails():
     verdicts = set()
     for spread in np.geomspace(1e-3, 1e3, 60):
         rho, fed = gain.centre + spread * generator.normal(size=len(gain.centre)), generator.normal(size=4)
-        before, now = feedback.usual_varying + spread * generator.normal(size=(2, 2))
+        before, now = feedback.varying.usual + spread * generator.normal(size=(2, 2))
         expected, is_proven = gain.apply(rho, before, now, fed)
         result = np.zeros(len(expected))
         assert in_c(rho.ctypes, before.ctypes, now.ctypes, fed.ctypes, result.ctypes) == is_proven

@@ -92,4 +92,4 @@ def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_warning(tf, weight, 
     controller = incrsyn.synthesize(spec)
     feedback = deployment_of(controller).feedback
     assert (abs(incrsyn.simulate(controller, "step").columns["e"][-20:]).max() < 0.01) == is_stable
-    assert (not list(dead_time_cautions(spec, feedback.design.plant, feedback.central_loop()))) == is_stable
+    assert (not list(dead_time_cautions(spec, feedback.design.plant, feedback.central_loop))) == is_stable
