@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import TYPE_CHECKING
@@ -53,6 +53,12 @@ class InputError(IncrsynError):
         error = cls("", "")
         error.findings = list(dict.fromkeys(findings))
         return error
+
+
+class NeedsRange(InputError):
+    """A term is unbounded or undefined on the region. `names` are those that are to blame for having no range."""
+
+    names: Sequence[str] = ()
 
 
 class InfeasibleError(IncrsynError):

@@ -18,6 +18,7 @@ from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import clipped
+from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.intervals.region import Region
 from incrsyn.intervals.smoothness import without_idle_switches
@@ -58,7 +59,12 @@ def unknown_variables(form: AffineForm, disturbances: Sequence[str]) -> list[int
 def estimation_region(form: AffineForm) -> Region:
     """Where the observer evaluates the plant: an estimate is clipped to the box, and may lie anywhere in it."""
     region, known = form.plant.region, boundary_of(form.plant).known
-    return region if region.is_box or set(form.scheduling_states) <= known.keys() else Region(region.box)
+    if region.is_box:
+        return region
+    # A jump has no slope, so its states need not be in psi; but an estimate could cross it.
+    jumps = jumps_in(*(without_idle_switches(value, region) for value in form.plant.wiring.next.values()))
+    curved = {*form.scheduling_states, *names_of(*jumps)} - {*form.plant.varying}
+    return region if curved <= known.keys() else Region(region.box)
 
 
 def corners_of(ranges: Sequence[tuple[float, float]], varied: Sequence[int]) -> Array:

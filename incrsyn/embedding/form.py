@@ -64,7 +64,9 @@ def _deriving(function: Expr) -> Iterator[None]:
 
 def check_as_written(plant: GeneralizedPlant, region: Region) -> None:
     """The equations are defined and continuous on the region, before any rewriting could hide that they are not."""
-    functions, _ = _nonlinearities([terms_of(value) for _, value in plant.rows], offsets=set())
+    # Outside the plant's own region, an observer evaluates them without the switches that are idle inside it.
+    rows = [value if region is plant.region else without_idle_switches(value, plant.region) for _, value in plant.rows]
+    functions, _ = _nonlinearities(list(map(terms_of, rows)), offsets=set())
     _check_size(functions)
     for function in functions:
         with _deriving(function):

@@ -112,11 +112,14 @@ class Interpolation:
         blame = shares[..., None] * self.uses * np.where(plain, size, 0.0)[:, None]
         for sign in np.flatnonzero(spanning[own:]):
             blame += (shares**2 * self.switching[sign])[..., None] * (size * self._switched[sign])[:, None]
-        counts = np.where(spanning, 2 + self.curved, 1)
+        # Only the spanning sides get an axis: a long table has more signs than an array can have axes.
+        counts = (2 + self.curved[spanning]).tolist()
+        is_inner = np.zeros((points.shape[1], len(spanning)), dtype=bool)
+        is_inner[:, spanning] = (np.indices(counts).reshape(len(counts), len(is_inner)).T == 1) & self.curved[spanning]
         return Patch(
             points=np.where(plain[:, None], middle[:, None], points),
             radii=np.where(plain[:, None], spread[:, None], radii),
-            is_inner=((np.indices(counts.tolist()).reshape(len(counts), -1).T == 1) & self.curved)[:, :own],
+            is_inner=is_inner[:, :own],
             bends=np.where(plain[:, None], 0.0, bends[:, :own]),
             blame=blame,
         )

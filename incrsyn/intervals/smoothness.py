@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, Rational
 
-from incrsyn.errors import InputError
+from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import DEFINITIONS, Call, call, is_call
 from incrsyn.expressions.switches import ZERO, constant_ratio, is_jump, is_seamless, jumps_in, rewritten
@@ -45,9 +45,11 @@ def without_idle_switches(expression: Expr, region: Region) -> Expr:
         low, high = _plain_range(argument, region)
         if is_call(part, "abs"):
             return argument if low >= 0 else -argument if high <= 0 else part
+        # A jump is idle only if rounding cannot put it on a face, where a run would meet it.
+        room = 1e-14 * sum(abs(float(each)) for term, each in terms_of(argument).items() if term == ONE)
         if is_call(part, "step"):
-            return ONE if low >= 0 else ZERO if high < 0 else part
-        return ONE if low > 0 else -ONE if high < 0 else part
+            return ONE if low >= 0 else ZERO if high < -room else part
+        return ONE if low > room else -ONE if high < -room else part
 
     return rewritten(expression, resolved)
 
@@ -122,7 +124,7 @@ def _check_domain(function: Expr, region: Region, with_slope: bool) -> None:
         if not any(is_at_most(side * argument, 0.0, region, strictly=not needed.zero_allowed) for side in sides):
             states = ", ".join(f"'{name}'" for name in sorted(names_of(needed.argument)))
             side = "away from" if needed.negative_allowed or is_call(needed.part, "tan") else "above"
-            raise InputError(
+            raise NeedsRange(
                 f"{text(needed.part, 6)} {_domain_fault(function, needed, region)}",
                 f"Give {states} a `region` in which {text(needed.argument, 6)} stays {side} zero.",
                 term=needed.part,

@@ -11,10 +11,11 @@ from incrsyn.arrays import Array, positive_or_one
 from incrsyn.design import Law, ObserverGain, VertexLaw
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.estimation import ErrorDynamics, corners_of, error_dynamics, estimation_region, unknown_variables
-from incrsyn.embedding.form import check_as_written, check_smoothness
+from incrsyn.embedding.form import AffineForm, check_as_written, check_smoothness
 from incrsyn.embedding.model import LpvModel, bounded
 from incrsyn.embedding.system import System
-from incrsyn.errors import InfeasibleError, SolverError
+from incrsyn.errors import InfeasibleError, InputError, SolverError
+from incrsyn.intervals.region import Region
 from incrsyn.lmi import refutation, search
 from incrsyn.lmi.affine import Matrix
 from incrsyn.lmi.backoff import prove_near
@@ -60,9 +61,7 @@ def observer_for(
         corners = law.polytope.vertices
     else:
         if region is not form.plant.region:
-            check_as_written(form.plant, region)
-            check_smoothness(form, region)
-            model = bounded(form, region)
+            model = _on_box(form, region)
         ranges = model.ranges
         corners = corners_of(ranges, unknown_variables(form, request.disturbances))
     errors = error_dynamics(form, corners, request.disturbances)
@@ -87,6 +86,19 @@ def observer_for(
     raise failure or SolverError(
         "the solver found no observer that could be certified; one may exist", _REMEDY, key=_KEY
     )
+
+
+def _on_box(form: AffineForm, box: Region) -> LpvModel:
+    try:
+        check_as_written(form.plant, box)
+        check_smoothness(form, box)
+        return bounded(form, box)
+    except InputError as error:
+        raise InputError(
+            f"an estimate may lie anywhere in the box around the region, and on that box {error.findings[0].cause}",
+            "Measure those states, or narrow the ranges of single states until the box avoids this too.",
+            key=_KEY,
+        ) from None
 
 
 def _conditions(errors: ErrorDynamics, sizes: Array, rate: float) -> OutputInjection:

@@ -38,6 +38,15 @@ def test_the_hull_holds_every_value(texts):
         assert ((values.rows(np.clip(inside, low, high)) @ directions).max(axis=0) <= bound + 1e-12).all()
 
 
+def test_a_table_may_have_more_kinks_than_an_array_has_axes():
+    points = np.linspace(-1, 1, 70).round(4)
+    chart = Region({"x": (-2.0, 2.0)}).chart([parse(f"interp(x, {points.tolist()}, {(points**2).round(6).tolist()})")])
+    interpolation = Interpolation(chart)
+    signed = interpolation.with_signs(np.array([[0.50]]), np.array([[0.52]]))
+    patch = interpolation.patch(*signed, interpolation.spanning(*signed)[0])
+    assert 0.24 < (patch.points - patch.radii).min() <= 0.2503 and 0.2705 <= (patch.points + patch.radii).max() < 0.28
+
+
 def test_the_error_is_of_third_order():
     chart = Region({"x": (0.0, 1.0)}).chart([parse("exp(x)")])
     interpolation = Interpolation(chart)
