@@ -17,6 +17,12 @@ def symmetric_power(matrix: Array, power: float, low: float, high: float = np.in
     return np.asarray((vectors * np.clip(values, low, high) ** power) @ vectors.T)
 
 
+def blend(weights: Array, stack: Array) -> Array:
+    """The weighted sum along the stack's first axis, for each row of weights. It is quicker than np.tensordot."""
+    flat = stack.reshape(len(stack), math.prod(stack.shape[1:]))
+    return np.asarray(weights @ flat).reshape(weights.shape[:-1] + stack.shape[1:])
+
+
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
 

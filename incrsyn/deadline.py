@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from incrsyn.errors import TimeLimitError
 
@@ -35,15 +35,25 @@ def limited(seconds: float | None, progress: Progress | None = None) -> Iterator
 
 
 @contextmanager
-def as_fallback() -> Iterator[None]:
-    """With time in proportion to what has been spent: a first-order solver can grind on for minutes in vain."""
+def _until(limit: Callable[[float, float], float]) -> Iterator[None]:
+    """With an earlier limit, computed from the seconds that are spent and from the present limit."""
     clock = _CLOCK.get() or _Clock()
-    limit = min(clock.limit, 3 * (time.monotonic() - clock.started) + 20)
-    token = _CLOCK.set(_Clock(limit, clock.progress, clock.started, clock.stage))
+    earlier = min(clock.limit, limit(time.monotonic() - clock.started, clock.limit))
+    token = _CLOCK.set(replace(clock, limit=earlier))
     try:
         yield
     finally:
         _CLOCK.reset(token)
+
+
+def as_fallback() -> AbstractContextManager[None]:
+    """With time in proportion to what has been spent: a first-order solver can grind on for minutes in vain."""
+    return _until(lambda spent, _: 3 * spent + 20)
+
+
+def as_optional() -> AbstractContextManager[None]:
+    """With half of what is left, so that the work which must follow still gets done."""
+    return _until(lambda spent, limit: (spent + limit) / 2)
 
 
 def stage(doing: str) -> None:

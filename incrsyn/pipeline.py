@@ -22,7 +22,7 @@ from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_name
-from incrsyn.planning.steady_state import visited_set_points
+from incrsyn.planning.set_points import advising_ranges, set_points
 from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
 from incrsyn.runtime.feedback import Feedback
 from incrsyn.spec.model import Spec
@@ -33,6 +33,7 @@ from incrsyn.synthesis.observer import observer_for
 from incrsyn.synthesis.routes import solve, solvers_to_try
 from incrsyn.synthesis.suggestions import with_suggestion
 from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.taming import tamed
 
 Kind = Literal["incremental", "standard"]
 METHODS = ("auto", "projection", "affine", "pointwise")
@@ -57,15 +58,15 @@ def synthesize(
         origin = {
             "method": found.method,
             "solver": found.solver,
-            "optimum": found.optimum if task.objective.has_gain else None,
+            "optimum": found.optimum.gamma if task.objective.has_gain else None,
         }
         if task.objective.has_gain and (varying := [name for name in form.arguments if name in form.plant.varying]):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 origin["frozen"] = frozen_gamma(task, varying, used, None)
-        result = Design(spec, design, form, found.law, None, origin)
+        result = tamed(Design(spec, design, form, found.law, None, origin), task, found)
         if spec.observer and result.is_incremental:
             radius = spectral_radius(Feedback(result).central_loop)
-            result = replace(result, observer=observer_for(task.model, found.law, radius, spec.observer, used))
+            result = replace(result, observer=observer_for(task.model, result.law, radius, spec.observer, used))
         check_design(result)
     return Controller(result)
 
@@ -138,11 +139,13 @@ class _Request:
 
     def solved_with_advice(self, spec: Spec) -> tuple[Spec, Task, Outcome]:
         """A refusal comes with a change to the spec, if one is found that has a solution."""
-        spec, task = self.posed(spec)
+        with advising_ranges(spec, self.plant_of):
+            spec, task = self.posed(spec)
         try:
             return spec, task, self.solved(task)
         except RegionTooWide as error:
-            wanted, solver = visited_set_points(task.model.form, spec), solvers_to_try(task, self.solver)[0]
+            form, solver = task.model.form, solvers_to_try(task, self.solver)[0]
+            wanted = set_points(form.plant, spec, form.scheduling_states)
             raise with_suggestion(
                 error, spec, lambda other: self.solved(self.posed(other)[1]), solver, wanted
             ) from None

@@ -27,6 +27,7 @@ LAYERS = [
     "planning",
     "crosscheck",
     "assessment",
+    "taming",
     "controller",
     "storage",
     "pipeline",

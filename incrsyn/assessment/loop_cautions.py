@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.arrays import Array
 from incrsyn.assessment.frozen_loops import frozen_loops
 from incrsyn.assessment.ports import Ports
 from incrsyn.assessment.responses import Responses
@@ -27,18 +28,46 @@ THIN = 0.1
 TAIL, PATIENCE = 0.1, 200
 # The decay that is suggested lets the slowest mode take this many of them.
 _SUGGESTED_TIME_CONSTANTS = 10
+# A factor by which a flaw is much less, or much worse.
+_MUCH = 1.5
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """Each is a multiple of the figure at which its warning begins."""
+
+    noise: float = 0.0
+    thinness: float = 0.0
+    tail: float = 0.0
+
+    def is_tamer_than(self, other: Flaws) -> bool:
+        """One flaw is gone or much less, and none is new or much worse."""
+        pairs = (self.noise, other.noise), (self.thinness, other.thinness), (self.tail, other.tail)
+        is_better = any(theirs > 1 and ours <= max(1, theirs / _MUCH) for ours, theirs in pairs)
+        return is_better and all(ours <= (_MUCH * theirs if theirs > 1 else 1) for ours, theirs in pairs)
+
+
+def _responses(ports: Ports) -> list[Responses]:
+    """The last is that at the centre."""
+    loops = ports.all_closed(frozen_loops(ports.feedback, _POINTS)) if ports.actuators and ports.sensors else []
+    return [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
+
+
+def flaws_of(feedback: Feedback) -> Flaws:
+    if not (responses := _responses(Ports(feedback))):
+        return Flaws()
+    noise = max(_excess(each).max() for each in responses) / AMPLIFIED + any(map(_ringing_pole, responses))
+    thinness, tail = THIN * _disk_peaks(responses).max(), _tails(responses[-1]).max() / TAIL
+    return Flaws(float(noise), float(thinness), float(tail))
 
 
 def loop_cautions(feedback: Feedback) -> Iterator[Finding]:
-    ports = Ports(feedback)
-    loops = [loop for loop in ports.all_closed(frozen_loops(feedback, _POINTS)) if loop.is_stable]
-    if not (loops and ports.actuators and ports.sensors):
-        return
-    spec, responses = feedback.design.spec, [Responses.of(loop, _FREQUENCIES) for loop in loops]
-    yield from _noise(spec, ports, responses)
-    yield from _thin_margin(spec, ports, responses)
-    # At the region's edge a plant may be slow by nature, so only the centre is asked.
-    yield from _slow_tail(spec, ports, responses[-1])
+    spec, ports = feedback.design.spec, Ports(feedback)
+    if responses := _responses(ports):
+        yield from _noise(spec, ports, responses)
+        yield from _thin_margin(spec, ports, responses)
+        # At the region's edge a plant may be slow by nature, so only the centre is asked.
+        yield from _slow_tail(spec, ports, responses[-1])
 
 
 def _noise(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator[Finding]:
@@ -60,43 +89,55 @@ def _noise(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator
     )
 
 
+def _ordinary_gain(responses: Responses) -> Array:
+    """From each sensor to each actuator: the inverse of the plant's own gain the other way. Nothing less is large."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(1 / responses.load.max(axis=0).T)
+
+
 def _excess(responses: Responses) -> Array:
-    """The peak gain from each sensor to each actuator, over that within the bandwidth."""
-    peaks = responses.noise.max(axis=0)
-    # A gain is large only beside the plant's own, which also leaves out the traces between uncoupled loops.
-    is_large = peaks * responses.load.max(axis=0).T > 1
-    return np.where(is_large, peaks / positive_or_one(responses.noise_in_band()), 0.0)
+    """The peak gain from each sensor to each actuator, over what the loop needs within its bandwidth."""
+    return np.asarray(responses.noise.max(axis=0) / np.maximum(responses.noise_in_band(), _ordinary_gain(responses)))
 
 
 def _ringing_pole(responses: Responses) -> float:
     """Zero if there is none that shows in an actuator. A fast weight has such a pole too, which no signal shows."""
     pole = float(np.linalg.eigvals(responses.loop.A).real.min())
     nyquist, half = responses.noise[-1], responses.noise[np.searchsorted(responses.angles, np.pi / 2) - 1]
-    shows = (nyquist > RINGING_PEAK * half) & (nyquist >= responses.noise_in_band()) & (_excess(responses) > 0)
+    shows = (nyquist > RINGING_PEAK * half) & (
+        nyquist >= np.maximum(responses.noise_in_band(), _ordinary_gain(responses))
+    )
     return pole if pole < RINGING_POLE and shows.any() else 0.0
 
 
+def _disk_peaks(responses: Sequence[Responses]) -> Array:
+    """The inverse disk margin of one actuator at a time, since that for all at once depends on their units."""
+    return np.array([np.abs(np.diagonal(each.sensitivity, axis1=1, axis2=2) - 0.5).max(axis=0) for each in responses])
+
+
 def _thin_margin(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator[Finding]:
-    """One actuator at a time, since the margin for all at once depends on their units."""
-    peaks = np.array([np.abs(np.diagonal(each.sensitivity, axis1=1, axis2=2) - 0.5).max(axis=0) for each in responses])
+    peaks = _disk_peaks(responses)
     point, index = map(int, np.unravel_index(peaks.argmax(), peaks.shape))
     if (disk := 1 / peaks.max()) < THIN:
         actuator, where = ports.actuators[index], in_words(responses[point].loop.point)
         yield Finding(
             f"the stability margin at {actuator} is thin{f' where {where}' * bool(where)}: a disk margin of {disk:.2g}"
             f" covers only {disk / (1 + disk / 2):.1%} of gain or {math.degrees(2 * math.atan(disk / 2)):.2g} degrees",
-            f"Make {actuator} the sum of a control and a disturbance, and weight that sum under channels.performance."
-            " If the loop is also slow to settle there, set synthesis.decay.",
+            f"Make {actuator} the sum of a control and a disturbance, weight that sum under channels.performance, and"
+            " add noise to each sensor that has none. If the loop is also slow to settle there, set synthesis.decay.",
             spec.source.place("channels", "performance"),
         )
 
 
+def _tails(responses: Responses) -> Array:
+    return responses.tail(PATIENCE / responses.least_bandwidth)
+
+
 def _slow_tail(spec: Spec, ports: Ports, responses: Responses) -> Iterator[Finding]:
-    bandwidth = responses.least_bandwidth
-    tails = responses.tail(PATIENCE / bandwidth)
+    tails = _tails(responses)
     if tails.max() > TAIL:
-        seconds, unit = float(spec.sample_time) / bandwidth, spec.shown_time_unit
-        rate = float(f"{bandwidth / _SUGGESTED_TIME_CONSTANTS:.1g}")
+        seconds, unit = float(spec.sample_time) / responses.least_bandwidth, spec.shown_time_unit
+        rate = float(f"{responses.least_bandwidth / _SUGGESTED_TIME_CONSTANTS:.1g}")
         yield Finding(
             f"a mode is far slower than the loop, which responds in about {seconds:.2g} {unit}: after a load or a"
             f" step, {ports.sensors[tails.argmax()]} still has {min(tails.max(), 1):.0%} of its way to go"

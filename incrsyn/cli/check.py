@@ -16,6 +16,7 @@ def command(
     from incrsyn.embedding.load_ranges import embedded
     from incrsyn.pipeline import chosen_solver
     from incrsyn.planning.inputs import Inputs
+    from incrsyn.planning.set_points import advising_ranges, set_point_ranges
     from incrsyn.plant.boundary import boundary_of
     from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
     from incrsyn.spec.places import located
@@ -26,8 +27,9 @@ def command(
     incremental = design is options.Design.incremental
     controlled = bool(channels.controls or channels.measurements)
     told = len(spec.warnings)
-    with located(spec):
-        spec, model = embedded(spec, plant_for_synthesis if controlled else plant_for_analysis, design.value)
+    plant_of = plant_for_synthesis if controlled else plant_for_analysis
+    with located(spec), advising_ranges(spec, plant_of):
+        spec, model = embedded(spec, plant_of, design.value)
     terminal.tell("warning", spec.warnings[told:])
     plant = model.form.plant
     for scenario in spec.scenarios.values():
@@ -51,7 +53,7 @@ def command(
         *((label, ", ".join(names)) for label, names in lists.items() if names),
         *describe.insertions(spec, plant),
         *describe.labelled("wiring", equations),
-        *describe.scheduling(spec, model.form, model.ranges),
+        *describe.scheduling(model.form, model.ranges),
         *([("vertices", str(2 ** len(model.ranges)))] if len(model.ranges) <= limits.VERTEX_VARIABLES else []),
         *(
             describe.must_know(
@@ -61,5 +63,6 @@ def command(
             else ()
         ),
         ("scenarios", ", ".join(f"{name} ({run.steps} steps)" for name, run in spec.scenarios.items()) or "none"),
+        *describe.labelled("they rest at", filter(None, [set_point_ranges(plant, spec)])),
     ]
     terminal.show_table(f"{spec.name}: the spec is valid", rows)

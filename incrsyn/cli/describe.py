@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any
@@ -30,10 +31,12 @@ def interval(low: float, high: float) -> str:
     return f"[{', '.join(f'{float(end):.6g}' for end in ends)}]"
 
 
-def scheduling(spec: Spec, form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Rows:
+def scheduling(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Rows:
+    from incrsyn.embedding.labels import variable_label
+
     lines = [
-        f"rho{index} = {spec.brief(variable, 6, WIDEST)} in {interval(*span)}"
-        for index, (variable, span) in enumerate(zip(form.psi, ranges, strict=True), 1)
+        f"rho{index + 1} = {variable_label(form, index, 6, WIDEST)} in {interval(*span)}"
+        for index, span in enumerate(ranges)
     ]
     return variable_rows(lines, "plant")
 
@@ -83,6 +86,11 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
         yield "decay", f"the error shrinks by a factor of {decay:g} or better at each step"
 
 
+def _shrinks(decay: float, spec: Spec) -> str:
+    seconds = -float(spec.sample_time) / math.log(decay)
+    return f"shrinks by a factor of {decay:g} at each step, a time constant of {seconds:.3g} {spec.shown_time_unit}"
+
+
 def _controller(design: Design) -> str:
     from incrsyn.design import VertexLaw
     from incrsyn.expressions.terms import names_of
@@ -108,7 +116,7 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
     backoff = gamma / optimum - 1 if gamma and isinstance(optimum := origin["optimum"], float) else None
     rows = [
         *insertions(spec, design.plant),
-        *scheduling(spec, design.form, design.law.ranges),
+        *scheduling(design.form, design.law.ranges),
         ("controller", _controller(design)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
         ("certificate", f"proven {design.law.proof}, margin {margin:g}"),
@@ -120,7 +128,7 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
         rows.append(("backoff", f"about {size} above the optimum that {solver} estimates{forced}"))
     rows += must_know(sources, design.is_incremental)
     if design.observer:
-        rows.append(("observer", f"its error shrinks by a factor of {design.observer.decay:g} at each step"))
+        rows.append(("observer", f"its error {_shrinks(design.observer.decay, spec)}"))
         rows.append(("", "the guarantee holds for exact estimates; with the observer's, the loop still converges"))
     record = {
         "name": spec.name,

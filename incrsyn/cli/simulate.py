@@ -135,9 +135,10 @@ def _with_guidance(controller: Controller, run: Run, changed: Spec | None, conti
     return replace(run, notes=(*run.notes, note)) if note else run
 
 
-def _figure(key: str, value: float | None) -> str:
+def _figure(key: str, value: float | None, spec: Spec) -> str:
     shown = "-" if value is None else f"{value:.0%}" if key == "overshoot" else f"{value:.3g}"
-    return f"{key.replace('_', ' ')} {shown}"
+    unit = f" {spec.time_unit}" if key == "settling_time" and value is not None and spec.has_sample_time else ""
+    return f"{key.replace('_', ' ')} {shown}{unit}"
 
 
 def _protect_samples(spec: Spec, tables: list[Path]) -> None:
@@ -165,7 +166,7 @@ def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bo
         verdict["warnings"] = tuple(map(str, controller.warnings))
         terminal.show_json(record | run.metrics | verdict | {"csv": str(table), "plot": str(plot)})
     else:
-        figures = (_figure(key, value) for key, value in run.metrics.items())
+        figures = (_figure(key, value, controller.spec) for key, value in run.metrics.items())
         terminal.show(f"{run.scenario} ({run.design}): {', '.join(figures)}", f"  wrote {table}, {plot}")
     for note in run.notes:
         terminal.message(f"note: {run.scenario} ({run.design}): {note}")

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from incrsyn.embedding.model import LpvModel, UnboundedSlope, embed
-from incrsyn.errors import Finding
+from incrsyn.embedding.model import LpvModel, embed
+from incrsyn.errors import Finding, NeedsRange
 from incrsyn.expressions.terms import names_of
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.plant.boundary import filtered_loads
@@ -25,7 +25,7 @@ def embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: str
     plant = plant_of(spec)
     try:
         return spec, embed(plant, kind, spec.scheduling)
-    except UnboundedSlope as error:
+    except NeedsRange as error:
         ranges = {name: ends for name in error.names if name not in spec.region and (ends := _range_of(name, plant))}
         if not ranges:
             raise

@@ -16,7 +16,7 @@ from incrsyn import deadline, limits
 from incrsyn.arrays import Array
 from incrsyn.embedding.form import AffineForm, affine_form, check_as_written, check_smoothness
 from incrsyn.embedding.polytope import Polytope
-from incrsyn.errors import InputError
+from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import Program
@@ -33,12 +33,6 @@ TIGHTNESS, LOOSE_TIGHTNESS = 2e-5, 3e-3
 SAMPLES = 4000
 
 Ranges = list[tuple[float, float]]
-
-
-class UnboundedSlope(InputError):
-    """`names` need a range."""
-
-    names: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -174,7 +168,7 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
         return any(found.bound == math.inf for found in bounds)
 
     blamed = [name for name in free if is_to_blame(name)] or free
-    error = UnboundedSlope(
+    error = NeedsRange(
         f"{cause} has no provable bound while {' and '.join(repr(name) for name in blamed)}"
         f" {'are' if blamed[1:] else 'is'} unbounded",
         f"Add a range under plant.region: {{{', '.join(f'{name}: [low, high]' for name in blamed)}}}.",

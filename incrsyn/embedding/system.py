@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.arrays import Array, blend
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class System:
 
     def at(self, points: Array) -> System:
         """The affine model whose coefficients this holds, at one value of rho or at each row of several."""
-        weights = np.insert(points, 0, 1.0, axis=-1)
-        return System(*(np.tensordot(weights, matrix, 1) for matrix in vars(self).values()))
+        weights = np.concatenate([np.ones((*np.shape(points)[:-1], 1)), points], axis=-1)
+        return System(*(blend(weights, matrix) for matrix in vars(self).values()))
 
     def in_coordinates(self, basis: Array, inverse: Array) -> System:
         """With x = basis @ (new state). A - I is what is transformed, since fast sampling leaves A close to I."""
@@ -83,6 +83,13 @@ class System:
         """With u = controls * (new u) and y = measurements * (new y)."""
         rows = measurements[:, None]
         return replace(self, Bu=self.Bu * controls, Dzu=self.Dzu * controls, Cy=self.Cy / rows, Dyw=self.Dyw / rows)
+
+    def with_disturbances(self, columns: Array) -> System:
+        """Of an affine model: with further entries of w, whose constant columns act on x+ and then on y."""
+        own, padding = self.Bw.shape[-1], ((0, 0), (0, 0), (0, columns.shape[1]))
+        Bw, Dzw, Dyw = (np.pad(part, padding) for part in (self.Bw, self.Dzw, self.Dyw))
+        Bw[0, :, own:], Dyw[0, :, own:] = np.split(columns, [self.A.shape[-1]])
+        return replace(self, Bw=Bw, Dzw=Dzw, Dyw=Dyw)
 
     def without_performance(self) -> System:
         return replace(

@@ -151,7 +151,10 @@ class _Parser:
             elif name in ("delay", "pade"):
                 hint = "Give a dead time under plant.delays, as in {u: 0.5}, or as exp(-0.5*s) in plant.tf."
             elif self.tokens[self.position : self.position + 2] == ["t", "-"]:
-                hint = f"Write {name} alone, and give its dead time under plant.delays, as in {{{name}: 0.5}}."
+                hint = (
+                    f"Write {name} alone, and give its dead time under plant.delays, as in {{{name}: 0.5}}. For a"
+                    f" state, do so with a new input {name}_past, and add `{name}_past: {name}` to signals."
+                )
             elif self.tokens[self.position] in ("k", "t", "s") and self.tokens[self.position + 1] in ")+-":
                 hint = f"Write {name} alone: a name stands for its value at the present step."
             raise ExpressionError(f"'{name}' is not a function", hint)

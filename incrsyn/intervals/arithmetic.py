@@ -161,17 +161,25 @@ def _power(x: Interval, exponent: Interval) -> Interval:
             return x
         # The ends are raised one by one, which is exact in range where a product of intervals is not.
         base = x if odd else abs(x)
-        low, high = (_whole_power(point(end), int(exponent.low)) for end in (base.low, base.high))
-        return Interval(low.low, high.high) & (ENTIRE if odd else POSITIVE)
+        return Interval(_raised(base.low, int(exponent.low), -inf), _raised(base.high, int(exponent.low), inf))
     low, high = (_values("pow", np.maximum(end, 0.0), exponent) for end in (x.low, x.high))
     return Interval(low.low, high.high) & POSITIVE
 
 
-def _whole_power(x: Interval, exponent: int) -> Interval:
-    if exponent == 1:
-        return x
-    square = _whole_power(x * x, exponent // 2)
-    return square * x if exponent % 2 else square
+def _raised(x: Any, exponent: int, direction: float) -> Array:
+    """|x|^exponent with the sign of x, rounded in this direction."""
+    toward = np.where((x < 0) == (direction < 0), inf, 0.0)
+
+    def times(a: Array, b: Array) -> Array:
+        return np.where((a == 0) | (a == 1), a * b, np.nextafter(a * b, toward))
+
+    def power(size: Array, exponent: int) -> Array:
+        if exponent == 1:
+            return size
+        even = power(times(size, size), exponent // 2)
+        return times(size, even) if exponent % 2 else even
+
+    return np.copysign(power(np.abs(x), exponent), x)
 
 
 _sin, _cos = _wave("sin", 0.25), _wave("cos", 0.0)

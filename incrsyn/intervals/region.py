@@ -148,10 +148,14 @@ class Region:
     def _in_cells(self, values: Mapping[str, Array]) -> Array:
         if self.cells is None or not values.keys() >= set(self.cells.names):
             return np.ones(1, dtype=bool)
-        points = np.column_stack([values[name] for name in self.cells.names])
-        parts = np.array_split(points[:, None], len(points) // _POINTS_AT_ONCE + 1)
-        within = (np.asarray((part >= self.cells.low) & (part <= self.cells.high)) for part in parts)
-        return np.concatenate([np.any(np.all(each, axis=2), axis=1) for each in within])
+        columns, found = [values[name][:, None] for name in self.cells.names], []
+        for first in range(0, len(columns[0]) or 1, _POINTS_AT_ONCE):
+            within = np.ones(1, dtype=bool)
+            for column, low, high in zip(columns, self.cells.low.T, self.cells.high.T, strict=True):
+                part = column[first : first + _POINTS_AT_ONCE]
+                within = within & (part >= low) & (part <= high)
+            found.append(within.any(axis=1))
+        return np.concatenate(found)
 
     def sample(self, names: Sequence[str], count: int) -> Array:
         """Seeded points of the region, one a row, many on its faces and corners. They prove nothing."""

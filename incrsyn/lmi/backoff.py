@@ -41,7 +41,7 @@ class InnerPoint:
         return Level(gamma, self.scaled_level.forgetting, self.scaled_level.mu * gamma)
 
 
-def prove_near(iterate: Iterate, backoff: float, solver: Solver) -> tuple[Certified, float] | None:
+def prove_near(iterate: Iterate, backoff: float, solver: Solver) -> tuple[Certified, Iterate] | None:
     """A proven result at gamma `backoff` above the optimum, or at the first larger step that works; and the optimum."""
     active_at_optimum = len(iterate.active)
     for gamma in _gammas_to_try(iterate, backoff):
@@ -51,13 +51,13 @@ def prove_near(iterate: Iterate, backoff: float, solver: Solver) -> tuple[Certif
             if inner is not None:
                 deadline.stage(search.status("proving", replace(iterate, gamma=gamma)))
                 if result := iterate.conditions.certified(inner.values, inner.scaled_level, inner.level):
-                    return result, iterate.gamma
+                    return result, iterate
                 iterate = iterate.rescaled(inner.values, gamma)
             elif len(iterate.active) > active_at_optimum and (raised := search.descend(iterate, solver)):
                 # The vertices added since may have raised the optimum. This ends, since the active set has grown.
                 return prove_near(raised, backoff, solver)
     fallback = iterate.fallback and prove_near(iterate.fallback, backoff, solver)
-    return (fallback[0], iterate.gamma) if fallback else None
+    return (fallback[0], replace(fallback[1], gamma=iterate.gamma)) if fallback else None
 
 
 def inner_point(iterate: Iterate, solver: Solver, widest: bool) -> tuple[Iterate, InnerPoint | None]:
@@ -74,6 +74,12 @@ def inner_point(iterate: Iterate, solver: Solver, widest: bool) -> tuple[Iterate
         if not (added := violated(iterate, *found)):
             return iterate, InnerPoint(iterate, *found)
         iterate = iterate.rescaled(found[0], gamma, added)
+
+
+def well_inside(iterate: Iterate, solver: Solver) -> tuple[Iterate, InnerPoint | None]:
+    """The analytic centre leaves every margin in proportion, but a solver may miss it in a thin set."""
+    iterate, inner = inner_point(iterate, solver, widest=False)
+    return (iterate, inner) if inner else inner_point(iterate, solver, widest=True)
 
 
 def seems_feasible(gamma: float, optimum: Iterate, vertices: Array, solver: Solver) -> bool:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
 from incrsyn import limits
 from incrsyn.arrays import Array
-from incrsyn.embedding.form import AffineForm
 from incrsyn.errors import InputError
 from incrsyn.planning.inputs import Inputs
 from incrsyn.planning.trajectory import band_entries, follow, is_solution
@@ -131,19 +129,3 @@ class SteadyState:
         return InputError(
             f"the reference of the scenario '{name}' cannot be followed: {cause}", remedy, self.commands.place
         )
-
-
-def visited_set_points(form: AffineForm, spec: Spec) -> Array:
-    """The scheduling states at the steady states, as far as they are found, of the scenarios' extreme inputs."""
-    plant, found = form.plant, []
-    columns = [plant.states.index(name) for name in form.scheduling_states if name in plant.states]
-    if plant.channels.tracking and len(columns) == len(form.scheduling_states):
-        widths = np.ptp(plant.region.ends([*plant.states, *plant.channels.controls]), axis=0)
-        equations = SteadyEquations(plant, np.where(np.isfinite(widths) & (widths > 0), widths, 1.0))
-        for scenario in spec.scenarios.values():
-            with suppress(InputError):
-                inputs = Inputs(spec, scenario, [*plant.written.channels.outside, *plant.varying]).values
-                for w in inputs[np.union1d(inputs.argmin(axis=0), inputs.argmax(axis=0))]:
-                    steady, is_found = equations.set_point(w, equations.nominal)
-                    found += [steady[columns]] * is_found
-    return np.array(found).reshape(len(found), len(form.scheduling_states))

@@ -38,9 +38,10 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
     diagram, channels = plant.diagram, plant.channels
     graph, in_plant = diagram.sources_outside_plant(), [*diagram.outputs, *diagram.dynamics]
     commanding = {*channels.controls, *channels.references, *in_plant}
-    actuators = [
+    driven = [
         name for name in diagram.inputs if name not in channels.references and upstream(graph, {name}) & commanding
     ]
+    actuators = [name for name in driven if not _is_inner_delay(name, plant)]
     inside = upstream(graph, {*channels.measurements, *actuators})
     sensors = [name for name in in_plant if name in inside]
 
@@ -60,6 +61,14 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
         blocks=inside & graph.keys(),
         clip_margins=[plant.wiring.wired(unclipped(margin)) for margin in margins],
     )
+
+
+def _is_inner_delay(name: str, plant: GeneralizedPlant) -> bool:
+    """A delayed input that is wired straight to the plant's own states and outputs, as for x(t - T)."""
+    diagram = plant.written
+    sources = upstream(diagram.sources_outside_plant(), {name})
+    outer = {*diagram.channels.controls, *diagram.channels.references, *diagram.filters}
+    return name in diagram.delays.inputs and not sources & outer
 
 
 def as_deployed(plant: GeneralizedPlant, saturating: bool) -> Wiring:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sympy
 from sympy import QQ, Expr, Poly, Rational, Symbol
@@ -33,6 +34,7 @@ class Realization:
         ]
 
 
+@lru_cache(maxsize=256)
 def realize(block: Filter, sample_time: Rational) -> Realization:
     order = len(block.denominator) - 1
     if block.continuous:

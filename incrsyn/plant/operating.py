@@ -107,7 +107,9 @@ class _Branch:
         self.shape = len(equations), len(names)
         self.rows, self.columns = np.arange(len(equations)), np.arange(self.n)
         least, most = region.ends(unknowns)
-        solutions = (self._newton(start[None], middle[None]) for start in _starts(unknowns, least, most, guesses))
+        solutions = (
+            self._newton(start[None], middle[None]) for start in starting_points(unknowns, least, most, guesses)
+        )
         first = next((v[0] for v, found in solutions if found[0] and ((v >= least) & (v <= most)).all()), None)
         if first is None:
             raise self.lost(middle, "was not found")
@@ -215,7 +217,9 @@ def _equilibrated(matrices: Array) -> tuple[Array, Array, Array]:
     return matrices, lengths, units
 
 
-def _starts(unknowns: list[str], least: Array, most: Array, guesses: Sequence[Mapping[str, float]]) -> Iterator[Array]:
+def starting_points(
+    unknowns: list[str], least: Array, most: Array, guesses: Sequence[Mapping[str, float]]
+) -> Iterator[Array]:
     """The user's guesses, then ones, then positive values of any size, then values of either sign."""
     generator, bounded = np.random.default_rng(0), np.isfinite(most - least)
     usual = np.where(bounded, (least + most) / 2, np.clip(1.0, least, most))

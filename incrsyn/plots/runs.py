@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from incrsyn.arrays import Array
 from incrsyn.design import Design
+from incrsyn.embedding.labels import variable_label
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png, time_label
 from incrsyn.simulation.metrics import column_names, errors_of
@@ -90,7 +91,7 @@ def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
         color=COLOURS[run.design],
         label="path mean" if design.is_incremental else run.design,
     )
-    label(axes, f"ρ{index + 1} = {design.spec.brief(design.form.psi[index], 3, 60)}")
+    label(axes, f"ρ{index + 1} = {variable_label(design.form, index, 3, 45)}")
 
 
 def _tightest_states(design: Design, run: Run) -> list[str]:
@@ -107,13 +108,14 @@ def _tightest_states(design: Design, run: Run) -> list[str]:
 
 @default_style()
 def scenario_figure(runs: Runs) -> bytes:
-    """Output against reference, error, control against u* and its limits, and states and rho within their ranges."""
+    """Outputs against references, the error, the controls, and states, parameters and rho within their ranges."""
     design, lead = runs[0]
     plant = design.plant
     outputs, controls = shown_outputs(plant)[:MOST_PANELS], plant.written.channels.controls[:MOST_PANELS]
     states = _tightest_states(design, lead)[: MOST_PANELS // 2]
-    variables = range(min(len(design.form.psi), MOST_PANELS - len(states)))
-    count = len(outputs) + 1 + len(controls) + len(states) + len(variables)
+    varying = plant.varying[: MOST_PANELS // 2]
+    variables = range(min(len(design.form.psi), MOST_PANELS - len(states) - len(varying)))
+    count = len(outputs) + 1 + len(controls) + len(states) + len(varying) + len(variables)
     figure, grid = panels(f"{design.spec.name}: {lead.scenario}", count)
     axes = iter(row[0] for row in grid)
     for name in outputs:
@@ -124,8 +126,8 @@ def scenario_figure(runs: Runs) -> bytes:
         low, high = panel.get_ylim()
         for index, end in enumerate(end for end in design.spec.limits.get(name, ()) if low <= end <= high):
             panel.axhline(end, color=ALARM, linewidth=0.8, label=None if index else "limit")
-    for name in states:
-        caption = "region" if plant.region.is_box else "region's extent"
+    for name in (*states, *varying):
+        caption = "range" if name in varying else "region" if plant.region.is_box else "region's extent"
         (panel := next(axes)).axhspan(*plant.range_of(name), color=_INSIDE, alpha=0.12, label=caption)
         _against_star(panel, runs, name, "steady state", held=False)
     for index in variables:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from flint import ctx
 
-from incrsyn.arrays import round_down
+from incrsyn.arrays import Array, round_down
 from incrsyn.embedding.form import AffineForm
+from incrsyn.embedding.system import System
 from incrsyn.lmi.objectives import Objective
 from incrsyn.proof.balls import precision_for
 from incrsyn.proof.boxes import BoxProof, Verdict
@@ -28,9 +29,18 @@ class Claim:
     strictness: float
     # With these it is proven on the box of psi's ranges; without them, by boxes of states.
     multipliers: Multipliers | None
+    # Further disturbances that the controller is computed and proven for, as `System.with_disturbances` takes them.
+    # They make it tamer, and a bound for all disturbances holds with these at zero too.
+    disturbances: Array | None = None
+
+    def systems(self, form: AffineForm) -> tuple[System, System]:
+        """The plant that it is about, and what rounding took from that."""
+        if self.disturbances is None:
+            return form.system, form.remainder
+        return form.system.with_disturbances(self.disturbances), form.remainder.with_disturbances(0 * self.disturbances)
 
     def norm_form(self, objective: Objective, form: AffineForm) -> NormForm:
-        nz, nw = form.system.Dzw.shape[1:]
+        nz, nw = self.systems(form)[0].Dzw.shape[1:]
         return NormForm.of(objective, self.gamma, self.strictness, nw, nz)
 
 
@@ -54,7 +64,7 @@ def prove(
             return refuted
         if not (claim.gamma > 0 and norm_form.implies(objective, claim.gamma)):
             return refuted
-        conditions = conditions_of(form.system, form.remainder, claim.storage, norm_form, objective.decay)
+        conditions = conditions_of(*claim.systems(form), claim.storage, norm_form, objective.decay)
         if claim.multipliers is None:
             assert boxes is not None
             return boxes.run(conditions, effort)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.arrays import Array, blend, positive_or_one
 from incrsyn.design import PointwiseLaw
 from incrsyn.embedding.form import AffineForm
 from incrsyn.expressions.program import Program
@@ -42,7 +42,7 @@ class PointwiseGain:
         self.storage, norm_form = law.claim.storage, law.claim.norm_form(objective, form)
         n = len(form.plant.states)
         back = np.linalg.inv(self.storage.coordinates)
-        system = form.system.in_coordinates(back, self.storage.coordinates)
+        system = law.claim.systems(form)[0].in_coordinates(back, self.storage.coordinates)
         # `in_coordinates` keeps an identity in every coefficient, where only the constant one should have it.
         system.A[1:] = self.storage.coordinates @ form.system.A[1:] @ back
         H = law.factor @ block_diag(back, np.eye(n))
@@ -92,7 +92,7 @@ class PointwiseGain:
     def _central(self, rho: Array, before: Array, now: Array, fed: Array) -> Array | None:
         """None if one of the two norms is not below one."""
         i, j = self.fixed_rows, self.fixed_columns
-        M, reading = self.loops[0] + np.tensordot(rho, self.loops[1:], 1), self.into @ fed
+        M, reading = self.loops[0] + blend(rho, self.loops[1:]), self.into @ fed
         try:
             if self.storage.basis:
                 row_factor = self.row_metric.factor(*self._roots(now))
@@ -112,9 +112,9 @@ class PointwiseGain:
         """The Cholesky factors of R and of S - inv(R)."""
         assert self.storage.R is not None
         weights = np.r_[1.0, self.basis(parameters)]
-        R_root = np.linalg.cholesky(np.tensordot(weights, self.storage.R, 1))
+        R_root = np.linalg.cholesky(blend(weights, self.storage.R))
         inverse = np.linalg.inv(R_root)
-        return R_root, np.linalg.cholesky(np.tensordot(weights, self.storage.S, 1) - inverse.T @ inverse)
+        return R_root, np.linalg.cholesky(blend(weights, self.storage.S) - inverse.T @ inverse)
 
 
 def _split(columns: Array) -> tuple[Array, Array]:

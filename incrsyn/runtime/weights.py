@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.arrays import Array, blend
 from incrsyn.design import VertexLaw
 from incrsyn.embedding.polytope import Polytope
 
@@ -36,7 +36,6 @@ class VertexGain:
         self.centre = law.polytope.vertices.mean(axis=0)
         # How far the centre is inside each facet.
         self.clearances = self.weights.offsets - self.weights.normals @ self.centre
-        self._flat = law.gains.reshape(len(law.gains), -1)
 
     def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
         """[[A, B], [C, D]] @ fed, and whether the certificate covers it. The parameters act through rho alone."""
@@ -44,4 +43,4 @@ class VertexGain:
         reach = (self.weights.normals @ (rho - self.centre) / self.clearances).max(initial=0.0)
         is_inside = bool(reach <= 1 + OUTSIDE)
         weights = self.weights(rho if is_inside else self.centre + (rho - self.centre) / reach)
-        return (weights @ self._flat).reshape(self.gains.shape[1:]) @ fed, is_inside
+        return blend(weights, self.gains) @ fed, is_inside

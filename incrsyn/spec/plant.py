@@ -105,7 +105,10 @@ def _read_delays(
         if name not in allowed and name not in scope.excused:
             remedy = f"{did_you_mean(name, allowed)}Name one of plant.inputs or plant.outputs."
             if scope.kinds.get(name) in (STATE, TERM):
-                remedy = f"To see it late, give it an output, as in outputs: {{{name}_seen: {name}}}, and delay that."
+                remedy = (
+                    f"To see it late, give it an output, as in outputs: {{{name}_seen: {name}}}, and delay that. For"
+                    f" the equations to use it late, delay an input {name}_past, with `{name}_past: {name}` in signals."
+                )
             scope.fault(where, f"plant.delays names '{name}', which is no input or output of the plant", remedy)
         elif (time := scope.constant(text, where)) is not None:
             delays[name] = in_steps(time, sample_time, continuous, where, scope)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from incrsyn import limits
+from incrsyn.arrays import Array
 from incrsyn.design import Law, PointwiseLaw, VertexLaw
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope
@@ -49,6 +50,7 @@ def entries(law: Law, objective: Objective) -> tuple[Entry, Entry, Entry]:
     certificate |= (
         {"multipliers": {key: value.tolist() for key, value in vars(multipliers).items()}} if multipliers else {}
     )
+    certificate |= {} if law.claim.disturbances is None else {"disturbances": law.claim.disturbances.tolist()}
     return {"ranges": [list(ends) for ends in law.ranges]}, {}, certificate
 
 
@@ -99,8 +101,18 @@ def _pointwise(file: JsonFile, form: AffineForm, objective: Objective, gamma: fl
         raise file.damaged("certificate", "has an R or S that is not symmetric")
     storage = Storage(file.numbers((n, n), "certificate", "coordinates"), basis, R, S)
     multipliers = _multipliers(file, form) if "multipliers" in file.section("certificate") else None
-    claim = Claim(storage, gamma, 0.0 if objective.has_gain else file.number("certificate", "strictness"), multipliers)
+    strictness = 0.0 if objective.has_gain else file.number("certificate", "strictness")
+    is_tamed = objective.has_gain and "disturbances" in file.section("certificate")
+    claim = Claim(storage, gamma, strictness, multipliers, _disturbances(file, form) if is_tamed else None)
     return PointwiseLaw(file.ranges(len(form.psi), "scheduling", "ranges"), claim, 0.0, 0)
+
+
+def _disturbances(file: JsonFile, form: AffineForm) -> Array:
+    channels = form.plant.channels
+    columns = file.numbers((len(form.plant.states) + len(channels.measurements), None), "certificate", "disturbances")
+    if columns.shape[1] > len(channels.controls) + len(channels.measurements):
+        raise file.damaged("certificate.disturbances", "has more columns than any design")
+    return columns
 
 
 def _multipliers(file: JsonFile, form: AffineForm) -> Multipliers:

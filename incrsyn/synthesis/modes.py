@@ -58,12 +58,16 @@ def weakest_for_integrators(plants_at: Callable[[Array], System], centre: Array,
     shares = np.linspace(0, 1, 9)[:, None]
     for unseen in (False, True):
         rays = centre + shares * (points[:64] - centre)[:, None]
-        for ray in rays[np.argsort(strength(rays, unseen).min(axis=1))[:4]]:
-            for _ in range(26):
-                best = int(strength(ray, unseen).argmin())
-                start, end, weakest = ray[max(best - 1, 0)], ray[min(best + 1, 8)], ray[best]
-                ray = start + shares * (end - start)
-            found.append(weakest)
+        rays = rays[np.argsort(strength(rays, unseen).min(axis=1))[:4]]
+        for _ in range(26):
+            best, each = strength(rays, unseen).argmin(axis=1), np.arange(len(rays))
+            start, end, weakest = (
+                rays[each, np.maximum(best - 1, 0)],
+                rays[each, np.minimum(best + 1, 8)],
+                rays[each, best],
+            )
+            rays = start[:, None] + shares * (end - start)[:, None]
+        found += list(weakest)
     return np.array(found)
 
 

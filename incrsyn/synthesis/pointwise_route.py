@@ -11,12 +11,14 @@ from sympy import Expr
 from incrsyn import deadline, limits
 from incrsyn.arrays import Array, round_up
 from incrsyn.design import PointwiseLaw
+from incrsyn.embedding.model import evaluated
+from incrsyn.embedding.schedule import Schedule
 from incrsyn.lmi import search
-from incrsyn.lmi.backoff import DIGITS, InnerPoint, inner_point
+from incrsyn.lmi.backoff import DIGITS, InnerPoint, well_inside
 from incrsyn.lmi.conditions import least_eigenvalue
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate, weakest_of
-from incrsyn.proof.boxes import BoxProof
+from incrsyn.proof.boxes import BoxProof, Verdict
 from incrsyn.proof.pointwise import Claim, prove
 from incrsyn.proof.storage_function import Storage
 from incrsyn.synthesis.projection import OutputFeedback
@@ -38,21 +40,19 @@ def suits_boxes(states: TrueStates) -> bool:
     return len(chart.names) <= limits.BOX_SIDES and np.sum(~np.isfinite(chart.high - chart.low)[0]) <= UNBOUNDED_SIDES
 
 
+def effort_at(backoff: float) -> float:
+    return max(effort for share, effort in BACKOFFS if share <= backoff)
+
+
 def _steps(task: Task) -> Iterator[tuple[float, float]]:
     larger = [(share, effort) for share, effort in BACKOFFS if share > task.backoff]
-    yield task.backoff, max(effort for share, effort in BACKOFFS if share <= task.backoff)
+    yield task.backoff, effort_at(task.backoff)
     yield from larger
 
 
 def _aim(iterate: Iterate, backoff: float) -> Iterate:
     has_gain = iterate.conditions.objective.has_gain
     return iterate.aimed_at(round_up(iterate.gamma * (1 + backoff), DIGITS) if has_gain else 1.0)
-
-
-def _inside(iterate: Iterate, solver: Solver) -> tuple[Iterate, InnerPoint | None]:
-    """The analytic centre leaves every margin in proportion, but a solver may miss it in a thin set."""
-    iterate, inner = inner_point(iterate, solver, widest=False)
-    return (iterate, inner) if inner else inner_point(iterate, solver, widest=True)
 
 
 def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> Outcome | None:
@@ -66,7 +66,7 @@ def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, bel
         for _ in range(ROUNDS):
             if iterate.gamma * (1 + backoff) >= below:
                 return None
-            iterate, inner = _inside(_aim(iterate, backoff), solver)
+            iterate, inner = well_inside(_aim(iterate, backoff), solver)
             if inner is None:
                 # The states that were added may have raised the optimum.
                 raised = search.descend(iterate, solver)
@@ -76,18 +76,24 @@ def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, bel
                 if has_risen:
                     continue
                 break
-            claim = _claim(inner, states.basis)
+            claim = claim_of(inner, states.basis)
             verdict = prove(claim, task.objective, form, task.model.ranges, proof, effort)
             if verdict.margin is not None:
                 law = PointwiseLaw(task.model.ranges, claim, verdict.margin, verdict.boxes)
-                return Outcome(law, "pointwise", iterate.gamma, solver.name)
-            known, states = len(states.values), states.with_points(verdict.weakest)
-            iterate = replace(iterate, conditions=replace(iterate.conditions, vertices=states.values))
-            added = weakest_of(iterate, inner.values, inner.scaled_level, range(known, len(states.values)))
-            iterate = iterate.rescaled(inner.values, claim.gamma, added)
-            if not (verdict.is_refuted and added):
+                return Outcome(law, "pointwise", iterate, solver.name)
+            iterate, has_grown = with_weakest(inner, states.schedule, verdict)
+            if not has_grown:
                 break
     return None
+
+
+def with_weakest(inner: InnerPoint, schedule: Schedule, verdict: Verdict) -> tuple[Iterate, bool]:
+    """With the states at which a proof fared worst, and whether solving again at this gamma is worth it."""
+    conditions = inner.iterate.conditions
+    vertices = np.vstack([conditions.vertices, evaluated(schedule.expressions, schedule.names, verdict.weakest)[1]])
+    iterate = replace(inner.iterate, conditions=replace(conditions, vertices=vertices))
+    added = weakest_of(iterate, inner.values, inner.scaled_level, range(len(conditions.vertices), len(vertices)))
+    return iterate.rescaled(inner.values, inner.level.gamma, added), verdict.is_refuted and bool(added)
 
 
 def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: float = np.inf) -> Outcome | None:
@@ -97,18 +103,16 @@ def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: floa
         assert optimum is not None
         if optimum.gamma * (1 + backoff) >= below:
             break
-        optimum, inner = _inside(_aim(optimum, backoff), solver)
+        optimum, inner = well_inside(_aim(optimum, backoff), solver)
         if inner is not None:
             deadline.stage("proving the region by multipliers")
-            claim = _claim(inner, ())
+            claim = claim_of(inner, ())
             if margin := prove(claim, task.objective, task.model.form, task.model.ranges, None, 0.0).margin:
-                return Outcome(
-                    PointwiseLaw(task.model.ranges, claim, margin, 0), "pointwise", optimum.gamma, solver.name
-                )
+                return Outcome(PointwiseLaw(task.model.ranges, claim, margin, 0), "pointwise", optimum, solver.name)
     return None
 
 
-def _claim(inner: InnerPoint, basis: tuple[Expr, ...]) -> Claim:
+def claim_of(inner: InnerPoint, basis: tuple[Expr, ...]) -> Claim:
     conditions, values = inner.iterate.conditions, inner.values
 
     def coefficients(name: str) -> Array:

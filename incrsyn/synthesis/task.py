@@ -44,6 +44,6 @@ class Task:
 class Outcome:
     law: Law
     method: str
-    # The solver's estimate of the least gamma that this route could reach.
-    optimum: float
+    # Where the search ended. Its gamma is the solver's estimate of the least that this route could reach.
+    optimum: Iterate
     solver: str

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from sympy import Expr
@@ -45,10 +45,6 @@ class TrueStates:
         rows = extreme_rows(values, DIRECTIONS if task.objective.is_one_inequality else FEW_DIRECTIONS)
         rows = np.union1d(rows, np.arange(min(INNER_STATES, len(points)) if basis else 0))
         return cls(basis, schedule, points[rows], values[rows])
-
-    def with_points(self, points: Array) -> TrueStates:
-        points, values = evaluated(self.schedule.expressions, self.schedule.names, points)
-        return replace(self, points=np.vstack([self.points, points]), values=np.vstack([self.values, values]))
 
 
 def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | None = None) -> Iterate | None:

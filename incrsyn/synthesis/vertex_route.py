@@ -15,6 +15,7 @@ from incrsyn.lmi import search
 from incrsyn.lmi.backoff import DIGITS, inner_point, prove_near
 from incrsyn.lmi.conditions import Certified
 from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate
 from incrsyn.synthesis.lemma import Lemma, is_too_large
 from incrsyn.synthesis.scalings import scaled_optimum
 from incrsyn.synthesis.task import Outcome, Task
@@ -66,9 +67,13 @@ def through_multipliers(task: Task, solver: Solver) -> Outcome | None:
         return None
     deadline.stage(f"proving {len(vertices)} vertices")
     result = conditions.certified(inner.values, inner.scaled_level, inner.level)
-    return _outcome(task.model.polytope, result, "projection", scaled.gamma, solver) if result else None
+    return (
+        _outcome(task.model.polytope, result, "projection", replace(corners, gamma=scaled.gamma), solver)
+        if result
+        else None
+    )
 
 
-def _outcome(polytope: Polytope, result: Certified, method: str, optimum: float, solver: Solver) -> Outcome:
+def _outcome(polytope: Polytope, result: Certified, method: str, optimum: Iterate, solver: Solver) -> Outcome:
     gains = np.zeros((len(polytope.vertices), 0, 0)) if result.gains is None else result.gains
     return Outcome(VertexLaw(polytope, gains, result.certificate), method, optimum, solver.name)

@@ -32,7 +32,12 @@ def test_a_design_without_noise_warns_of_it(cli):
     result = cli("synthesize", ROOT / "tests" / "hard_cases" / "noise_free.yaml", "--json")
     (warning,) = json.loads(result.out)["warnings"]
     assert result.code == 0 and "sensor noise" in result.err
-    assert re.search(r"from y to u by \d\.\d+e\+0\d at Nyquist, and rings", warning)
+    assert re.search(r"from y to u by \d\.\d+e\+0\d at Nyquist", warning)
+
+
+def test_ringing_is_named(monkeypatch):
+    monkeypatch.setattr("incrsyn.taming.MOST_STATES", 0)
+    assert "at Nyquist, and rings" in causes(hard_case("noise_free"))[0]
 
 
 def test_the_noise_warning_goes_with_its_remedy():

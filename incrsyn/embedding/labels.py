@@ -1,0 +1,22 @@
+"""Scheduling variables for people to read."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from incrsyn.embedding.form import AffineForm
+from incrsyn.expressions.algebra import brief
+from incrsyn.expressions.terms import names_of
+from incrsyn.intervals.smoothness import without_idle_switches
+
+
+def variable_label(form: AffineForm, index: int, digits: int, length: int) -> str:
+    """Its formula, with the spec's terms by name. One that is too long is described: a part of it says nothing."""
+    plant, variable = form.plant, form.psi[index]
+    terms = {name: without_idle_switches(value, plant.region) for name, value in plant.diagram.terms.items()}
+    if len(formula := brief(variable, terms, digits, length + 1)) <= length and " ... " not in formula:
+        return formula
+    columns = np.flatnonzero(form.system[index + 1].matrix().any(axis=0))
+    along = ", ".join(plant.variables[column] for column in columns)
+    arguments = ", ".join(name for name in form.arguments if name in names_of(variable))
+    return f"(a slope along {along}; a function of {arguments})"

@@ -1,0 +1,117 @@
+"""Where the scenarios come to rest, which is what a region must hold. These are found by search, and prove nothing."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from incrsyn.arrays import Array, positive_or_one
+from incrsyn.errors import InputError, NeedsRange
+from incrsyn.expressions.terms import names_of, nonlinear_terms
+from incrsyn.planning.inputs import Inputs
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.operating import starting_points
+from incrsyn.runtime.set_point import SteadyEquations
+from incrsyn.spec.model import Spec
+
+_STARTS = 20
+# A scenario with up to this many values of its inputs is asked at each, and any other at its extremes.
+_FEW = 8
+_MOST_NAMED = 8
+
+
+def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Array:
+    """These states at each steady state that is found, one a row."""
+    inputs = _resting_inputs(plant, spec)
+    if not (plant.channels.tracking and inputs and set(names) <= set(plant.states)):
+        return np.zeros((0, len(names)))
+    unknowns = [*plant.states, *plant.channels.controls]
+    equations = SteadyEquations(plant, positive_or_one(np.ptp(plant.region.ends(unknowns), axis=0)))
+    found: list[Array] = []
+    with np.errstate(all="ignore"):
+        is_bounded = np.isfinite(plant.region.ends(names)).all()
+        last = _solved(equations, inputs[0], equations.nominal) if is_bounded else None
+        if last is None:
+            last = _most_plausible(equations, inputs[0], spec)
+        for w in inputs:
+            if (steady := _solved(equations, w, equations.nominal if last is None else last)) is not None:
+                found.append(last := steady)
+    return np.array(found).reshape(len(found), len(unknowns))[:, [unknowns.index(name) for name in names]]
+
+
+def _resting_inputs(plant: GeneralizedPlant, spec: Spec) -> list[Array]:
+    rows: list[Array] = []
+    for scenario in spec.scenarios.values():
+        with suppress(InputError):
+            values = Inputs(spec, scenario, [*plant.written.channels.outside, *plant.varying]).values
+            steps = np.unique(values, axis=0, return_index=True)[1]
+            rows += list(
+                values[np.sort(steps) if len(steps) <= _FEW else np.union1d(values.argmin(0), values.argmax(0))]
+            )
+    return rows
+
+
+def _is_steady(equations: SteadyEquations, w: Array, steady: Array) -> bool:
+    """Each equation is held to the size of its own terms, which an iteration that has run away does not meet."""
+    slopes = np.abs(equations.jacobian(np.r_[steady, w]).reshape(equations.shape))
+    return bool((np.abs(equations.residual(np.r_[steady, w])) <= 1e-7 * slopes @ (np.abs(steady) + 1e-5)).all())
+
+
+def _solved(equations: SteadyEquations, w: Array, start: Array) -> Array | None:
+    """Inside the region if it can be."""
+    steady, is_found = equations.set_point(w, start)
+    steady = steady if is_found else equations.set_point(w, steady, within_region=False)[0]
+    return steady if _is_steady(equations, w, steady) else None
+
+
+def _most_plausible(equations: SteadyEquations, w: Array, spec: Spec) -> Array | None:
+    """Of several, one inside the region; then the first with the fewest zeros, which a washout has."""
+    guesses = [scenario.initial for scenario in spec.scenarios.values() if scenario.initial]
+    starts = itertools.islice(starting_points(equations.unknowns, equations.low, equations.high, guesses), _STARTS)
+    solutions = (_solved(equations, w, start) for start in (equations.nominal, *starts))
+
+    def plausibility(steady: Array) -> tuple[bool, int]:
+        own, is_inside = (
+            steady[: len(equations.plant.diagram.dynamics)],
+            (equations.low <= steady) & (steady <= equations.high),
+        )
+        return bool(is_inside.all()), int(np.sum(np.abs(own) > 1e-6 * np.abs(own).max(initial=0.0)))
+
+    best = max((steady for steady in solutions if steady is not None), key=plausibility, default=None)
+    return None if best is None else _within_a_turn(equations, w, best)
+
+
+def _within_a_turn(equations: SteadyEquations, w: Array, steady: Array) -> Array:
+    """Newton's method may have wound an angle up."""
+    for index in np.flatnonzero((np.abs(steady) > np.pi) & np.isinf(equations.high - equations.low)):
+        unwound = np.where(np.arange(len(steady)) == index, (steady + np.pi) % math.tau - np.pi, steady)
+        steady = unwound if _is_steady(equations, w, unwound) else steady
+    return steady
+
+
+def set_point_ranges(plant: GeneralizedPlant, spec: Spec) -> str:
+    """In words, of the states in nonlinear terms. Empty if there is none, or no steady state was found."""
+    curved = names_of(*(term for _, row in plant.rows for term in nonlinear_terms(row)))
+    names = [name for name in plant.states if name in curved][:_MOST_NAMED]
+    if not (values := set_points(plant, spec, names)).size:
+        return ""
+    values = np.where(np.abs(values) < 1e-9 * np.abs(values).max(), 0.0, values)
+    ends = (dict.fromkeys(f"{end:.4g}" for end in (column.min(), column.max())) for column in values.T)
+    return ", ".join(f"{name} {' to '.join(each)}" for name, each in zip(names, ends, strict=True))
+
+
+@contextmanager
+def advising_ranges(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant]) -> Iterator[None]:
+    """Whoever is asked for a range is told where their scenarios rest."""
+    try:
+        yield
+    except NeedsRange as error:
+        if ranges := set_point_ranges(plant_of(spec), spec):
+            advice = f"Your scenarios can rest at {ranges}; add room for the transients."
+            error.findings = [replace(each, remedy=f"{each.remedy} {advice}") for each in error.findings]
+        raise

@@ -1,0 +1,129 @@
+"""Spends the room between the optimum and the proven gamma on a stricter problem, whose controllers are tamer.
+
+The stricter problem has further disturbances: noise on the measurements, or loads on the controls. Its solution serves
+the spec's own problem too, and is proven for that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from incrsyn import deadline
+from incrsyn.arrays import Array
+from incrsyn.design import Law, PointwiseLaw, VertexLaw
+from incrsyn.embedding.schedule import Schedule
+from incrsyn.lmi import search
+from incrsyn.lmi.backoff import well_inside
+from incrsyn.lmi.conditions import Conditions
+from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate
+from incrsyn.proof.boxes import BoxProof
+from incrsyn.proof.pointwise import prove
+from incrsyn.proof.vertices import certify
+from incrsyn.synthesis.pointwise_route import ROUNDS, claim_of, effort_at, with_weakest
+from incrsyn.synthesis.task import Outcome, Task
+
+# The share of the room that the stricter problem may take. The rest is the proof's.
+_TAKEN = 0.75
+# With less room, a proof by boxes may take this many times the effort.
+_EFFORT = 3
+# Solves in the search for the disturbances' size, and the share of the room that it aims at.
+_TRIES, _AIM = 4, 0.7
+
+
+@dataclass(frozen=True)
+class Disturbances:
+    """In the units of the frame, in which the spec's own are about 1."""
+
+    # Below this share of their sizes they are too small to matter.
+    least_share: float
+    noise: float = 0.0
+    load: float = 0.0
+
+    def columns(self, conditions: Conditions) -> Array:
+        """Their effect on x+ and on y."""
+        _, controls, measurements = conditions.scaled
+        both = block_diag(self.load * conditions.model.Bu[0] * controls, self.noise * np.diag(measurements))
+        return np.asarray(np.sqrt(conditions.frame.gamma) * both[:, both.any(axis=0)])
+
+
+def at_same_gamma(task: Task, found: Outcome, disturbances: Disturbances) -> Law | None:
+    """With about as large a share of the disturbances as there is room for. None if that is too small, or unproven."""
+    solver, gamma, least = Solver(found.solver), found.law.gamma, found.optimum.gamma
+    room, own = _TAKEN * (gamma - least), found.optimum.conditions
+    columns = disturbances.columns(own)
+
+    def stricter(share: float) -> Iterate:
+        conditions = replace(own, model=own.model.with_disturbances(share * columns), remainder=None)
+        return replace(found.optimum, conditions=conditions, gamma=np.inf, fallback=None)
+
+    def cost(share: float) -> float:
+        deadline.stage("looking for a tamer controller")
+        return (search.lower_bound(stricter(share), solver) or np.inf) - least
+
+    share = _largest_share(lambda share: cost(share) / room, disturbances.least_share) if room > 0 else None
+    if share is None:
+        return None
+    optimum = search.descend(stricter(share), solver)
+    if optimum is None or optimum.gamma >= gamma:
+        return None
+    if isinstance(found.law, VertexLaw):
+        return _at_vertices(task, found.law, optimum.aimed_at(gamma), solver)
+    effort = _EFFORT * effort_at(gamma / least - 1)
+    return _pointwise(task, found.law, optimum.aimed_at(gamma), share * columns, effort, solver)
+
+
+def _largest_share(cost_of: Callable[[float], float], least: float) -> float | None:
+    """Of at most 1, at which the cost is at most 1. The cost grows as a power of the share, mostly the first."""
+    share, works, fails = 1.0, None, None
+    for _ in range(_TRIES):
+        cost = float(np.clip(cost_of(share), 1e-2, 1e3))
+        works, fails = ((share, cost), fails) if cost <= 1 else (works, (share, cost))
+        if fails is None or _AIM / 2 < cost <= 1:
+            break
+        power = np.log(fails[1] / works[1]) / np.log(fails[0] / works[0]) if works else 1.0
+        if (share := fails[0] * (_AIM / fails[1]) ** (1 / power)) < least:
+            break
+    return works[0] if works else None
+
+
+def _at_vertices(task: Task, law: VertexLaw, iterate: Iterate, solver: Solver) -> VertexLaw | None:
+    _, inner = well_inside(iterate, solver)
+    result = inner and inner.iterate.conditions.certified(inner.values, inner.scaled_level, inner.level)
+    if not result or result.gains is None:
+        return None
+    stricter, form = result.certificate, task.model.form
+    own = certify(
+        task.objective,
+        stricter.level,
+        stricter.factor,
+        form.system,
+        law.polytope.vertices,
+        result.gains,
+        form.remainder,
+    )
+    return VertexLaw(law.polytope, result.gains, own) if own else None
+
+
+def _pointwise(
+    task: Task, law: PointwiseLaw, iterate: Iterate, columns: Array, effort: float, solver: Solver
+) -> PointwiseLaw | None:
+    """The claim keeps the disturbances: a step that computed its gain without them would trust the sensors again."""
+    form, basis = task.model.form, law.claim.storage.basis
+    boxes = None if law.claim.multipliers else BoxProof(Schedule.of(form, basis, task.steps), len(basis))
+    for _ in range(ROUNDS):
+        _, inner = well_inside(iterate, solver)
+        if inner is None:
+            break
+        claim = replace(claim_of(inner, basis), disturbances=columns)
+        verdict = prove(claim, task.objective, form, law.ranges, boxes, effort)
+        if verdict.margin is not None:
+            return PointwiseLaw(law.ranges, claim, verdict.margin, verdict.boxes)
+        iterate, has_grown = with_weakest(inner, boxes.schedule, verdict) if boxes else (iterate, False)
+        if not has_grown:
+            break
+    return None
