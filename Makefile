@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := build/oldest
-TESTS ?= -n auto
+TESTS ?= -n auto --dist worksteal
 
-.PHONY: demo test test-oldest lint bench clean
+.PHONY: demo test test-long test-oldest lint bench clean
 
 demo: .venv/.installed
 	$(BIN)/incrsyn synthesize specs/paper.yaml -o build/demo/
 	$(BIN)/incrsyn simulate build/demo/paper.controller.json --compare -o build/demo
 
 test: .venv/.developing
-	$(BIN)/pytest -q $(TESTS)
+	$(BIN)/pytest -q -m "not long" $(TESTS)
+
+test-long: .venv/.developing
+	$(BIN)/pytest -q -m long $(TESTS)
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/pytest -q $(TESTS)
@@ -35,6 +38,7 @@ clean:
 
 .venv/.developing: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/python -m compileall -q incrsyn
 	touch $@ .venv/.installed
 
 $(OLDEST)/.installed: pyproject.toml .ci/lower_bounds.py

@@ -1,4 +1,7 @@
+import gc
 import os
+import shutil
+import tempfile
 from dataclasses import dataclass
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -6,6 +9,19 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import pytest
 
 from incrsyn.cli.main import run
+
+
+def pytest_configure(config):
+    """One folder in which all workers of this run keep their designs."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["INCRSYN_TEST_RESULTS"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder))
+
+
+def pytest_collection_finish():
+    # As in the command: the imports leave no garbage, so the collector need not walk them again and again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @dataclass

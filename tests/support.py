@@ -1,16 +1,21 @@
 """Specs, cached designs and closed-loop runs that many tests share."""
 
 import json
+import os
+import pickle
 import sys
 from functools import cache
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
+import pytest
 
 import incrsyn
-from incrsyn.controller import deployment_of
+from incrsyn.controller import deployment_of, design_of
 from incrsyn.embedding.model import embed
 from incrsyn.expressions.program import Program
+from incrsyn.planning.steady_state import SteadyState
 from incrsyn.plant.generalized import plant_for_analysis
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve
@@ -23,6 +28,19 @@ SHIPPED = sorted(
     EXAMPLES.keys() - {"arm", "car", "column", "levitation_travel", "missile", "motor", "ship", "sine", "starter"}
 )
 COMMAND = [sys.executable, "-m", "incrsyn"]
+
+
+def mostly_long(cases, *quick):
+    """The cases of a test. `make test` runs the quick ones, and `make test-long` the others."""
+    assert all(each in cases for each in quick)
+    return [
+        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=() if case in quick else pytest.mark.long)
+        for case in cases
+    ]
+
+
+def seeds(count, quick):
+    return mostly_long(range(count), *range(quick))
 
 
 def text_of(name, *replacements):
@@ -52,14 +70,39 @@ def spec_of(data):
     return resolve(data, Source("test"))
 
 
+def once_a_run(function):
+    """Like `cache`, but shared between the workers. The arguments' texts name the result."""
+
+    @cache
+    def kept(*arguments):
+        path = Path(os.environ["INCRSYN_TEST_RESULTS"], quote(f"{function.__name__}{arguments}", safe=""))
+        if not path.exists():
+            draft = path.with_name(f"{path.name}.{os.getpid()}")
+            draft.write_bytes(pickle.dumps(function(*arguments)))
+            draft.replace(path)
+        return pickle.loads(path.read_bytes())
+
+    return kept
+
+
+@once_a_run
+def _design(name, design, method):
+    return design_of(incrsyn.synthesize(incrsyn.load_spec(EXAMPLES[name]), design=design, method=method))
+
+
 @cache
 def shipped(name, design="incremental"):
-    return incrsyn.synthesize(incrsyn.load_spec(EXAMPLES[name]), design=design)
+    return incrsyn.Controller(_design(name, design, None))
 
 
 @cache
 def pointwise(name):
-    return incrsyn.synthesize(incrsyn.load_spec(EXAMPLES[name]), method="pointwise")
+    return incrsyn.Controller(_design(name, "incremental", "pointwise"))
+
+
+@once_a_run
+def shipped_run(name, scenario):
+    return incrsyn.simulate(shipped(name), scenario)
 
 
 def saved(controller, edit=lambda document: None, name="k.controller.json"):
@@ -104,18 +147,24 @@ def linear_spec(A, Bw, Bu, Cz, Dzw, Dzu, Cy, Dyw, **synthesis):
     )
 
 
+@cache
+def _plan(controller, scenario):
+    feedback = deployment_of(controller).feedback
+    return SteadyState(feedback.equations, controller.spec, controller.spec.scenarios[scenario], feedback.loads)
+
+
 def deviations(controller, scenario, offset, kicks):
     """At each step of a nonlinear run with w = w* + kicks[k]: the error state now and next, dw, dz and rho-bar."""
     feedback = deployment_of(controller).feedback
     plant, n = feedback.design.plant, len(feedback.design.plant.states)
     nz, nr = len(plant.channels.performance), len(plant.channels.references)
     model = Program([value for _, value in plant.rows], [*plant.variables, *plant.varying])
-    targets, columns = incrsyn.steady_state(controller, scenario), incrsyn.simulate(controller, scenario).columns
+    plan = _plan(controller, scenario)
+    targets, commands = plan.targets, plan.commands.values
     x, memory = targets[0, :n] + offset, feedback.at_rest()
     for k, kick in enumerate(kicks):
         w = np.zeros(len(kick))
-        w[:nr] = [columns[name][k] for name in plant.channels.references]
-        theta = [columns[name][k] for name in plant.varying]
+        w[:nr], theta = np.split(commands[k], [nr])
         y = model(np.r_[x, w + kick, targets[k, n:], theta])[n + nz :]
         action = feedback.step(memory, y, np.r_[w[:nr], theta], x[feedback.scheduled], targets[k])
         assert action.status == incrsyn.Status.OK

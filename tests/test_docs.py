@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,26 +13,38 @@ import pytest
 from incrsyn import limits
 from incrsyn.expressions.parser import FUNCTIONS
 from incrsyn.spec import schema
-from tests.support import ROOT, SPECS, written
+from tests.support import ROOT, SPECS, mostly_long, written
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_COMMANDS = {page.name: page for page in PAGES if "```sh" in page.read_text()}
 
 
 def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), flags=re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```sh" in page.read_text()], ids=lambda page: page.name)
-def test_examples_run(page):
-    shutil.copytree(SPECS, "specs")
+def in_shell(code):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for language, code in blocks(page):
+    result = subprocess.run(["sh", "-ec", code], env=environment, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("page", mostly_long(WITH_COMMANDS, "actuators.md", "deployment.md", "weights.md"))
+def test_examples_run(page, cli):
+    """The README's commands run as they are typed. The others run in this process, which saves their start-up."""
+    shutil.copytree(SPECS, "specs")
+    for language, code in blocks(WITH_COMMANDS[page]):
         if language == "yaml" and (name := re.match(r"# (\w+\.yaml)\n", code)):
             written(code, name[1])
-        elif language in ("sh", "python"):
-            command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
-            result = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-            assert result.returncode == 0, result.stderr
+        elif language == "python":
+            exec(code, {"__name__": "example"})
+        for line in code.splitlines() if language == "sh" else ():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "incrsyn" and ">" not in arguments and page != "README.md":
+                result = cli(*arguments)
+                assert result.code == 0, result.err
+            else:
+                in_shell(line)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -15,6 +15,7 @@ from tests.support import COMMAND, ROOT, hard_case, saved, shipped, spec_of, sys
 CASES = ROOT / "tests" / "hard_cases"
 
 
+@pytest.mark.long
 def test_mixed_periods_give_one_gamma_whatever_the_hash_order():
     def gamma(seed):
         environment = os.environ | {"PYTHONHASHSEED": seed}
@@ -202,3 +203,38 @@ def test_a_free_steady_state_is_seen_though_the_middle_parameter_hides_it():
 def test_a_controller_cannot_schedule_on_its_control():
     with pytest.raises(InputError, match="uses 'u', which is not a state"):
         incrsyn.synthesize(scalar_loop("0.1*sin(x) + u + d", [0, 1], plant={"scheduling": ["cos(x)", "sin(u)"]}))
+
+
+def observed_beside(switch, region):
+    plant = {"inputs": "u, d", "next": {"x": f"0.5*x + 0.3*v + {switch} + d", "v": "0.4*v + u"}, "outputs": {"y": "x"}}
+    channels = {"references": "r", "disturbances": "d", "controls": "u", "measurements": "e", "tracking": "e"}
+    return spec_of(
+        {
+            "plant": plant | {"region": {"x": [-1, 1], "v": [-1, 1]} | region},
+            "signals": {"e": "r - y", "zu": "0.1*u"},
+            "channels": channels | {"performance": "e, zu"},
+            "observer": {"disturbances": "d"},
+        }
+    )
+
+
+def test_no_observer_is_claimed_whose_estimate_can_cross_a_jump():
+    """The sign is 1 on the whole region, and -1 in a corner of its box."""
+    with pytest.raises(incrsyn.InputError, match=r"an estimate may lie anywhere in the box.* has a jump"):
+        incrsyn.synthesize(observed_beside("0.01*sign(v - 0.99*x + 1.892)", {"v - x": [-1.9, 2]}))
+
+
+def test_an_observer_leaves_out_a_jump_that_the_region_plainly_avoids():
+    controller = incrsyn.synthesize(observed_beside("0.5*sign(v - x) + 0.1*sin(v)", {"v - x": [0.2, 1]}))
+    assert incrsyn.verify(saved(controller)).gamma == controller.gamma
+    observer, claim, none = deployment_of(controller).feedback.observer, design_of(controller).observer, np.zeros(1)
+    truth, estimate = np.array([0, 0.5, 0]), np.array([0, -0.5, 0])
+    after = np.array([0.15 + 0.5 + 0.1 * np.sin(0.5), 0.2, 0])
+    error = observer.next_estimate(estimate, none, none, none, none) - after
+    assert np.linalg.norm(claim.factor @ error) <= claim.decay * np.linalg.norm(claim.factor @ (estimate - truth))
+
+
+@pytest.mark.parametrize("end", ["0.3", "1/3", "2/3"])
+def test_a_jump_on_a_face_of_the_region_is_refused(end):
+    with pytest.raises(incrsyn.InputError, match="step"):
+        incrsyn.analyze(system_spec({"x": f"0.5*x - 0.1*step(x - {end})"}, {"x": [-1, end]}))

@@ -68,6 +68,7 @@ def test_an_unfit_worker_is_named_and_stays_up(cli, cluster, package, words):
     assert worker.poll() is None
 
 
+@pytest.mark.long
 def test_a_cluster_without_workers_is_reported_and_waited_for(cli, cluster, monkeypatch):
     messages = []
 

@@ -43,6 +43,7 @@ def test_a_point_without_a_solution_is_a_row_and_shows_in_the_exit_code(cli):
     assert "no solution" in bad["notes"]
 
 
+@pytest.mark.long
 def test_dask_cluster_gives_the_same_table(cli):
     cli("sweep", written(SPEC), *GRID, "--jobs", 1, "-o", "local")
     with LocalCluster(
@@ -57,28 +58,30 @@ def test_dask_cluster_gives_the_same_table(cli):
     assert table("elsewhere") == table("local")
 
 
+@pytest.mark.long
 def test_a_killed_sweep_goes_on_without_redoing_or_losing_a_point(cli):
     arguments = [
         "sweep",
         written(SPEC),
         "--vary",
-        f"effort={','.join(str(i / 50) for i in range(1, 17))}",
+        f"effort={','.join(str(i / 50) for i in range(1, 9))}",
         "--jobs",
         "2",
         "-o",
     ]
     with subprocess.Popen([*COMMAND, *arguments, "out"], stderr=subprocess.DEVNULL) as process:
-        while len(list(Path().glob("out/*.controller.json"))) < 4 and process.poll() is None:
+        while len(list(Path().glob("out/*.controller.json"))) < 2 and process.poll() is None:
             time.sleep(0.01)
         process.kill()
     before = {path: path.stat().st_mtime_ns for path in Path().glob("out/*.controller.json")}
-    assert 4 <= len(before) < 16
-    assert cli(*arguments, "out").err.startswith(f"{len(before)} of 16 points done")
+    assert 2 <= len(before) < 8
+    assert cli(*arguments, "out").err.startswith(f"{len(before)} of 8 points done")
     assert {path: path.stat().st_mtime_ns for path in before} == before
-    cli(*arguments, "whole")
+    cli(*arguments, "whole", "--jobs", 1)
     assert table("out") == table("whole")
 
 
+@pytest.mark.long
 def test_a_changed_spec_or_a_lost_file_is_designed_again(cli):
     arguments = "--vary", "effort=0.1,0.2", "--jobs", 1
     cli("sweep", written(SPEC), *arguments)

@@ -42,6 +42,7 @@ def test_simulate_a_spec_and_compare(cli):
     assert listing() == ["sine.csv", "sine.png", "sine.standard.csv"]
 
 
+@pytest.mark.long
 def test_different_controllers_get_folders_of_their_own(cli):
     paths = [saved(shipped(name), name=f"{name}.controller.json") for name in ("reactor", "duffing")]
     assert cli("simulate", *paths, "--scenario", "step", "-o", "out").code == 0

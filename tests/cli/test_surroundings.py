@@ -24,9 +24,10 @@ def command(*arguments, environment=None, **streams):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ["simulate", "k.controller.json", "--compare"],
-        ["frequency", "k.controller.json"],
-        ["sweep", SPECS / "paper.yaml", "--vary", "alpha=0.3"],
+        ["simulate", "k.controller.json", "--scenario", "step1"],
+        pytest.param(["simulate", "k.controller.json", "--compare"], marks=pytest.mark.long),
+        pytest.param(["frequency", "k.controller.json"], marks=pytest.mark.long),
+        pytest.param(["sweep", SPECS / "paper.yaml", "--vary", "alpha=0.3"], marks=pytest.mark.long),
     ],
     ids=lambda arguments: arguments[0],
 )
@@ -58,6 +59,7 @@ def test_a_closed_pipe_changes_neither_the_files_nor_the_exit_code(arguments, co
     assert len(list(Path().glob("*.controller.json"))) == files
 
 
+@pytest.mark.long
 def test_greek_names_in_an_ascii_locale():
     written("r\n1\n1\n", "ρ.csv")
     spec = written(

@@ -10,7 +10,7 @@ from incrsyn.embedding.polytope import Polytope
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.program import Program
 from incrsyn.proof.coverage import uncovered
-from tests.support import embedded
+from tests.support import embedded, seeds
 
 SQUARE = {"x": [-2, 2], "y": [-2, 2]}
 
@@ -93,7 +93,7 @@ def distance_outside(polytope, rho):
     return nnls(np.vstack([offsets.T, np.ones(len(offsets))]), np.r_[np.zeros(len(rho)), 1.0])[1]
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(30, quick=8))
 def test_no_jacobian_of_a_random_expression_is_outside_the_set(seed):
     rng, generator = random.Random(seed), np.random.default_rng(seed)
     region = {name: [low := round(rng.uniform(-2, 1), 2), round(low + rng.uniform(0.5, 3), 2)] for name in "xy"}

@@ -13,7 +13,7 @@ from incrsyn import Status
 from incrsyn.controller import design_of
 from tests.export.cases import case_spec
 from tests.export.harness import CC, Plant, compiled, printed
-from tests.support import SHIPPED, linear_spec, shipped, text_of, variant, written
+from tests.support import SHIPPED, linear_spec, mostly_long, shipped, text_of, variant, written
 
 
 def assert_loop_matches(controller, scenario, single=False):
@@ -29,7 +29,7 @@ def assert_loop_matches(controller, scenario, single=False):
         assert np.abs(run[name] - plant.columns[name]).max() <= tolerance, name
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", mostly_long(SHIPPED, "paper", "exothermic", "spring_h2"))
 def test_every_shipped_spec_matches_simulate(name):
     for scenario in shipped(name).spec.scenarios:
         assert_loop_matches(shipped(name), scenario)

@@ -6,7 +6,7 @@ import pytest
 import incrsyn
 from tests.export.cases import case_spec
 from tests.export.harness import printed
-from tests.support import ROOT, hard_case
+from tests.support import ROOT, hard_case, mostly_long
 
 LAG = "0.5/(q - 0.5)"
 _SUPPLIED = {
@@ -77,7 +77,7 @@ DIAGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", DIAGRAMS)
+@pytest.mark.parametrize("name", mostly_long(DIAGRAMS, *list(DIAGRAMS)[::3]))
 def test_example_reproduces_simulate(name):
     controller = controller_with(**DIAGRAMS[name])
     expected = incrsyn.simulate(controller, "run").columns

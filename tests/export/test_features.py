@@ -12,6 +12,7 @@ from incrsyn import Status
 from incrsyn.controller import deployment_of, design_of
 from tests.export.cases import CASES, LIMITS, MANUAL, RATE, SLAB, case, eventful_run, in_python, plant_of
 from tests.export.harness import CC, assert_same, compiled
+from tests.support import mostly_long
 
 REALIZED = [(name, "trajectory") for name in CASES] + [(name, "velocity") for name in CASES if "standard" not in name]
 
@@ -30,7 +31,7 @@ def assert_reports_its_events(name, realization, run):
         assert (Status.NO_STEADY_STATE in seen) == (realization == "trajectory")
 
 
-@pytest.mark.parametrize(("name", "realization"), sorted(REALIZED))
+@pytest.mark.parametrize(("name", "realization"), mostly_long(sorted(REALIZED), *sorted(REALIZED)[::5]))
 def test_c_matches_python(name, realization):
     controller = case(name, realization)
     code, columns = compiled(controller, scenario="tour"), [*controller.outputs, "status"]

@@ -36,6 +36,7 @@ def test_a_short_double_is_refused_and_float_serves_there():
 
 
 @pytest.mark.parametrize(("name", "single"), [("chain", False), ("pointwise, rate", True)])
+@pytest.mark.long
 def test_the_stated_stack_bounds_what_gcc_uses_when_it_optimizes(name, single):
     """Between them these hold every template. The other tests check each of their own builds."""
     controller = incrsyn.synthesize(spec_of(chain_spec(6, 1))) if name == "chain" else case(name)

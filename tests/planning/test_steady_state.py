@@ -3,7 +3,7 @@ import pytest
 
 import incrsyn
 from incrsyn import InputError
-from tests.support import saved, shipped, variant, written
+from tests.support import saved, shipped, shipped_run, variant, written
 
 
 def with_scenario(name, scenario, *changes):
@@ -13,9 +13,9 @@ def with_scenario(name, scenario, *changes):
 def test_feedforward_of_the_example_in_closed_form():
     r = np.sin(np.pi / 8 * np.arange(202)) + 2.5
     x2 = 0.1 * r[:-1] - r[1:]
-    columns = incrsyn.simulate(shipped("paper"), "sine").columns
+    columns = shipped_run("paper", "sine").columns
     np.testing.assert_allclose(columns["u_star"], x2[1:] - x2[:-1] - 0.9 * np.sin(r[:-2]), atol=1e-12)
-    columns = incrsyn.simulate(shipped("paper"), "step2").columns
+    columns = shipped_run("paper", "step2").columns
     np.testing.assert_allclose(
         [columns["u_star"], columns["x2_star"]], np.outer([-0.9 * np.sin(2), -1.8], np.ones(100))
     )
@@ -28,13 +28,13 @@ def test_non_minimum_phase_plant_gets_the_bounded_solution():
     for step in k[::-1]:
         for _ in range(30):
             x1[step] = (x1[step + 1] + r[step] - 0.3 * np.sin(x1[step])) / 1.5
-    run = incrsyn.simulate(shipped("inverse_response"), "sines")
+    run = shipped_run("inverse_response", "sines")
     np.testing.assert_allclose(run.columns["u_star"], (r[1:] - 1.2 * x1[:599] + 0.6 * r[:-1])[:400], atol=1e-10)
     assert run.metrics["final_error"] < 1e-10
 
 
 def test_sampling_zero_near_minus_one_does_not_ring():
-    columns = incrsyn.simulate(shipped("pendulum"), "swing").columns
+    columns = shipped_run("pendulum", "swing").columns
     t = columns["t"] + 0.005
     torque = (
         -0.08 * 4 * np.sin(2 * t)

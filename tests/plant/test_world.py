@@ -10,6 +10,7 @@ from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.plant.start import initial_states
 from incrsyn.plant.true_loop import dead_time_cautions
+from tests.export.harness import printed
 from tests.plant.test_twins import loop
 from tests.plants import book_plant
 
@@ -81,9 +82,9 @@ def test_a_disturbance_that_is_measured_without_a_sensor_is_a_warning():
     [
         ("exp(-4*s)/(0.5*s + 1)", "0.3", False),
         ("exp(-4*s)/(0.5*s + 1)", "0.3*(10*s + 1)/(0.1*s + 1)", True),
-        ("exp(-20*s)/(3*s + 1)", "0.3", False),
+        pytest.param("exp(-20*s)/(3*s + 1)", "0.3", False, marks=pytest.mark.long),
         ("0.1*exp(-5*s)/s", "0.3", True),
-        ("(exp(-4*s)/(9*s + 1) + exp(-8.05*s)/(20*s + 1))", "2", True),
+        pytest.param("(exp(-4*s)/(9*s + 1) + exp(-8.05*s)/(20*s + 1))", "2", True, marks=pytest.mark.long),
     ],
 )
 def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_warning(tf, weight, is_stable):
@@ -93,3 +94,12 @@ def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_warning(tf, weight, 
     feedback = deployment_of(controller).feedback
     assert (abs(incrsyn.simulate(controller, "step").columns["e"][-20:]).max() < 0.01) == is_stable
     assert (not list(dead_time_cautions(spec, feedback.design.plant, feedback.central_loop))) == is_stable
+
+
+def test_a_delayed_state_stays_inside_the_plant():
+    plant = {"inputs": "u, x_past", "next": {"x": "0.5*x + 0.3*sin(x_past) + u"}, "outputs": {"y": "x"}}
+    controller = incrsyn.synthesize(loop(plant | {"delays": {"x_past": 0.3}}, signals={"x_past": "x"}))
+    assert controller.outputs == ("u",)
+    x, u = (incrsyn.simulate(controller, "step").columns[name] for name in "xu")
+    np.testing.assert_allclose(x[4:], 0.5 * x[3:-1] + 0.3 * np.sin(x[:-4]) + u[3:-1], atol=1e-12)
+    np.testing.assert_allclose(printed(controller, scenario="step")["u"], u, atol=1e-9)

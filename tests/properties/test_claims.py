@@ -6,6 +6,7 @@ import pytest
 
 from tests.properties.cases import analysis_cases, synthesis_cases
 from tests.properties.terms import FAMILIES
+from tests.support import mostly_long
 
 # The waves are held under fixed hash seeds, in a test of their own.
 ANALYSES = [case for case in analysis_cases(0) if case.family != "waves"]
@@ -40,7 +41,7 @@ def test_analyze_claims_only_what_is_true(family, tmp_path):
     assert least <= reached
 
 
-@pytest.mark.parametrize("case", SYNTHESES, ids=str)
+@pytest.mark.parametrize("case", mostly_long(SYNTHESES, *SYNTHESES[::2]), ids=str)
 def test_synthesize_claims_only_what_is_true(case, tmp_path):
     reached = reached_by([case], tmp_path)
     if FAMILIES[case.family].flaw is None:

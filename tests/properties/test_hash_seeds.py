@@ -7,6 +7,8 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 import incrsyn
 from tests.properties.analysis_claims import check_result
 from tests.properties.cases import AnalysisCase
@@ -24,6 +26,7 @@ def analyses(paths, hash_seed):
     return json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT, *paths], env=environment))
 
 
+@pytest.mark.long
 def test_analyze_is_true_and_the_same_under_each_hash_seed(tmp_path):
     plants = [case.plant() for case in CASES]
     paths = [plant.write(tmp_path / f"{case}.yaml") for case, plant in zip(CASES, plants, strict=True)]

@@ -6,7 +6,7 @@ import pytest
 import incrsyn
 from incrsyn.controller import design_of
 from incrsyn.runtime.weights import VertexWeights
-from tests.support import deviations, pointwise, shipped, variant
+from tests.support import deviations, pointwise, seeds, shipped, variant
 
 
 def steps_of(controller, scenario, offset, kick, seed=0, count=80):
@@ -22,7 +22,7 @@ def storage(controller, state):
     return np.sum((design_of(controller).law.factor @ state) ** 2)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(2, quick=1))
 @pytest.mark.parametrize(
     ("name", "scenario", "offset", "kick"),
     [
@@ -38,7 +38,7 @@ def storage(controller, state):
         ("four_tanks", "fill", 0.3, 0.2),
         ("cruise", "speed_up", 0.05, 0.1),
         ("levitation", "bob", 1e-5, 1e-3),
-        ("cart_pole", "sway", 1e-3, 1e-3),
+        pytest.param("cart_pole", "sway", 1e-3, 1e-3, marks=pytest.mark.long),
     ],
 )
 def test_identity_and_storage_inequality_at_every_step(name, scenario, offset, kick, seed):
@@ -55,7 +55,7 @@ def test_identity_and_storage_inequality_at_every_step(name, scenario, offset, k
         assert storage(controller, then) - storage(controller, now) <= gamma * dw @ dw - dz @ dz / gamma + rounding**2
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(2, quick=1))
 @pytest.mark.parametrize(
     ("name", "scenario", "offset", "kick"),
     [

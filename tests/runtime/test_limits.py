@@ -7,7 +7,7 @@ import pytest
 
 import incrsyn
 from incrsyn import Status
-from tests.support import shipped, spec_of
+from tests.support import shipped, shipped_run, spec_of
 
 BOTH = pytest.mark.parametrize("realization", ["trajectory", "velocity"])
 
@@ -111,8 +111,9 @@ def test_a_control_may_fall_faster_than_it_rises():
     assert heat == pytest.approx([50, 52, 32])
 
 
+@pytest.mark.long
 def test_the_motor_keeps_to_its_ratings():
-    run = incrsyn.simulate(shipped("motor"), "start")
+    run = shipped_run("motor", "start")
     assert np.abs(run.columns["vq"]).max() == 150
     assert np.abs(run.columns["iq"]).max() < 240
     assert run.columns["speed"].max() < 210

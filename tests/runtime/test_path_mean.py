@@ -42,7 +42,9 @@ def test_several_states_against_adaptive_quadrature(function):
     np.testing.assert_allclose(rho, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["paper", "four_tanks", "van_der_pol", "cart_pole"])
+@pytest.mark.parametrize(
+    "name", ["paper", "four_tanks", "van_der_pol", pytest.param("cart_pole", marks=pytest.mark.long)]
+)
 def test_weights_are_convex_and_reproduce_rho(name):
     polytope = design_of(shipped(name)).law.polytope
     weights, count = VertexWeights(polytope), len(polytope.vertices)

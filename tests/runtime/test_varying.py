@@ -12,7 +12,7 @@ from incrsyn import InfeasibleError, Status
 from incrsyn.embedding.system import System
 from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import Program
-from tests.support import deviations, saved, spec_of
+from tests.support import deviations, mostly_long, saved, spec_of
 
 
 def spec(rate=None, spring="p*x", weight="0.3"):
@@ -51,7 +51,7 @@ def test_without_a_rate_gamma_is_that_of_the_vertex_lmis():
     assert designed().inputs == ("x", "p")
 
 
-@pytest.mark.parametrize("spring", ["p*x", "p*x - 0.3*sin(x)"])
+@pytest.mark.parametrize("spring", mostly_long(["p*x", "p*x - 0.3*sin(x)"], "p*x"))
 def test_the_storage_inequality_holds_at_the_full_rate(spring):
     controller = designed(2, spring)
     gamma, certificate = controller.gamma, json.loads(saved(controller).read_text())["certificate"]
@@ -88,6 +88,7 @@ def test_a_weight_may_change_over_the_envelope():
     assert least < most <= incrsyn.synthesize(spec(None, "4*x", "0.1*p")).gamma * 1.01
 
 
+@pytest.mark.long
 def test_a_rate_bound_that_would_help_is_named_and_works():
     def turning(**rate):
         """Every frozen angle is stable, but a quick turn brings the growing direction back."""

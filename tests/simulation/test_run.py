@@ -5,20 +5,22 @@ from scipy.integrate import solve_ivp
 import incrsyn
 from incrsyn.controller import design_of
 from incrsyn.plots.frequency import frozen_responses, weight_of
-from tests.support import SHIPPED, shipped, variant
+from tests.support import SHIPPED, mostly_long, shipped, shipped_run, variant
+
+TRACKING = [name for name in SHIPPED if not name.startswith("spring")]
 
 
-@pytest.mark.parametrize("name", [name for name in SHIPPED if not name.startswith("spring")])
+@pytest.mark.parametrize("name", mostly_long(TRACKING, "paper", "exothermic", "cruise"))
 def test_shipped_specs_track_inside_their_regions(name):
     for scenario in shipped(name).spec.scenarios:
-        run = incrsyn.simulate(shipped(name), scenario)
+        run = shipped_run(name, scenario)
         assert (run.left_region, run.diverged) == (None, None)
         assert run.metrics["final_error"] < 1e-4 * run.metrics["peak_error"]
 
 
 def test_paper_example_converges_where_the_standard_design_does_not():
     for scenario in ("step1", "step2", "sine"):
-        assert incrsyn.simulate(shipped("paper"), scenario).metrics["final_error"] < 1e-8
+        assert shipped_run("paper", scenario).metrics["final_error"] < 1e-8
     assert incrsyn.simulate(shipped("paper", "standard"), "step1").metrics["final_error"] < 1e-8
     assert incrsyn.simulate(shipped("paper", "standard"), "sine").metrics["final_error"] > 1
 
@@ -72,7 +74,7 @@ def test_a_changed_plant_runs_under_the_controllers_own_filters():
     heavier = variant("disk", "w0: 11.3398", "w0: 12", "(s + 5)/s", "(s + 50)/s")
     columns, nominal = (
         incrsyn.simulate(shipped("disk"), "load", spec=heavier).columns,
-        incrsyn.simulate(shipped("disk"), "load").columns,
+        shipped_run("disk", "load").columns,
     )
     assert columns["u"][0] == nominal["u"][0]
     assert columns["voltage"][-1] == pytest.approx(144 * np.sin(2) / 28.1362)
@@ -86,7 +88,7 @@ def test_a_changed_plant_must_fit():
 
 
 def test_unmeasured_states_are_mentioned():
-    assert "(h3, h4)" in incrsyn.simulate(shipped("four_tanks"), "fill").notes[0]
+    assert "(h3, h4)" in shipped_run("four_tanks", "fill").notes[0]
 
 
 def test_signals_named_like_columns_keep_both():

@@ -7,7 +7,7 @@ from incrsyn import InputError
 from incrsyn.embedding.model import embed
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.spec.places import located
-from tests.support import SHIPPED, text_of, written
+from tests.support import SHIPPED, seeds, text_of, written
 
 
 def findings(text):
@@ -132,10 +132,11 @@ def test_files_that_are_no_spec(text):
     assert findings(text)[0].place.startswith("spec.yaml")
 
 
-def test_mutated_specs_load_or_are_refused():
-    rng, outcomes = random.Random(0), set()
+@pytest.mark.parametrize("seed", seeds(4, quick=1))
+def test_mutated_specs_load_or_are_refused(seed):
+    rng, outcomes = random.Random(seed), set()
     pieces = [*"[]{}:,-#&*!|>'\"\t\n 0%", "null", "[]", "{}", ": ", "1e400", "x1", "q", "s", "step", "\n  ", "<<: "]
-    for _ in range(800):
+    for _ in range(200):
         lines = text_of(rng.choice(SHIPPED)).splitlines()
         row = rng.randrange(len(lines))
         at, key = rng.randint(0, len(lines[row])), lines[row].partition(":")[0]

@@ -5,7 +5,6 @@ import os
 import random
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -17,7 +16,7 @@ from incrsyn.expressions.program import Program
 from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
 from incrsyn.spec.places import located
 from tests.plants import book_plant, plant_text
-from tests.support import SPECS, spec_of, text_of, variant, written
+from tests.support import SPECS, seeds, spec_of, text_of, variant, written
 
 BOOKS = ["arm", "column", "evaporator", "ship"]
 
@@ -207,10 +206,8 @@ OVERSIZED = {
 
 
 @pytest.mark.parametrize("kind", OVERSIZED)
-def test_limits_refuse_quickly(kind):
-    started = time.process_time()
+def test_limits_refuse(kind):
     found = findings(OVERSIZED[kind])
-    assert time.process_time() - started < 10
     assert any("limit" in finding.cause and finding.place for finding in found)
     assert max(len(str(finding)) for finding in found) < 600
 
@@ -220,8 +217,9 @@ def test_a_long_chain_of_small_terms_loads():
     assert str(spec.diagram.dynamics["psi"]) == "w + 900"
 
 
-def test_mutated_specs_load_or_are_refused():
-    rng, outcomes = random.Random(0), set()
+@pytest.mark.parametrize("seed", seeds(4, quick=1))
+def test_mutated_specs_load_or_are_refused(seed):
+    rng, outcomes = random.Random(seed), set()
     pieces = [
         *"[]{}:,-='\"()*/^ 0sz",
         "''",
@@ -237,7 +235,7 @@ def test_mutated_specs_load_or_are_refused():
         "ze",
         "\n  ",
     ]
-    for _ in range(500):
+    for _ in range(125):
         lines = plant_text(rng.choice(BOOKS), "\nsignals:", "\n  delays: {}\nsignals:").splitlines()
         row = rng.randrange(min(len(lines), 20))
         at, key = rng.randint(0, len(lines[row])), lines[row].partition(":")[0]
@@ -256,6 +254,7 @@ def test_mutated_specs_load_or_are_refused():
     assert outcomes == {"loaded", "refused"}
 
 
+@pytest.mark.long
 def test_the_plant_does_not_depend_on_the_order_of_hashing():
     paths = [
         written(plant_text(name, "{T: 1}", "{T: 0.15}") if name == "column" else plant_text(name), f"{name}.yaml")

@@ -6,7 +6,7 @@ import pytest
 
 import incrsyn
 from incrsyn import GuaranteeError, InputError
-from tests.support import ROOT, SHIPPED, saved, shipped, variant, written
+from tests.support import ROOT, SHIPPED, mostly_long, saved, seeds, shipped, variant, written
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_files_of_format_version_1_load_verify_and_simulate(path):
     assert incrsyn.simulate(controller, next(iter(controller.spec.scenarios))).metrics["final_error"] < 1e-4
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", mostly_long(SHIPPED, "paper", "exothermic", "van_der_pol", "spring_linf"))
 def test_verify_accepts_every_shipped_spec(name):
     proof = incrsyn.verify(saved(shipped(name)))
     assert proof.gamma == shipped(name).gamma
@@ -158,8 +158,9 @@ def test_deep_nesting():
         incrsyn.load_controller(written("[" * 100_000, "deep.json"))
 
 
-def test_mutated_files_verify_or_are_refused():
-    rng, outcomes = random.Random(0), set()
+@pytest.mark.parametrize("seed", seeds(4, quick=1))
+def test_mutated_files_verify_or_are_refused(seed):
+    rng, outcomes = random.Random(seed), set()
     junk = [
         None,
         True,
@@ -189,7 +190,7 @@ def test_mutated_files_verify_or_are_refused():
         else:
             node[key] = rng.choice(junk)
 
-    for _ in range(400):
+    for _ in range(100):
         try:
             incrsyn.verify(saved(shipped(rng.choice(["reactor", "disk_observer", "spring_linf"])), mutate))
             outcomes.add(0)

@@ -102,6 +102,7 @@ def cubic(low):
     )
 
 
+@pytest.mark.long
 def test_a_suggested_region_keeps_the_set_points_of_the_scenarios():
     with pytest.raises(InfeasibleError) as caught:
         incrsyn.synthesize(cubic(low=-0.5))

@@ -8,7 +8,7 @@ from slycot import sb10dd
 import incrsyn
 from incrsyn.controller import design_of
 from incrsyn.embedding.system import System
-from tests.support import linear_spec
+from tests.support import linear_spec, seeds
 
 
 def random_plant(seed):
@@ -47,7 +47,7 @@ def riccati_optimum(plant):
     return high
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", seeds(20, quick=5))
 def test_optimal_and_true_also_transposed_and_in_other_units(seed):
     plant, generator = random_plant(seed), np.random.default_rng(seed)
     gamma, controller = designed(plant)
@@ -80,7 +80,7 @@ def test_singular_problems(seed):
     assert norm(penalized(0.0), controller) <= gamma <= 1.01 * norm(penalized(0.0), nearly)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(6, quick=2))
 def test_fast_sampling_approaches_one_gain(seed):
     plant, gammas = random_plant(seed), []
     identity = np.eye(len(plant.A))

@@ -30,6 +30,7 @@ def test_affine_method_gives_an_affine_controller():
     np.testing.assert_allclose(gains[0] + gains[3], gains[1] + gains[2], atol=1e-8 * np.abs(gains).max())
 
 
+@pytest.mark.long
 def test_scs():
     assert incrsyn.synthesize(variant("paper"), solver="SCS").gamma == pytest.approx(shipped("paper").gamma, rel=0.02)
 
@@ -61,6 +62,7 @@ def test_a_gamma_that_cannot_be_certified_is_backed_off_and_said(cli, monkeypatc
     )
 
 
+@pytest.mark.long
 def test_a_turned_box_helps_with_many_variables():
     """Its upright box gives 0.967, and the hull of sampled Jacobians 0.813."""
     assert 0.813 < shipped("cart_pole").gamma < 0.85

@@ -11,7 +11,7 @@ from benchmarks.network import network_spec
 from incrsyn import GuaranteeError, InputError, Status
 from incrsyn.controller import deployment_of, design_of
 from incrsyn.plant.generalized import plant_for_synthesis
-from tests.support import ROOT, SHIPPED, pointwise, saved, shipped, spec_of, system_spec, variant
+from tests.support import ROOT, SHIPPED, mostly_long, pointwise, saved, shipped, spec_of, system_spec, variant
 
 
 @cache
@@ -19,7 +19,7 @@ def network():
     return incrsyn.synthesize(spec_of(network_spec(12)))
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", mostly_long(SHIPPED, "paper", "exothermic", "van_der_pol"))
 def test_the_first_examples_still_give_version_1(name):
     assert json.loads(saved(shipped(name)).read_text())["version"] == 1
 
@@ -121,6 +121,7 @@ def test_an_operating_region_holds_all_within_reach_of_the_steady_states():
     assert not region.contains(["gap", "amps"], steady + np.array([0, 0.15])).any()
 
 
+@pytest.mark.long
 def test_the_levitator_follows_its_whole_travel():
     controller = incrsyn.load_controller(saved(shipped("levitation_travel")))
     run = incrsyn.simulate(controller, "sweep")
