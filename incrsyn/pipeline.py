@@ -11,6 +11,7 @@ import numpy as np
 
 from incrsyn import deadline
 from incrsyn.arrays import spectral_radius
+from incrsyn.assessment.loop_cautions import loop_decay
 from incrsyn.controller import Controller
 from incrsyn.crosscheck.loop import check_design
 from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
@@ -65,8 +66,9 @@ def synthesize(
                 origin["frozen"] = frozen_gamma(task, varying, used, None)
         result = tamed(Design(spec, design, form, found.law, None, origin), task, found)
         if spec.observer and result.is_incremental:
-            radius = spectral_radius(Feedback(result).central_loop)
-            result = replace(result, observer=observer_for(task.model, result.law, radius, spec.observer, used))
+            feedback = Feedback(result)
+            pace = loop_decay(feedback), spectral_radius(feedback.central_loop)
+            result = replace(result, observer=observer_for(task.model, result.law, *pace, spec.observer, used))
         check_design(result)
     return Controller(result)
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from incrsyn.arrays import spectral_radius
-from incrsyn.assessment.loop_cautions import loop_cautions
+from incrsyn.assessment.loop_cautions import loop_cautions, loop_decay
 from incrsyn.design import Design
 from incrsyn.embedding.schedule import slow_parameters
 from incrsyn.errors import Finding
@@ -76,7 +75,7 @@ def _slow_observer(feedback: Feedback) -> Iterator[Finding]:
     design = feedback.design
     if design.observer is None:
         return
-    loop, observer = _time_constant(spectral_radius(feedback.central_loop)), _time_constant(design.observer.decay)
+    loop, observer = _time_constant(loop_decay(feedback)), _time_constant(design.observer.decay)
     if observer > _SLOWER * max(loop, 5):
         spec = design.spec
         asked = spec.observer is not None and spec.observer.decay is not None

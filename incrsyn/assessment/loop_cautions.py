@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.arrays import Array, spectral_radius
 from incrsyn.assessment.frozen_loops import frozen_loops
 from incrsyn.assessment.ports import Ports
 from incrsyn.assessment.responses import Responses
@@ -28,6 +28,8 @@ THIN = 0.1
 TAIL, PATIENCE = 0.1, 200
 # The decay that is suggested lets the slowest mode take this many of them.
 _SUGGESTED_TIME_CONSTANTS = 10
+# A pole that is this many times slower than the bandwidth does not set the loop's pace.
+_FAR_BELOW = 30
 # A factor by which a flaw is much less, or much worse.
 _MUCH = 1.5
 
@@ -59,6 +61,15 @@ def flaws_of(feedback: Feedback) -> Flaws:
     noise = max(_excess(each).max() for each in responses) / AMPLIFIED + any(map(_ringing_pole, responses))
     thinness, tail = THIN * _disk_peaks(responses).max(), _tails(responses[-1]).max() / TAIL
     return Flaws(float(noise), float(thinness), float(tail))
+
+
+def loop_decay(feedback: Feedback) -> float:
+    """The factor by which the loop settles in a step: its slowest pole, unless that is far below its bandwidth.
+
+    Such a pole is cancelled, or is a tail. Neither is the pace that an observer should keep.
+    """
+    radius, responses = spectral_radius(feedback.central_loop), _responses(Ports(feedback))
+    return min(radius, 1 - responses[-1].least_bandwidth / _FAR_BELOW) if responses else radius
 
 
 def loop_cautions(feedback: Feedback) -> Iterator[Finding]:

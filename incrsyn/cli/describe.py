@@ -83,12 +83,12 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
     else:
         yield "gamma", f"{gamma!r}, a bound on the {kind} {GAINS[objective]}"
     if decay < 1:
-        yield "decay", f"the error shrinks by a factor of {decay:g} or better at each step"
+        yield "decay", f"the error shrinks by a factor of {decay:.15g} or better at each step"
 
 
 def _shrinks(decay: float, spec: Spec) -> str:
     seconds = -float(spec.sample_time) / math.log(decay)
-    return f"shrinks by a factor of {decay:g} at each step, a time constant of {seconds:.3g} {spec.shown_time_unit}"
+    return f"shrinks by a factor of {decay:.15g} at each step, a time constant of {seconds:.3g} {spec.shown_time_unit}"
 
 
 def _controller(design: Design) -> str:

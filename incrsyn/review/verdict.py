@@ -39,9 +39,9 @@ def proven(feedback: Feedback) -> Iterator[str]:
     yield f"{claim}. This holds for {signals}."
     yield outcome
     if objective.decay < 1:
-        yield f"The error shrinks by a factor of {objective.decay:g} or better at each step."
+        yield f"The error shrinks by a factor of {objective.decay:.15g} or better at each step."
     if design.observer:
-        yield f"The observer's error shrinks by a factor of {design.observer.decay:g} at each step."
+        yield f"The observer's error shrinks by a factor of {design.observer.decay:.15g} at each step."
     yield f"The certificate holds {design.law.proof}, with rounding errors accounted for."
 
 

@@ -52,7 +52,7 @@ class OutputInjection(Dissipativity):
 
 
 def observer_for(
-    model: LpvModel, law: Law, loop_radius: float, request: ObserverRequest, solver: Solver
+    model: LpvModel, law: Law, loop_decay: float, slowest_pole: float, request: ObserverRequest, solver: Solver
 ) -> ObserverGain:
     """By default twice as fast as the loop, or slower by steps. A faster one amplifies every error in the model."""
     deadline.stage("designing the observer")
@@ -68,8 +68,7 @@ def observer_for(
     at_true_states = error_dynamics(
         form, extreme_samples(model.samples, 20), request.disturbances, corners.mean(axis=0)
     )
-    speed = 1 - max(loop_radius**2, 0.8)
-    rates = [request.decay] if request.decay else [1 - float(f"{speed / 3**step:.2g}") for step in range(6)]
+    rates = [request.decay] if request.decay else _default_rates(loop_decay, slowest_pole)
     # How far unit inputs can push each state in closed loop.
     reach = dict(
         zip(form.plant.states, np.linalg.norm(np.linalg.inv(law.factor), axis=1) * np.sqrt(law.gamma), strict=False)
@@ -86,6 +85,13 @@ def observer_for(
     raise failure or SolverError(
         "the solver found no observer that could be certified; one may exist", _REMEDY, key=_KEY
     )
+
+
+def _default_rates(loop_decay: float, slowest_pole: float) -> list[float]:
+    """Each a third as fast as the one before, down to far below the slowest pole, which an observer may share."""
+    first, last = (1 - max(decay**2, 0.8) for decay in (loop_decay, slowest_pole))
+    speeds = (first / 3**step for step in range(30))
+    return [1 - float(f"{speed:.2g}") for speed in speeds if speed > max(last / 250, 1e-14)]
 
 
 def _on_box(form: AffineForm, box: Region) -> LpvModel:

@@ -4,6 +4,7 @@ import pytest
 import incrsyn
 from incrsyn.controller import deployment_of, design_of
 from incrsyn.expressions.program import Program
+from tests.plant.test_twins import loop
 from tests.support import variant
 
 LOADED = "{r: pi/2 + sin(2*t)}", "{r: pi/2 + sin(2*t), d: 3}"
@@ -86,3 +87,18 @@ def test_error_contracts_from_any_estimate(name):
         assert np.linalg.norm(observer.factor @ error) <= observer.decay * np.linalg.norm(
             observer.factor @ (x[feedback.observer.observed] - estimate)
         )
+
+
+def test_a_cancelled_pole_does_not_slow_the_observer():
+    """Nothing moves the mode at 0.999999, and no signal shows it."""
+    plant = {
+        "next": {"x": "0.5*x + 0.3*sin(h) + 0.2*h", "h": "0.6*h + u", "idle": "0.999999*idle"},
+        "outputs": {"y": "x"},
+    }
+    spec = loop(plant | {"region": {"h": [-1, 1]}}, observer={})
+    assert design_of(incrsyn.synthesize(spec)).observer.decay < 0.999
+
+
+def test_an_observer_slows_down_to_a_mode_that_no_sensor_sees():
+    plant = {"next": {"x": "0.5*x + u", "h": "0.999999*h + 1e-7*sin(h)"}, "outputs": {"y": "x"}}
+    assert 0.999999 < design_of(incrsyn.synthesize(loop(plant, observer={}))).observer.decay < 1
