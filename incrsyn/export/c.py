@@ -11,7 +11,7 @@ import jinja2
 
 from incrsyn.controller import Controller, deployment_of
 from incrsyn.errors import InputError
-from incrsyn.export.c_syntax import Dialect, identifiers, prefix_for
+from incrsyn.export.c_syntax import Dialect, identifier, identifiers, prefix_for
 from incrsyn.export.example import example_context
 from incrsyn.export.ports import input_roles
 from incrsyn.export.stack import stack_bound
@@ -157,6 +157,7 @@ def _controller_context(controller: Controller, deployment: Deployment, dialect:
             "number": dialect.number,
             "array": dialect.array,
             "controller": controller,
+            "time_unit": identifier(design.spec.time_unit) if design.spec.has_sample_time else None,
             "design": design,
             "deployment": deployment,
             "feedback": feedback,

@@ -167,3 +167,16 @@ def test_names_cannot_break_or_inject(name):
     subprocess.run([*CC, "-Iout", *(path for path in files if path.suffix == ".c"), "-lm", "-o", "example"], check=True)
     last = subprocess.check_output("./example", text=True).splitlines()[-1].split(",")
     assert float(last[2]) == pytest.approx(float(last[3]))
+
+
+@pytest.mark.parametrize(
+    ("keys", "stated"),
+    [
+        ("", "design."),
+        ("sample_time: 0.5", "a sample time of 0.5 s."),
+        ("sample_time: 0.5\ntime_unit: min", "a sample time of 0.5 min."),
+    ],
+)
+def test_the_header_states_the_sample_time_in_its_unit(keys, stated):
+    header, *_ = incrsyn.export_c(incrsyn.synthesize(variant("paper", "", keys)), "out")
+    assert header.read_text().splitlines()[0].endswith(stated)
