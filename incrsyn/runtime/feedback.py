@@ -70,6 +70,11 @@ class Feedback:
         self.given = self.observer.known if self.observer else form.scheduling_states
         # The velocity realization uses only the changes of its filters, so it does not matter if they wind up.
         self.saturation = Saturation(design, [] if self.is_velocity else list(self.boundary.filters))
+        # The observer's model has no anti-windup. The places of the weights that it estimates, and of their estimates.
+        estimated = self.observer.states if self.observer else []
+        self.unwound_estimates = [
+            (index, estimated.index(name)) for index, name in enumerate(self.saturation.weights) if name in estimated
+        ]
         self._order, self._nw, self._nr = len(plant.states), len(plant.channels.outside), len(plant.channels.references)
 
     @property
@@ -180,6 +185,8 @@ class Feedback:
             status |= limited
         if self.observer:
             estimate = self.observer.next_estimate(estimate, y, commands, given, u)
+            for weight, place in self.unwound_estimates:
+                estimate[place] += unwinding[weight]
         if self.is_velocity:
             memory = replace(memory, states=x, measurements=y)
         memory = replace(

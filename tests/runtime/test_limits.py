@@ -7,7 +7,7 @@ import pytest
 
 import incrsyn
 from incrsyn import Status
-from tests.support import shipped, shipped_run, spec_of
+from tests.support import shipped, shipped_run, spec_of, variant
 
 BOTH = pytest.mark.parametrize("realization", ["trajectory", "velocity"])
 
@@ -118,3 +118,14 @@ def test_the_motor_keeps_to_its_ratings():
     assert np.abs(run.columns["iq"]).max() < 240
     assert run.columns["speed"].max() < 210
     assert run.columns["speed"][-1] == pytest.approx(200, abs=1)
+
+
+def test_an_exact_estimate_stays_exact_through_saturation():
+    """So the run with an observer is the run of a controller that is given the true states."""
+    limits = "limits: {u: [-1, 1.5]}\n"
+    informed, observing = (
+        incrsyn.simulate(incrsyn.synthesize(variant("van_der_pol", "", more)), "step")
+        for more in (limits, limits + "observer: {}")
+    )
+    assert informed.columns["u"].max() == 1.5
+    np.testing.assert_allclose(observing.columns["u"], informed.columns["u"], atol=1e-9)
