@@ -3,10 +3,10 @@
 sample_time: 0.2
 parameters: {gain: 0.5, lag: 31, cubic: 0.4, most_angle: 35, most_rate: 7}
 plant:
-  inputs: [helm]
+  inputs: [helm, wind]
   equations:
     - yaw' = turn
-    - lag*turn' + turn + cubic*turn^3 = gain*rudder
+    - lag*turn' + turn + cubic*turn^3 = gain*(rudder + 3*wind)
     - rudder' = clip(clip(helm, -most_angle, most_angle) - rudder, -most_rate, most_rate)
   outputs: {compass: yaw}
   region: {turn: [-3, 3]}
@@ -14,9 +14,16 @@ signals: {e: course - compass}
 filters:
   m:  {input: e, tf: (s + 0.03)/s}
   ze: {input: m, tf: 0.5}
-  zu: {input: helm, tf: 0.3}
-channels: {references: [course], controls: [helm], measurements: [m], performance: [ze, zu], tracking: [e]}
-synthesis: {realization: velocity, decay: 0.9991}
+  zu: {input: helm, tf: 0.15}
+channels:
+  references: [course]
+  disturbances: [wind]
+  controls: [helm]
+  measurements: [m, course]     # seeing the order itself, the controller does not take it for a swing of the ship
+  performance: [ze, zu]
+  tracking: [e]
+synthesis: {realization: velocity}
+observer: {disturbances: [wind]}
 uncertain: {gain: 20%, lag: 20%}
 scenarios:
-  alter: {duration: 250, inputs: {course: 30*step(t - 5)}}
+  alter: {duration: 400, inputs: {course: 90*step(t - 5), wind: step(t - 200)}}

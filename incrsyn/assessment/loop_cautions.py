@@ -32,6 +32,8 @@ _SUGGESTED_TIME_CONSTANTS = 10
 _FAR_BELOW = 30
 # A factor by which a flaw is much less, or much worse.
 _MUCH = 1.5
+_TOO_SLOW = "If the loop is also slow to settle there, set synthesis.decay."
+_TOO_FAST = "If gamma is far lower without synthesis.decay, that asks too much of the plant: bring it nearer to 1."
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ def _thin_margin(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> It
             f"the stability margin at {actuator} is thin{f' where {where}' * bool(where)}: a disk margin of {disk:.2g}"
             f" covers only {disk / (1 + disk / 2):.1%} of gain or {math.degrees(2 * math.atan(disk / 2)):.2g} degrees",
             f"Make {actuator} the sum of a control and a disturbance, weight that sum under channels.performance, and"
-            " add noise to each sensor that has none. If the loop is also slow to settle there, set synthesis.decay.",
+            f" add noise to each sensor that has none. {_TOO_FAST if spec.settings.decay < 1 else _TOO_SLOW}",
             spec.source.place("channels", "performance"),
         )
 
@@ -149,10 +151,13 @@ def _slow_tail(spec: Spec, ports: Ports, responses: Responses) -> Iterator[Findi
     if tails.max() > TAIL:
         seconds, unit = float(spec.sample_time) / responses.least_bandwidth, spec.shown_time_unit
         rate = float(f"{responses.least_bandwidth / _SUGGESTED_TIME_CONSTANTS:.1g}")
+        remedy = f"Set synthesis.decay, to {1 - rate:.12g} for a start; or add a disturbance at the plant's input."
+        if spec.settings.decay < 1:
+            remedy = f"{_TOO_FAST} Otherwise lower it, or add a disturbance at the plant's input."
         yield Finding(
             f"a mode is far slower than the loop, which responds in about {seconds:.2g} {unit}: after a load or a"
             f" step, {ports.sensors[tails.argmax()]} still has {min(tails.max(), 1):.0%} of its way to go"
             f" {PATIENCE * seconds:.3g} {unit} later",
-            f"Set synthesis.decay, to {1 - rate:.12g} for a start; or add a disturbance at the plant's input.",
+            remedy,
             spec.source.place("synthesis"),
         )

@@ -19,4 +19,4 @@ def variable_label(form: AffineForm, index: int, digits: int, length: int) -> st
     columns = np.flatnonzero(form.system[index + 1].matrix().any(axis=0))
     along = ", ".join(plant.variables[column] for column in columns)
     arguments = ", ".join(name for name in form.arguments if name in names_of(variable))
-    return f"(a slope along {along}; a function of {arguments})"
+    return f"(sets the slope along {along}; a function of {arguments})"

@@ -102,7 +102,7 @@ def _tightest_states(design: Design, run: Run) -> list[str]:
         return float(min(path.min() - low, high - path.max()) / (high - low))
 
     plant = design.plant
-    bounded = [name for name in plant.diagram.dynamics if 0 < np.ptp(plant.range_of(name)) < np.inf]
+    bounded = [name for name in plant.states if 0 < np.ptp(plant.range_of(name)) < np.inf]
     return sorted((name for name in bounded if column_names(name, plant)[0] in run.columns), key=room)
 
 

@@ -40,17 +40,6 @@ def tracking_metrics(columns: dict[str, Array], plant: GeneralizedPlant) -> dict
     return {name: float(value) if np.isfinite(value) else None for name, value in zip(METRICS, values, strict=False)}
 
 
-def overshoot(responses: list[Array], reference_size: float) -> float | None:
-    """How far an error crosses zero, as a share of where it began. Each response has a column for each error."""
-    shares = []
-    for errors in responses:
-        first, peak = errors[0], np.abs(errors).max(axis=0)
-        # An error that starts near zero belongs to a set-point that did not step.
-        stepped = (np.abs(first) > 0.1 * peak) & (peak > 1e-6 * np.abs(errors).max(initial=reference_size * 1e-3))
-        shares += np.maximum((-errors[:, stepped] / first[stepped]).max(axis=0), 0.0).tolist()
-    return max(shares) + 0.0 if shares and np.isfinite(shares).all() else None
-
-
 def as_csv(columns: dict[str, Array]) -> str:
     """Names are identifiers, so no cell needs quoting and none can read as a spreadsheet formula."""
     rows = zip(*(values.tolist() for values in columns.values()), strict=True)

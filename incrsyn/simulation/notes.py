@@ -10,6 +10,10 @@ from incrsyn.arrays import Array
 from incrsyn.runtime.memory import Status
 from incrsyn.simulation.loop import Loop
 from incrsyn.simulation.metrics import column_names
+from incrsyn.simulation.step_response import wrong_way
+
+# A start in the wrong direction is worth a word from this share of the step on.
+_WRONG_WAY = 0.1
 
 
 def first_exit(loop: Loop) -> tuple[int, str] | None:
@@ -55,6 +59,8 @@ def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
             f"a control was at its limit or rate limit in {count} of {len(loop.status)} steps; the guarantee starts"
             " again after the last"
         )
+    if loop.diverged is None and (share := wrong_way(loop)) > _WRONG_WAY:
+        yield f"a set-point step is first answered the wrong way, by {share:.0%} of its size{_wrong_way_remedy(loop)}"
     if unreachable := _unreachable(loop):
         yield unreachable
     if loop.refusal:
@@ -79,3 +85,12 @@ def _unreachable(loop: Loop) -> str:
         ]
         return f"the limits cannot reach the set-point of step {k}{needs[0] if needs else ''}"
     return ""
+
+
+def _wrong_way_remedy(loop: Loop) -> str:
+    """A controller that sees only the error takes a step for the plant's own motion, and brakes against that."""
+    channels = loop.feedback.design.plant.written.channels
+    unseen = ", ".join(name for name in channels.references if name not in channels.measurements)
+    if not (unseen and loop.feedback.is_velocity):
+        return ""
+    return f"; unless the plant itself does that, add {unseen} to channels.measurements"

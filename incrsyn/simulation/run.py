@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,9 @@ from incrsyn.errors import InputError, did_you_mean
 from incrsyn.expressions.program import Program
 from incrsyn.planning.steady_state import SteadyState
 from incrsyn.simulation.loop import Loop
-from incrsyn.simulation.metrics import column_names, overshoot, tracking_metrics
+from incrsyn.simulation.metrics import column_names, tracking_metrics
 from incrsyn.simulation.notes import caveats, first_exit
+from incrsyn.simulation.step_response import overshoot
 from incrsyn.simulation.world import World, changed_plant
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.places import located
@@ -61,7 +61,7 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
         loop = Loop(deployment, World(plant, deployment.feedback, chosen, continuous), spec, chosen)
         loop.run()
         columns = _columns(loop)
-        metrics = tracking_metrics(columns, plant) | {"overshoot": _overshoot(loop)}
+        metrics = tracking_metrics(columns, plant) | {"overshoot": overshoot(loop)}
     left = first_exit(loop)
     notes = [*([left[1]] if left else []), *caveats(loop, columns)]
     notes += [] if loop.diverged is None else [f"the run diverged at step {loop.diverged}"]
@@ -97,16 +97,3 @@ def _columns(loop: Loop) -> dict[str, Array]:
         if name in loop.feedback.design.spec.step_limits:
             columns[fresh_name(f"{name}_wanted", columns)] = wanted
     return columns
-
-
-def _overshoot(loop: Loop) -> float | None:
-    """After each step of the set-point, until any input changes again."""
-    values, world = loop.values.copy(), loop.world
-    values[:, loop.references] = loop.wanted
-    tracked = [world.signal_names.index(name) for name in world.plant.channels.tracking]
-    errors, channels = world.signals.rows(values)[:, tracked], world.plant.channels
-    changes = np.diff(loop.inputs.values[: len(values), : len(channels.outside)], axis=0).any(axis=1)
-    starts = np.r_[0, np.flatnonzero(changes) + 1, len(values)]
-    is_step = np.r_[True, np.diff(loop.wanted, axis=0).any(axis=1)]
-    held = [errors[first:end] for first, end in itertools.pairwise(starts) if end - first > 2 and is_step[first]]
-    return overshoot(held, np.abs(loop.wanted).max(initial=0.0))

@@ -78,6 +78,9 @@ def test_a_cancelled_slow_pole_warns_until_the_suggested_decay_is_set():
     assert "far slower than the loop" in warning.cause
     decay = re.search(r"to ([\d.]+) for a start", warning.remedy)[1]
     assert causes(autopilot(decay=decay)) == []
+    (warning,) = incrsyn.synthesize(autopilot(decay=0.99999)).warnings
+    assert "Set synthesis.decay" not in warning.remedy
+    assert "lower it" in warning.remedy
 
 
 def test_the_slow_pole_of_a_weight_is_no_slow_tail():

@@ -99,3 +99,14 @@ def test_missing_integral_action_is_warned_of():
 def test_the_standard_design_has_none():
     with pytest.raises(incrsyn.InputError, match="no velocity realization"):
         shipped("paper", "standard").realized("velocity")
+
+
+def test_a_start_the_wrong_way_is_noted_and_its_remedy_works():
+    def turn(*changes):
+        run = incrsyn.simulate(incrsyn.synthesize(variant("ship", *changes)), "alter")
+        return run.columns["compass"].min(), [note for note in run.notes if "wrong way" in note]
+
+    least, (note,) = turn("[m, course]", "[m]")
+    assert f"by {-least / 90:.0%} of its size" in note
+    assert "add course to channels.measurements" in note
+    assert turn() == (0, [])

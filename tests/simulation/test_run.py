@@ -5,6 +5,7 @@ from scipy.integrate import solve_ivp
 import incrsyn
 from incrsyn.controller import design_of
 from incrsyn.plots.frequency import frozen_responses, weight_of
+from incrsyn.plots.runs import _tightest_states
 from tests.support import SHIPPED, mostly_long, shipped, shipped_run, variant
 
 TRACKING = [name for name in SHIPPED if not name.startswith("spring")]
@@ -106,3 +107,7 @@ def test_frozen_responses_come_near_gamma_and_stay_below():
     source, weight = weight_of(design_of(controller), "ze", angles)
     assert source == "e"
     np.testing.assert_allclose(weight, np.abs(0.2 * (np.exp(1j * angles) - 0.5) / (np.exp(1j * angles) - 1)))
+
+
+def test_the_plot_shows_the_range_of_a_filtered_control():
+    assert "throttle" in _tightest_states(design_of(shipped("cruise")), shipped_run("cruise", "speed_up"))
