@@ -88,7 +88,8 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
 
 def _shrinks(decay: float, spec: Spec) -> str:
     seconds = -float(spec.sample_time) / math.log(decay)
-    return f"shrinks by a factor of {decay:.15g} at each step, a time constant of {seconds:.3g} {spec.shown_time_unit}"
+    unit = spec.time_unit if spec.has_sample_time else "steps"
+    return f"shrinks by a factor of {decay:.15g} at each step, a time constant of {seconds:.3g} {unit}"
 
 
 def _controller(design: Design) -> str:

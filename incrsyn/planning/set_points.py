@@ -20,8 +20,8 @@ from incrsyn.runtime.set_point import SteadyEquations
 from incrsyn.spec.model import Spec
 
 _STARTS = 20
-# A scenario with up to this many values of its inputs is asked at each, and any other at its extremes.
-_FEW = 8
+# A scenario is asked at the extremes of its inputs, and at up to this many of their values in between.
+_MOST_VALUES = 16
 _MOST_NAMED = 8
 
 
@@ -32,16 +32,18 @@ def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Arr
         return np.zeros((0, len(names)))
     unknowns = [*plant.states, *plant.channels.controls]
     equations = SteadyEquations(plant, positive_or_one(np.ptp(plant.region.ends(unknowns), axis=0)))
-    found: list[Array] = []
+    found: list[tuple[Array, Array]] = []
     with np.errstate(all="ignore"):
         is_bounded = np.isfinite(plant.region.ends(names)).all()
         last = _solved(equations, inputs[0], equations.nominal) if is_bounded else None
-        if last is None:
-            last = _most_plausible(equations, inputs[0], spec)
+        for w in (inputs[0], inputs[-1]):
+            last = _most_plausible(equations, w, spec) if last is None else last
         for w in inputs:
             if (steady := _solved(equations, w, equations.nominal if last is None else last)) is not None:
-                found.append(last := steady)
-    return np.array(found).reshape(len(found), len(unknowns))[:, [unknowns.index(name) for name in names]]
+                found.append((w, last := steady))
+        dust = 1e-9 * max((np.abs(steady).max() for _, steady in found), default=0.0)
+        rows = [_without_dust(equations, w, steady, dust) for w, steady in found]
+    return np.array(rows).reshape(len(found), len(unknowns))[:, [unknowns.index(name) for name in names]]
 
 
 def _resting_inputs(plant: GeneralizedPlant, spec: Spec) -> list[Array]:
@@ -50,16 +52,24 @@ def _resting_inputs(plant: GeneralizedPlant, spec: Spec) -> list[Array]:
         with suppress(InputError):
             values = Inputs(spec, scenario, [*plant.written.channels.outside, *plant.varying]).values
             steps = np.unique(values, axis=0, return_index=True)[1]
-            rows += list(
-                values[np.sort(steps) if len(steps) <= _FEW else np.union1d(values.argmin(0), values.argmax(0))]
-            )
+            spread = steps[:: math.ceil(len(steps) / _MOST_VALUES)]
+            rows += list(values[sorted({*spread, *values.argmin(0), *values.argmax(0)})])
     return rows
 
 
 def _is_steady(equations: SteadyEquations, w: Array, steady: Array) -> bool:
     """Each equation is held to the size of its own terms, which an iteration that has run away does not meet."""
     slopes = np.abs(equations.jacobian(np.r_[steady, w]).reshape(equations.shape))
-    return bool((np.abs(equations.residual(np.r_[steady, w])) <= 1e-7 * slopes @ (np.abs(steady) + 1e-5)).all())
+    allowed = 1e-7 * slopes @ (np.abs(steady) + 1e-5)
+    return bool(np.isfinite(allowed).all() and (np.abs(equations.residual(np.r_[steady, w])) <= allowed).all())
+
+
+def _without_dust(equations: SteadyEquations, w: Array, steady: Array, dust: float) -> Array:
+    """Zero for what rounding has left of it. Where a state is tiny by its unit, zero is not steady."""
+    for index in np.flatnonzero(np.abs(steady) < dust):
+        cleared = np.where(np.arange(len(steady)) == index, 0.0, steady)
+        steady = cleared if _is_steady(equations, w, cleared) else steady
+    return steady
 
 
 def _solved(equations: SteadyEquations, w: Array, start: Array) -> Array | None:
@@ -100,7 +110,6 @@ def set_point_ranges(plant: GeneralizedPlant, spec: Spec) -> str:
     names = [name for name in plant.states if name in curved][:_MOST_NAMED]
     if not (values := set_points(plant, spec, names)).size:
         return ""
-    values = np.where(np.abs(values) < 1e-9 * np.abs(values).max(), 0.0, values)
     ends = (dict.fromkeys(f"{end:.4g}" for end in (column.min(), column.max())) for column in values.T)
     return ", ".join(f"{name} {' to '.join(each)}" for name, each in zip(names, ends, strict=True))
 

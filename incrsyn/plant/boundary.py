@@ -64,11 +64,10 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
 
 
 def _is_inner_delay(name: str, plant: GeneralizedPlant) -> bool:
-    """A delayed input that is wired straight to the plant's own states and outputs, as for x(t - T)."""
+    """An input with a dead time that copies a state or an output, as for x(t - T). Anything more is a control law."""
     diagram = plant.written
-    sources = upstream(diagram.sources_outside_plant(), {name})
-    outer = {*diagram.channels.controls, *diagram.channels.references, *diagram.filters}
-    return name in diagram.delays.inputs and not sources & outer
+    own = map(Symbol, [*diagram.outputs, *diagram.dynamics])
+    return name in diagram.delays.named and diagram.signals.get(name) in own
 
 
 def as_deployed(plant: GeneralizedPlant, saturating: bool) -> Wiring:

@@ -95,7 +95,7 @@ def read_diagram(document: schema.Document, sample_time: Rational, scope: Scope)
     delays = lines.finished(limits.STATES - _state_count(diagram) - _most_inserted(diagram, lines))
     diagram = replace(
         diagram,
-        delays=replace(delays, next=_unclipped(delays.next)),
+        delays=replace(delays, next=_unclipped(delays.next), named=tuple(document.plant.delays or ())),
         saturated={name: value for name, value in (written | delays.next).items() if unclipped(value) != value},
     )
     _check_loop_and_size(diagram, scope)

@@ -83,6 +83,8 @@ class Delays:
     approximated: dict[str, Stretch] = field(default_factory=dict)
     # The plant inputs that are delayed.
     inputs: tuple[str, ...] = ()
+    # The keys of `plant.delays`, also those whose dead time is zero.
+    named: tuple[str, ...] = ()
     # By how much the sample time must grow for all of them to be exact.
     excess: float = 1.0
 

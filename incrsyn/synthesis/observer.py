@@ -100,9 +100,10 @@ def _on_box(form: AffineForm, box: Region) -> LpvModel:
         check_smoothness(form, box)
         return bounded(form, box)
     except InputError as error:
+        cause = error.findings[0].cause.replace("the region", "that box")
         raise InputError(
-            f"an estimate may lie anywhere in the box around the region, and on that box {error.findings[0].cause}",
-            "Measure those states, or narrow the ranges of single states until the box avoids this too.",
+            f"an estimate may lie anywhere in the box around the region, and {cause}",
+            "Measure the states in this term, or narrow the ranges of single states until the box avoids it too.",
             key=_KEY,
         ) from None
 

@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 import incrsyn
-from incrsyn.planning.set_points import set_points
+from incrsyn.planning.set_points import set_point_ranges, set_points
 from incrsyn.plant.generalized import plant_for_synthesis
 from tests.plant.test_twins import loop
 from tests.support import written
@@ -35,3 +35,25 @@ def test_no_advice_is_given_where_nothing_rests():
     with pytest.raises(incrsyn.InputError, match="Add a range") as caught:
         incrsyn.synthesize(spec)
     assert "can rest" not in str(caught.value)
+
+
+def rests(plant, scenarios=STEPS):
+    spec = loop(plant, scenarios=scenarios)
+    return set_point_ranges(plant_for_synthesis(spec), spec)
+
+
+def test_a_tiny_state_is_not_taken_for_zero_beside_a_large_one():
+    equations = {"c": "1e-9*u - 1e8*c^2", "p": "1e5 - 1e-5*p^2"}
+    plant = {"derivative": equations, "outputs": {"y": "1e9*c"}, "region": {"c": [1e-9, 1e-8], "p": [5e4, 2e5]}}
+    assert rests(plant) == "c 2e-09 to 3e-09, p 1e+05"
+
+
+def test_a_state_may_rest_highest_between_the_extremes_of_the_inputs():
+    plant = {"derivative": {"x": "u - x", "h": "x*(2 - x) - h^3"}, "outputs": {"y": "x"}, "region": {"h": [0.5, 2]}}
+    stairs = {"up": {"steps": 11, "inputs": {"r": "0.5 + 0.1*k"}}}
+    assert "h 0.9086 to 1" in rests(plant, stairs)
+
+
+def test_a_pole_is_no_steady_state():
+    scenarios = {name: {"steps": 5, "inputs": {"r": r}} for name, r in (("step", 0), ("beside_it", 2))}
+    assert rests({"derivative": {"x": "u - 0.1/x"}, "outputs": {"y": "x"}}, scenarios) == "x 2"

@@ -103,3 +103,11 @@ def test_a_delayed_state_stays_inside_the_plant():
     x, u = (incrsyn.simulate(controller, "step").columns[name] for name in "xu")
     np.testing.assert_allclose(x[4:], 0.5 * x[3:-1] + 0.3 * np.sin(x[:-4]) + u[3:-1], atol=1e-12)
     np.testing.assert_allclose(printed(controller, scenario="step")["u"], u, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("wire", "delay", "outputs"), [("x", 0, ("u",)), ("y", 0.1, ("u",)), ("-0.3*y", 0.1, ("u", "back"))]
+)
+def test_only_a_plain_copy_belongs_to_the_plant(wire, delay, outputs):
+    plant = {"inputs": "u, back", "next": {"x": "0.5*x + 0.3*back + u"}, "outputs": {"y": "x"}}
+    assert incrsyn.synthesize(loop(plant | {"delays": {"back": delay}}, signals={"back": wire})).outputs == outputs
