@@ -10,14 +10,14 @@ plant:
     - rudder' = clip(clip(helm, -most_angle, most_angle) - rudder, -most_rate, most_rate)
   outputs: {compass: yaw}
   region: {turn: [-3, 3]}
-signals: {e: course - compass}
+signals: {e: course - compass - 0.1*noise}
 filters:
   m:  {input: e, tf: (s + 0.03)/s}
   ze: {input: m, tf: 0.5}
   zu: {input: helm, tf: 0.15}
 channels:
   references: [course]
-  disturbances: [wind]
+  disturbances: [wind, noise]
   controls: [helm]
   measurements: [m, course]     # seeing the order itself, the controller does not take it for a swing of the ship
   performance: [ze, zu]

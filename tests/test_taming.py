@@ -81,3 +81,11 @@ def test_the_first_design_stands_if_the_time_runs_out(monkeypatch):
     monkeypatch.setattr("incrsyn.taming.at_same_gamma", too_slow)
     spec = hard_case("noise_free")
     assert noise_gain(incrsyn.synthesize(spec, time_limit=1000)) == noise_gain(untamed(spec))
+
+
+def test_a_ringing_controller_gives_way_to_one_that_still_warns_of_noise():
+    spec = variant("ship", " - 0.1*noise", "", "[wind, noise]", "[wind]")
+    assert "rings at Nyquist" in untamed(spec).warnings[0].cause
+    (warning,) = incrsyn.synthesize(spec).warnings
+    assert "amplifies sensor noise" in warning.cause
+    assert "rings" not in warning.cause

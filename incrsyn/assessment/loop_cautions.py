@@ -19,9 +19,11 @@ from incrsyn.wording import in_words
 
 _POINTS, _FREQUENCIES = 4, 60
 # Noise is amplified once its gain is this many times what the loop needs within its bandwidth.
-AMPLIFIED = 100
+AMPLIFIED = 50
 # A loop rings with a pole to the left of this, if that lifts the gain at Nyquist this far above the gain at half of it.
 RINGING_POLE, RINGING_PEAK = -0.9, 5
+# Ringing stretches the bandwidth to Nyquist, and so hides the noise gain. It counts this many times over.
+_RINGING_WEIGHT = 10
 # A disk margin that allows about 10% of gain, or 6 degrees.
 THIN = 0.1
 # A tail is slow if this share of a response is left after this many of the loop's time constants.
@@ -60,7 +62,9 @@ def _responses(ports: Ports) -> list[Responses]:
 def flaws_of(feedback: Feedback) -> Flaws:
     if not (responses := _responses(Ports(feedback))):
         return Flaws()
-    noise = max(_excess(each).max() for each in responses) / AMPLIFIED + any(map(_ringing_pole, responses))
+    noise = max(_excess(each).max() for each in responses) / AMPLIFIED
+    if any(map(_ringing_pole, responses)):
+        noise = _RINGING_WEIGHT * (noise + 1)
     thinness, tail = THIN * _disk_peaks(responses).max(), _tails(responses[-1]).max() / TAIL
     return Flaws(float(noise), float(thinness), float(tail))
 

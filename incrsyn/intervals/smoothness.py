@@ -46,31 +46,12 @@ def without_idle_switches(expression: Expr, region: Region) -> Expr:
         if is_call(part, "abs"):
             return argument if low >= 0 else -argument if high <= 0 else part
         # A jump is idle only if rounding cannot put it on a face, where a run would meet it.
-        below, above = _rounding(argument, region)
+        room = 1e-14 * sum(abs(float(each)) for term, each in terms_of(argument).items() if term == ONE)
         if is_call(part, "step"):
-            return ONE if low >= (0 if _is_difference(argument) else below) else ZERO if high < -above else part
-        return ONE if low > below else -ONE if high < -above else part
+            return ONE if low >= 0 else ZERO if high < -room else part
+        return ONE if low > room else -ONE if high < -room else part
 
     return rewritten(expression, resolved)
-
-
-def _is_difference(argument: Expr) -> bool:
-    """Such as x - 0.3 or x - y, which rounding cannot take below zero."""
-    terms = terms_of(argument)
-    return len(terms) <= 2 and all(term == ONE or (term.is_Symbol and abs(terms[term]) == 1) for term in terms)
-
-
-def _rounding(argument: Expr, region: Region) -> tuple[float, float]:
-    """How far floating point may be off in the affine part, where that is least and where it is greatest."""
-    terms = terms_of(argument)
-    constant = abs(float(terms.pop(ONE, ZERO)))
-    shares = [
-        sorted(float(weight) * end for end in region.range_of(term.name))
-        for term, weight in terms.items()
-        if term.is_Symbol
-    ]
-    least, greatest = (sum(abs(ends[side]) for ends in shares if math.isfinite(ends[side])) for side in (0, 1))
-    return 1e-14 * (constant + least), 1e-14 * (constant + greatest)
 
 
 def _plain_range(argument: Expr, region: Region) -> tuple[float | Expr, float | Expr]:
