@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jinja2
 import yaml
@@ -104,4 +105,14 @@ def _spec_text(spec: Spec) -> str:
         document["scenarios"] = {
             name: {key: value for key, value in entry.items() if key != "table"} for name, entry in scenarios.items()
         }
-    return yaml.safe_dump(document, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)
+    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Gives each equation a line. Within brackets it would be quoted, and x' would read as x''."""
+
+    def represent_sequence(
+        self, tag: str, sequence: Iterable[Any], flow_style: bool | None = None
+    ) -> yaml.SequenceNode:
+        has_equation = any(isinstance(entry, str) and "=" in entry for entry in sequence)
+        return super().represent_sequence(tag, sequence, False if has_equation else flow_style)

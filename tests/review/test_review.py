@@ -16,8 +16,9 @@ from incrsyn.assessment.frozen_loops import loop_at_centre
 from incrsyn.controller import deployment_of
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import MOST_CORNERS, _corners
+from incrsyn.review.page import _spec_text
 from incrsyn.review.verdict import assumptions
-from tests.support import ROOT, spec_of, written
+from tests.support import ROOT, spec_of, variant, written
 
 MARKUP = "<script>alert(1)</script><img src=x>{{ 7*7 }}"
 STEPS = 30
@@ -175,3 +176,9 @@ def test_bad_options_are_refused_with_a_remedy(cli):
     assert cli("review", written(yaml.safe_dump(document())), "--samples", -1).code == 2
     with pytest.raises(incrsyn.InputError, match="Give 0 to"):
         incrsyn.review_controller(designed(), samples=10**6)
+
+
+def test_the_page_shows_an_equation_as_it_was_written():
+    spec = variant("ship")
+    assert "  - rudder' = clip(clip(helm, -most_angle, most_angle) - rudder" in _spec_text(spec)
+    assert yaml.safe_load(_spec_text(spec)) == spec.document
