@@ -152,12 +152,20 @@ def test_a_kink_on_a_face_of_the_region_is_idle(equations, region):
     assert 2 <= incrsyn.analyze(system_spec(equations, region)).gamma <= 2.002
 
 
-@pytest.mark.parametrize("argument", ["3*x - 0.9", "3*x - y - v", "0.9 - 3*x"])
-def test_a_jump_that_rounding_puts_on_a_face_is_refused(argument):
-    """At the corner each argument is zero in decimals, and 3*0.3 - 0.9 is negative in floating point."""
-    equations = {"x": f"0.5*x + step({argument})", "y": "0", "v": "0"}
-    with pytest.raises(incrsyn.InputError, match="on one side of it"):
-        incrsyn.analyze(system_spec(equations, {"x": [0.3, 10], "y": [-5, 0.5], "v": [-5, 0.4]}))
+CORNER = {"x": [0.3, 10], "y": [-5, 0.5], "v": [-5, 0.4]}
+
+
+@pytest.mark.parametrize(
+    ("argument", "region"),
+    [
+        *((each, CORNER) for each in ("3*x - 0.9", "3*x - y - v", "0.9 - 3*x", "max(x, 0.1) - 0.3")),
+        ("0.1*x - 0.3*y", {"x - 3*y": [0, 1]}),
+    ],
+)
+def test_a_jump_that_rounding_puts_on_a_face_is_refused(argument, region):
+    """On the face each argument is zero in decimals. In floating point, 3*0.3 - 0.9 is negative."""
+    with pytest.raises(incrsyn.InputError, match="jump on a face"):
+        incrsyn.analyze(system_spec({"x": f"0.5*x + step({argument})", "y": "0", "v": "0"}, region))
 
 
 def test_a_jump_on_a_face_is_idle_where_floating_point_agrees():

@@ -87,7 +87,35 @@ def check_defined(function: Expr, region: Region) -> None:
 def check_continuous(function: Expr, region: Region) -> None:
     """The function as written has a value at every point of the region, and no jump."""
     check_defined(function, region)
+    for jump in jumps_in(function):
+        if _is_left_to_rounding(jump, region) and not is_seamless(function, jump):
+            cause = f"{text(jump, 6)} has a jump on a face of the region, where {text(jump.args[0], 6)} = 0"
+            raise InputError(cause, "End the `region` a little before it: there, rounding picks the side.", term=jump)
     _check_seams(without_idle_switches(function, region), region)
+
+
+def _is_left_to_rounding(jump: Expr, region: Region) -> bool:
+    """Whether its argument ends at zero on the region, so that a run may meet the side that the proof leaves out."""
+    argument = without_idle_switches(jump.args[0], region)
+    terms = terms_of(argument)
+    constant = abs(float(terms.pop(ONE, ZERO)))
+    # The range of what is not affine is rounded outward already.
+    if not terms or not all(term.is_Symbol for term in terms):
+        return False
+    shares = [sorted(float(weight) * end for end in region.range_of(term.name)) for term, weight in terms.items()]
+    at_low, at_high = (
+        abs(end) <= 1e-12 * (constant + sum(abs(ends[side]) for ends in shares if math.isfinite(ends[side])))
+        for side, end in enumerate(_plain_range(argument, region))
+    )
+    return bool(at_high or (at_low and not (is_call(jump, "step") and _keeps_its_sign(jump.args[0]))))
+
+
+def _keeps_its_sign(argument: Expr) -> bool:
+    """Rounding cannot take 3*x, x - 0.3 or x - y below zero."""
+    terms = terms_of(argument)
+    weights = [abs(weight) for term, weight in terms.items() if term != ONE]
+    is_affine = all(term == ONE or term.is_Symbol for term in terms)
+    return is_affine and (len(terms) == 1 or (len(terms) == 2 and set(weights) == {1}))
 
 
 def check_slopes(function: Expr, region: Region) -> None:

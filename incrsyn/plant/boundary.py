@@ -67,7 +67,7 @@ def _is_inner_delay(name: str, plant: GeneralizedPlant) -> bool:
     """An input with a dead time that copies a state or an output, as for x(t - T). Anything more is a control law."""
     diagram = plant.written
     own = map(Symbol, [*diagram.outputs, *diagram.dynamics])
-    return name in diagram.delays.named and diagram.signals.get(name) in own
+    return name in (*diagram.delays.inputs, *diagram.delays.named) and diagram.signals.get(name) in own
 
 
 def as_deployed(plant: GeneralizedPlant, saturating: bool) -> Wiring:

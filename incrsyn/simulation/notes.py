@@ -93,4 +93,4 @@ def _wrong_way_remedy(loop: Loop) -> str:
     unseen = ", ".join(name for name in channels.references if name not in channels.measurements)
     if not (unseen and loop.feedback.is_velocity):
         return ""
-    return f"; unless the plant itself does that, add {unseen} to channels.measurements"
+    return f"; unless the plant itself does that, add {unseen} to channels.measurements, and noise to the sensors"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,37 +13,54 @@ from incrsyn.simulation.loop import Loop
 _SHARE = 0.1
 
 
-def _responses(loop: Loop) -> Iterator[tuple[Array | None, Array]]:
-    """For each step: the errors just before it, if the run had begun, and from then until any input changes again."""
+def _errors(loop: Loop) -> Array:
+    """From the references as they were given, before any ramp. One column for each tracking signal."""
     values, world = loop.values.copy(), loop.world
     values[:, loop.references] = loop.wanted
-    tracked = [world.signal_names.index(name) for name in world.plant.channels.tracking]
-    errors, channels = world.signals.rows(values)[:, tracked], world.plant.channels
-    changes = np.diff(loop.inputs.values[: len(values), : len(channels.outside)], axis=0).any(axis=1)
-    starts = np.r_[0, np.flatnonzero(changes) + 1, len(values)]
-    is_step = np.r_[True, np.diff(loop.wanted, axis=0).any(axis=1)]
-    least = 1e-3 * np.abs(loop.wanted).max(initial=0.0)
-    for first, end in itertools.pairwise(starts):
-        if end - first > 2 and is_step[first]:
-            sizes = np.abs(errors[first:end])
-            peak = sizes.max(axis=0)
-            # An error that starts near zero belongs to a set-point that did not step.
-            stepped = (sizes[0] > _SHARE * peak) & (peak > 1e-6 * sizes.max(initial=least))
-            yield errors[first - 1, stepped] if first else None, errors[first:end, stepped]
+    return world.signals.rows(values)[:, [world.signal_names.index(name) for name in world.plant.channels.tracking]]
+
+
+def _outside(loop: Loop) -> Array:
+    return loop.inputs.values[: len(loop.values), : len(loop.world.plant.written.channels.outside)]
+
+
+def _stretches(loop: Loop) -> list[tuple[int, int]]:
+    """The first step and the end of each stretch in which no outside input changes."""
+    changes = np.diff(_outside(loop), axis=0).any(axis=1)
+    return list(itertools.pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(loop.values)]))
 
 
 def overshoot(loop: Loop) -> float | None:
-    """How far an error crosses zero, as a share of where it began."""
-    shares = [share for _, errors in _responses(loop) for share in (-errors / errors[0]).max(axis=0)]
-    return max(float(max(shares)), 0.0) + 0.0 if shares and np.isfinite(shares).all() else None
+    """How far an error crosses zero after a step, as a share of where it began."""
+    errors, least = _errors(loop), 1e-3 * np.abs(loop.wanted).max(initial=0.0)
+    is_step, shares = np.r_[True, np.diff(loop.wanted, axis=0).any(axis=1)], []
+    for first, end in _stretches(loop):
+        if end - first > 2 and is_step[first]:
+            held = errors[first:end]
+            peak = np.abs(held).max(axis=0)
+            # An error that starts near zero belongs to a set-point that did not step.
+            stepped = (np.abs(held[0]) > _SHARE * peak) & (peak > 1e-6 * peak.max(initial=least))
+            shares += np.maximum((-held[:, stepped] / held[0, stepped]).max(axis=0), 0.0).tolist()
+    return max(shares) + 0.0 if shares and np.isfinite(shares).all() else None
 
 
 def wrong_way(loop: Loop) -> float:
-    """How far a settled error grows beyond its jump before it first crosses zero, as a share of the jump."""
-    worst = 0.0
-    for before, errors in _responses(loop):
-        if before is not None:
-            shares = (errors / errors[0])[:, np.abs(before) < _SHARE * np.abs(errors[0])]
-            uncrossed = np.logical_and.accumulate(shares > 0)
-            worst = max(worst, float(shares.max(initial=1.0, where=uncrossed)) - 1)
+    """How far an error grows beyond its jump before it first crosses zero, as a share of the jump.
+
+    Only for a step of one reference alone, in a loop that had settled: a load, noise or another loop can do the same.
+    """
+    errors, worst = _errors(loop), 0.0
+    if loop.scenario.noise or not errors.size:
+        return worst
+    inputs = loop.inputs.values[: len(errors)]
+    moved = np.diff(inputs, axis=0, prepend=0 * inputs[:1]) != 0
+    is_step = (np.diff(loop.wanted, axis=0, prepend=0) != 0).any(axis=1) & (moved.sum(axis=1) == 1)
+    is_step[0] &= loop.feedback.rests_at_zero and not loop.values[0, : loop.n].any()
+    for (earlier, _), (first, end) in itertools.pairwise([(0, 0), *_stretches(loop)]):
+        if is_step[first] and (first == 0 or first - earlier > 2):
+            before = errors[(earlier + first) // 2 : first]
+            error = errors[:, np.abs(errors[first] - (before[-1] if first else 0)).argmax()]
+            if np.abs(before).max(initial=0.0) < _SHARE * abs(error[first]):
+                shares = error[first:end] / error[first]
+                worst = max(worst, float(shares[np.logical_and.accumulate(shares > 0)].max()) - 1)
     return worst

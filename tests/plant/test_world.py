@@ -111,3 +111,8 @@ def test_a_delayed_state_stays_inside_the_plant():
 def test_only_a_plain_copy_belongs_to_the_plant(wire, delay, outputs):
     plant = {"inputs": "u, back", "next": {"x": "0.5*x + 0.3*back + u"}, "outputs": {"y": "x"}}
     assert incrsyn.synthesize(loop(plant | {"delays": {"back": delay}}, signals={"back": wire})).outputs == outputs
+
+
+def test_a_recycle_that_is_delayed_in_a_transfer_function_belongs_to_the_plant():
+    plant = {"inputs": "u, back", "tf": {"y": "1/(2*s + 1)*u + 0.3*exp(-0.2*s)/(3*s + 1)*back"}}
+    assert incrsyn.synthesize(loop(plant, signals={"back": "y"})).outputs == ("u",)

@@ -110,3 +110,19 @@ def test_a_start_the_wrong_way_is_noted_and_its_remedy_works():
     assert f"by {-least / 90:.0%} of its size" in note
     assert "add course to channels.measurements" in note
     assert turn() == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("inputs", "is_noted"),
+    [
+        ("course: 90}", True),
+        ("course: step(t - 5), wind: -8*step(t - 5)}", False),
+        ("course: step(t - 5), wind: -8*step(t - 4.8)}", False),
+        ("course: step(t - 5)}, noise: {compass: 0.5}", False),
+    ],
+)
+def test_only_the_step_itself_is_blamed_for_the_wrong_way(inputs, is_noted):
+    spec = variant("ship", "[m, course]", "[m]", "course: 90*step(t - 5), wind: step(t - 200)}", inputs)
+    run = incrsyn.simulate(incrsyn.synthesize(spec), "alter")
+    assert run.columns["compass"].min() < -0.1 * run.columns["course"].max()
+    assert any("wrong way" in note for note in run.notes) == is_noted
