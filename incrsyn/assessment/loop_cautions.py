@@ -28,8 +28,8 @@ _RINGING_WEIGHT = 10
 THIN = 0.1
 # A tail is slow if this share of a response is left after this many of the loop's time constants.
 TAIL, PATIENCE = 0.1, 200
-# The decay that is suggested lets the slowest mode take this many of them.
-_SUGGESTED_TIME_CONSTANTS = 10
+# The decay that is suggested lets the slowest mode take this many of them: enough to end the tail, and cheap.
+_SUGGESTED_TIME_CONSTANTS = 40
 # A pole that is this many times slower than the bandwidth does not set the loop's pace.
 _FAR_BELOW = 30
 # A factor by which a flaw is much less, or much worse.
@@ -155,7 +155,10 @@ def _slow_tail(spec: Spec, ports: Ports, responses: Responses) -> Iterator[Findi
     if tails.max() > TAIL:
         seconds, unit = float(spec.sample_time) / responses.least_bandwidth, spec.shown_time_unit
         rate = float(f"{responses.least_bandwidth / _SUGGESTED_TIME_CONSTANTS:.1g}")
-        remedy = f"Set synthesis.decay, to {1 - rate:.12g} for a start; or add a disturbance at the plant's input."
+        remedy = (
+            f"Set synthesis.decay, to {1 - rate:.12g} for a start; or add a disturbance at the plant's input. If gamma"
+            " then soars, the mode is the plant's own, and this design is the better one."
+        )
         if spec.settings.decay < 1:
             remedy = f"{_TOO_FAST} Otherwise lower it, or add a disturbance at the plant's input."
         yield Finding(

@@ -77,7 +77,11 @@ def corners_of(ranges: Sequence[tuple[float, float]], varied: Sequence[int]) -> 
 
 def _too_many() -> InputError:
     cause = f"the observer needs more than the limit of {limits.VERTICES:,} vertices"
-    return InputError(cause, "Measure more of the scheduling states.", key=("observer",))
+    remedy = (
+        "Each estimated state with a range doubles them, as does each scheduling variable that has such a state in it."
+        " Measure some of those that `incrsyn check` lists as estimated; or remove `observer`, and supply them."
+    )
+    return InputError(cause, remedy, key=("observer",))
 
 
 def error_dynamics(

@@ -18,7 +18,10 @@ from incrsyn.intervals import witness
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.bounds import is_at_most
 from incrsyn.intervals.region import Region
+from incrsyn.wording import in_words
 
+# Of a formula that a remedy repeats. A longer one is derived algebra, which its author would not know.
+_LONGEST_ARGUMENT = 60
 _SMOOTH_IT = (
     "Keep the `region` on one side of it. Or design on a smooth model, such as tanh(v/0.01) for sign(v), and run on"
     " the true one: `incrsyn simulate CONTROLLER --spec TRUE_MODEL.yaml`."
@@ -152,9 +155,13 @@ def _check_domain(function: Expr, region: Region, with_slope: bool) -> None:
         if not any(is_at_most(side * argument, 0.0, region, strictly=not needed.zero_allowed) for side in sides):
             states = ", ".join(f"'{name}'" for name in sorted(names_of(needed.argument)))
             side = "away from" if needed.negative_allowed or is_call(needed.part, "tan") else "above"
+            argument_text = text(needed.argument, 6)
+            if len(argument_text) > _LONGEST_ARGUMENT and needed.part.is_Pow:
+                argument_text = "what it divides by" if needed.negative_allowed else "what is under the root"
+            remedy = f"Give {states} a `region` in which {argument_text} stays {side} zero"
             raise NeedsRange(
                 f"{text(needed.part, 6)} {_domain_fault(function, needed, region)}",
-                f"Give {states} a `region` in which {text(needed.argument, 6)} stays {side} zero.",
+                f"{remedy}, or shorter distances in `operating.within`." if region.cells else f"{remedy}.",
                 term=needed.part,
             )
 
@@ -168,10 +175,9 @@ def _domain_fault(function: Expr, needed: _Requirement, region: Region) -> str:
             return "has a pole inside the region"
         if 0 in signs or (len(signs) > 1 and not jumps_in(argument)):
             return "divides by zero inside the region"
-    elif -1 in signs:
-        return "is undefined in part of the region"
-    elif 0 in signs and not needed.zero_allowed:
-        return "is undefined or infinitely steep inside the region"
+    elif -1 in signs or (0 in signs and not needed.zero_allowed):
+        fault = "undefined in part of" if -1 in signs else "undefined or infinitely steep inside"
+        return f"is {fault} the region, as at {in_words(witness.lowest_point(argument, region))}"
     return "could not be proven to be defined and smooth on the whole region"
 
 

@@ -82,3 +82,10 @@ def signs_seen(expression: Expr, region: Region) -> set[float]:
     """Those of -1, 0 and 1 that the expression's sign takes at sampled points."""
     _, value, points = _programs(expression, expression, region)
     return set(np.sign(value.rows(points)[:, 0]).tolist()) & {-1.0, 0.0, 1.0}
+
+
+def lowest_point(expression: Expr, region: Region) -> dict[str, float]:
+    """The sampled point at which the expression is least."""
+    _, value, points = _programs(expression, expression, region)
+    lowest = points[np.nan_to_num(value.rows(points)[:, 0], nan=np.inf).argmin()]
+    return {name: float(each) for name, each in zip(value.names, lowest, strict=True)}

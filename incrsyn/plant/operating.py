@@ -108,7 +108,9 @@ class _Branch:
         self.rows, self.columns = np.arange(len(equations)), np.arange(self.n)
         least, most = region.ends(unknowns)
         solutions = (
-            self._newton(start[None], middle[None]) for start in starting_points(unknowns, least, most, guesses)
+            self._newton(start[None], middle[None], keeps_positive)
+            for keeps_positive in (False, True)
+            for start in starting_points(unknowns, least, most, guesses)
         )
         first = next((v[0] for v, found in solutions if found[0] and ((v >= least) & (v <= most)).all()), None)
         if first is None:
@@ -134,8 +136,11 @@ class _Branch:
     def _slopes(self, v: Array, parameters: Array) -> Array:
         return self.jacobian.rows(np.hstack([v, parameters])).reshape(len(v), *self.shape)[:, self.rows]
 
-    def _newton(self, v: Array, parameters: Array) -> tuple[Array, Array]:
-        """For many parameters at once: the last iterates, and whether each is a solution."""
+    def _newton(self, v: Array, parameters: Array, keeps_positive: bool = False) -> tuple[Array, Array]:
+        """For many parameters at once: the last iterates, and whether each is a solution.
+
+        With `keeps_positive`, no step leaps over a pole at a negative amount, such as that of c/(c + K).
+        """
         v = v.copy()
         for _ in range(_ITERATIONS):
             slopes = np.nan_to_num(self._slopes(v, parameters)[..., self.columns], posinf=0, neginf=0)
@@ -146,6 +151,8 @@ class _Branch:
             found = np.abs(residuals).max(axis=1) <= 1e-13 * size
             if found.all():
                 break
+            if keeps_positive:
+                step = np.where(v[:, self.columns] > 0, np.maximum(step, -0.9 * v[:, self.columns]), step)
             for _ in range(10):
                 trial = v.copy()
                 trial[:, self.columns] += step

@@ -9,6 +9,8 @@ from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.wording import fresh_name
 
 METRICS = ("final_error", "rms_error", "peak_error", "settling_time", "peak_control", "overshoot")
+# An error has settled below this share of its peak.
+SETTLED = 0.02
 
 
 def column_names(name: str, plant: GeneralizedPlant) -> tuple[str, str]:
@@ -26,9 +28,9 @@ def errors_of(columns: dict[str, Array], plant: GeneralizedPlant) -> dict[str, A
 
 
 def tracking_metrics(columns: dict[str, Array], plant: GeneralizedPlant) -> dict[str, float | None]:
-    """The final error is the largest in the last twentieth of the run. Settling is to 2% of the peak error."""
+    """The final error is the largest in the last twentieth of the run."""
     error = np.abs(list(errors_of(columns, plant).values())).max(axis=0)
-    unsettled = int(np.flatnonzero(np.r_[True, error > 0.02 * error.max()])[-1])
+    unsettled = int(np.flatnonzero(np.r_[True, error > SETTLED * error.max()])[-1])
     controls = [columns[column_names(name, plant)[0]] for name in plant.written.channels.controls]
     values = (
         error[-max(len(error) // 20, 1) :].max(),

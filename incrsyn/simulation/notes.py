@@ -9,8 +9,8 @@ import numpy as np
 from incrsyn.arrays import Array
 from incrsyn.runtime.memory import Status
 from incrsyn.simulation.loop import Loop
-from incrsyn.simulation.metrics import column_names
-from incrsyn.simulation.step_response import wrong_way
+from incrsyn.simulation.metrics import SETTLED, column_names
+from incrsyn.simulation.step_response import lasting_error, wrong_way
 
 # A start in the wrong direction is worth a word from this share of the step on.
 _WRONG_WAY = 0.1
@@ -63,6 +63,8 @@ def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
         yield f"a set-point step is first answered the wrong way, by {share:.0%} of its size{_wrong_way_remedy(loop)}"
     if unreachable := _unreachable(loop):
         yield unreachable
+    elif loop.diverged is None and (share := lasting_error(loop)) > SETTLED:
+        yield f"{share:.0%} of the peak error is left at the end; run longer, or set synthesis.decay if it fades slowly"
     if loop.refusal:
         yield f"there is no steady state to compare with: {loop.refusal}"
     if steps_with(Status.NO_STEADY_STATE):

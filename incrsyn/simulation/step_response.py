@@ -11,6 +11,8 @@ from incrsyn.simulation.loop import Loop
 
 # An error has stepped if it jumps by this share of its peak, and it had settled if it was below this share of the jump.
 _SHARE = 0.1
+# Of the largest reference: an error below this is rounding.
+_ROUNDING = 1e-9
 
 
 def _errors(loop: Loop) -> Array:
@@ -64,3 +66,13 @@ def wrong_way(loop: Loop) -> float:
                 shares = error[first:end] / error[first]
                 worst = max(worst, float(shares[np.logical_and.accumulate(shares > 0)].max()) - 1)
     return worst
+
+
+def lasting_error(loop: Loop) -> float:
+    """The share of its peak that an error keeps at the end, if the inputs were constant for the run's second half."""
+    errors, steps = np.abs(_errors(loop)), len(loop.values)
+    varies = np.ptp(loop.inputs.values[steps // 2 : steps], axis=0).any()
+    is_rounding = errors.max(initial=0.0) <= _ROUNDING * np.abs(loop.wanted).max(initial=1e-3)
+    if loop.scenario.noise or varies or is_rounding:
+        return 0.0
+    return float(errors[-max(steps // 20, 1) :].max() / errors.max())

@@ -57,3 +57,25 @@ def test_a_state_may_rest_highest_between_the_extremes_of_the_inputs():
 def test_a_pole_is_no_steady_state():
     scenarios = {name: {"steps": 5, "inputs": {"r": r}} for name, r in (("step", 0), ("beside_it", 2))}
     assert rests({"derivative": {"x": "u - 0.1/x"}, "outputs": {"y": "x"}}, scenarios) == "x 2"
+
+
+def test_the_steady_state_of_a_saturating_drug_effect_is_found():
+    """From every plain start, Newton's method leaps over the pole at c = -2."""
+    infection = "7.5e-6*(1 - c/(c + 2))*cells*virus"
+    equations = {
+        "cells": f"10 - 0.01*cells - {infection}",
+        "infected": f"{infection} - 0.5*infected",
+        "virus": "1000*infected - 3*virus",
+        "c": "u/100 - 2*c",
+    }
+    operating = {"set_points": {"r": [3, 3.1]}, "within": {"c": 0.1, "cells": 10, "virus": 100}}
+    plant = {"derivative": equations, "outputs": {"y": "log10(virus)"}, "operating": operating}
+    region = plant_for_synthesis(loop(plant)).region
+    cells = 1000 - 0.15 * 1000
+    assert region.contains(["cells", "virus", "c"], np.array([[cells, 1000, 0.01 * cells - 2]])).all()
+
+
+def test_a_root_of_a_negative_number_comes_with_a_point_that_shows_it():
+    plant = {"derivative": {"x": "u - sqrt(x - v)", "v": "-v"}, "outputs": {"y": "x"}}
+    with pytest.raises(incrsyn.InputError, match="undefined in part of the region, as at v = 2, x = 1"):
+        incrsyn.synthesize(loop(plant | {"region": {"x": [1, 5], "v": [0, 2]}}))

@@ -111,3 +111,12 @@ def test_frozen_responses_come_near_gamma_and_stay_below():
 
 def test_the_plot_shows_the_range_of_a_filtered_control():
     assert "throttle" in _tightest_states(design_of(shipped("cruise")), shipped_run("cruise", "speed_up"))
+
+
+def test_a_run_that_ends_before_it_settles_says_so():
+    def run(steps):
+        return incrsyn.simulate(shipped("paper"), "step1", spec=variant("paper", "steps: 100", f"steps: {steps}"))
+
+    error = np.abs(run(5).columns["e"])
+    assert any(note.startswith(f"{error[-1] / error.max():.0%} of the peak error is left") for note in run(5).notes)
+    assert run(100).notes == ()
