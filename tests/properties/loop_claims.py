@@ -114,7 +114,7 @@ def first_move_uses_the_mean_slope(design):
     (one,), (other,) = file["scheduling"]["vertices"]
     at_one, at_other = (vertex["D"][0][0] for vertex in file["controller"]["vertices"])
     for size in (-0.2, -0.01, 0.01, 0.1):
-        away = size * loop.plant.scales
+        away = size * loop.away
         mean = np.mean([psi(*(loop.rest + share * away)) for share in (np.arange(200) + 0.5) / 200])
         expected = at_one + (at_other - at_one) * (mean - one) / (other - one)
         trace = loop.run(design.controller, loop.rest + away, calm(1))
@@ -143,7 +143,7 @@ def runs_converge(design):
 
 def c_equals_python(design):
     loop = design.loop
-    start, disturbances = loop.rest - 0.05 * loop.plant.scales, design.rng.normal(0, 0.03, (30, 2))
+    start, disturbances = loop.rest - 0.05 * loop.away, design.rng.normal(0, 0.03, (30, 2))
     python, c = (loop.run(each, start, disturbances) for each in (design.controller, design.exported))
     assert python.status == c.status, f"C and Python report differently: {c.status}, {python.status}"
     gap = np.abs(python.drive - c.drive).max()

@@ -40,6 +40,11 @@ class Loop:
     def settles_soon(self):
         return self.pace >= 0.1
 
+    @property
+    def away(self):
+        """Not the diagonal: it may run along a kink, where rounding picks the slope and either is right."""
+        return self.plant.scales * [1, 0.7][: len(self.rest)]
+
     @cached_property
     def _signals(self):
         signals = self.plant.document["signals"]
@@ -157,6 +162,6 @@ def draw_loop(family, layout, seed, design):
     plant = Plant(sampling.document(equations, block, wiring), term.flaw, FAMILIES[family].continuous, *shape)
     state = np.array([units["x"].of(rest), units.get("v", Unit()).of(0)][: len(names)])
     loop = Loop(plant, state, sampling.pace, actuator_offset, integral)
-    initial = dict(zip(names, (state + 0.03 * plant.scales).tolist(), strict=True))
+    initial = dict(zip(names, (state + 0.03 * loop.away).tolist(), strict=True))
     plant.document["scenarios"] = {"near": {"steps": 30, "inputs": {"r": loop.reference + 0.0}, "initial": initial}}
     return loop

@@ -32,6 +32,20 @@ def test_narrow_peak_is_not_missed():
     assert form.system.at(rho).A[0, 0] == pytest.approx(2 / 120, rel=1e-9)
 
 
+@pytest.mark.parametrize("off", [0, 1e-16, 1e-14, 1e-13, 1e-10])
+def test_path_along_a_kink(off):
+    """Rounding picks the side at each point. Any slope between the two will do, if it reproduces the rise."""
+    model = embedded({"x": "max(x/57.3 - 0.25, y)", "y": "0"}, {"x": [-50, 80], "y": [-1, 1]})
+    mean, rng = PathMean(model.form, model.ranges), np.random.default_rng(0)
+    for heights in rng.uniform(-0.9, 0.9, (100, 2)):
+        start, end = (np.array([57.3 * (y + 0.25), y + off * rng.normal()]) for y in heights)
+        rho, accurate = mean(start, end)
+        slopes = model.form.system.at(rho).A[0]
+        assert accurate
+        assert -1e-12 <= slopes[1] <= 1 + 1e-12
+        assert slopes @ (end - start) == pytest.approx(heights[1] - heights[0], abs=1e-12 + 10 * off)
+
+
 @pytest.mark.parametrize("function", ["y*sin(x)", "y*tanh(50*(x - 1.234))", "exp(x/50)/(2 + y)"])
 def test_several_states_against_adaptive_quadrature(function):
     start, end = np.array([-40.0, -0.5]), np.array([60.0, 0.8])
