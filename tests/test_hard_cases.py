@@ -10,7 +10,9 @@ import pytest
 import incrsyn
 from incrsyn import GuaranteeError, InputError
 from incrsyn.controller import deployment_of, design_of
-from tests.support import COMMAND, ROOT, hard_case, saved, shipped, spec_of, system_spec, variant
+from incrsyn.crosscheck.equations import Equations
+from incrsyn.expressions.program import Program
+from tests.support import COMMAND, ROOT, embedded, hard_case, saved, shipped, spec_of, system_spec, variant
 
 CASES = ROOT / "tests" / "hard_cases"
 
@@ -168,8 +170,54 @@ def test_a_jump_that_rounding_puts_on_a_face_is_refused(argument, region):
         incrsyn.analyze(system_spec({"x": f"0.5*x + step({argument})", "y": "0", "v": "0"}, region))
 
 
-def test_a_jump_on_a_face_is_idle_where_floating_point_agrees():
-    assert 2 <= incrsyn.analyze(system_spec({"x": "0.5*x + step(x - 0.3)"}, {"x": [0.3, 10]})).gamma <= 2.002
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("step(y*(x - 0.9*step(y) - 0.1))", "jump on a face"),
+        ("step(tanh(abs(x - 0.9) - 0.1))", "jump on a face"),
+        ("step(log(min(x, 7.7)))", "jump on a face"),
+        ("step(max(x, 0.1) - x)", "on its jump in the whole region"),
+        ("x*step(max(x, 0.1) - 1.3) + 1.3*(1 - step(x - 1.3))", "rounding may part them"),
+    ],
+)
+def test_a_jump_that_an_idle_switch_leaves_to_rounding_is_refused(term, words):
+    """The proof drops the inner switch exactly, and a run does not: abs(1 - 0.9) - 0.1 is negative."""
+    with pytest.raises(InputError, match=words):
+        incrsyn.analyze(system_spec({"x": f"0.5*x + 0.1*({term})", "y": "0"}, {"x": [1, 2], "y": [1, 2]}))
+
+
+@pytest.mark.parametrize(
+    ("term", "low", "slope"),
+    [
+        ("step(x - 0.3)", 0.3, 0.5),
+        ("step(x + 2*y)", 0, 0.5),
+        ("step(abs(x))", 0, 0.5),
+        ("0.1*step(abs(x) - 0.3)*(x - 0.3*sign(x))", 0.3, 0.6),
+        ("0.1*x*(1 - step(abs(x) - 1)) + 0.1*sign(x)*step(abs(x) - 1)", 0.5, 0.6),
+    ],
+)
+def test_a_switch_on_a_face_is_accepted_where_rounding_makes_no_jump(term, low, slope):
+    gamma = incrsyn.analyze(system_spec({"x": f"0.5*x + {term}", "y": "0"}, {"x": [low, 1], "y": [0, 1]})).gamma
+    assert 1 <= gamma * (1 - slope) <= 1.001
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x*step(x - 0.9) + 0.9*(1 - step(3*x - 2.7))",
+        "x*step(x - 3*y) + 3*y*(1 - step(x/0.1 - 30*y))",
+        "x*(1 + sign(x - 3*y))/2 + 3*y*(1 + sign(y - x/3))/2",
+        "x*(1 + sign(x - y - 0.6))/2 + (y + 0.6)*(1 + sign(4.2 + 7*y - 7*x))/2",
+    ],
+)
+def test_pieces_that_meet_switch_together_however_their_surface_is_scaled(term):
+    """Each is max(x, 0.9) at y = 0.3, where a run that settles on the surface stays."""
+    model = embedded({"x": f"0.1*({term})", "y": "0"}, {"x": [0, 2], "y": [0, 1]})
+    plant = model.form.plant
+    x = 0.9 + np.arange(-20, 21) * np.spacing(0.9)
+    points = np.column_stack([x, 0 * x + 0.3, 0 * x])
+    for evaluate in (Program([plant.rows[0][1]], plant.symbols).rows, Equations([plant.rows[0][1]], plant.symbols)):
+        np.testing.assert_allclose(evaluate(points), 0.09, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

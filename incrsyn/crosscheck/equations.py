@@ -8,6 +8,7 @@ import numpy as np
 from sympy import Expr
 
 from incrsyn.arrays import Array
+from incrsyn.expressions.switches import common_argument, is_jump
 
 _STEP = 1e-120
 
@@ -68,6 +69,9 @@ class Equations:
                     values[part] = _combined(part, value)
                 elif part.is_Pow:
                     values[part] = _power(value(part.base), float(part.exp))
+                elif is_jump(part):
+                    argument, is_opposite = common_argument(part.args[0])
+                    values[part] = _FUNCTIONS[part.name](-value(argument) if is_opposite else value(argument))
                 else:
                     values[part] = _FUNCTIONS[part.name](value(part.args[0]))
             return values[part]

@@ -20,8 +20,8 @@ from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import clipped
 from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, nonlinear_terms
+from incrsyn.intervals.idle_switches import without_idle_switches
 from incrsyn.intervals.region import Region
-from incrsyn.intervals.smoothness import without_idle_switches
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.model import upstream

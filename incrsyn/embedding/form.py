@@ -23,8 +23,9 @@ from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import operations
 from incrsyn.expressions.switches import derivative, in_signs
 from incrsyn.expressions.terms import ONE, Span, Terms, names_of, terms_of, total
+from incrsyn.intervals.idle_switches import without_idle_switches
 from incrsyn.intervals.region import Region
-from incrsyn.intervals.smoothness import check_continuous, check_slopes, without_idle_switches
+from incrsyn.intervals.smoothness import check_continuous, check_slopes
 from incrsyn.plant.generalized import GeneralizedPlant
 
 # Up to this many variables, cuts bring a polytope near to their true hull.

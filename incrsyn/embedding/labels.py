@@ -7,7 +7,7 @@ import numpy as np
 from incrsyn.embedding.form import AffineForm
 from incrsyn.expressions.algebra import brief
 from incrsyn.expressions.terms import names_of
-from incrsyn.intervals.smoothness import without_idle_switches
+from incrsyn.intervals.idle_switches import without_idle_switches
 
 
 def variable_label(form: AffineForm, index: int, digits: int, length: int) -> str:

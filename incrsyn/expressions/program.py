@@ -15,6 +15,7 @@ from sympy import Expr, Rational
 
 from incrsyn.arrays import Array
 from incrsyn.expressions.functions import DEFINITIONS, FRACTION, Call
+from incrsyn.expressions.switches import common_argument, is_jump
 
 # Below this share of its unit, a quotient of two vanishing terms is less accurate than the slope half-way.
 SMALL_DENOMINATOR = 1e-5
@@ -46,6 +47,10 @@ def statements(
                 while len(operands) > 30:
                     operands[:30] = [assigned(operator.join(operands[:30]))]
                 done[part] = assigned(operator.join(operands))
+            elif is_jump(part):
+                argument, is_opposite = common_argument(part.args[0])
+                operand = f"{name(Rational(-1))} * {name(argument)}" if is_opposite else name(argument)
+                done[part] = assigned(f"{callee(part.name)}({operand})")
             else:
                 function = part.name if isinstance(part, Call) else type(part).__name__.lower()
                 done[part] = assigned(f"{callee(function)}({', '.join(map(name, part.args))})")

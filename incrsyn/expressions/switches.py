@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import sympy
 from sympy import Expr, Rational
 
 from incrsyn.expressions.algebra import power, substitute
 from incrsyn.expressions.functions import Call, ExpressionError, call, is_call
-from incrsyn.expressions.terms import ONE, monomials, slope, terms_of
+from incrsyn.expressions.terms import ONE, monomials, slope, terms_of, total
 
 ZERO = sympy.S.Zero
+# A switching point beyond this would overflow a C float.
+_FARTHEST = 10**38
 
 
 def is_jump(part: Expr) -> bool:
@@ -94,6 +97,21 @@ def constant_ratio(first: Expr, second: Expr) -> Rational | None:
     ours, theirs = terms_of(first), terms_of(second)
     ratios = {ours[term] / theirs[term] for term in ours} if ours.keys() == theirs.keys() else set()
     return ratios.pop() if len(ratios) == 1 else None
+
+
+@lru_cache(maxsize=1 << 12)
+def common_argument(argument: Expr) -> tuple[Expr, bool]:
+    """One form for all multiples of a jump's argument, and whether its sign is the opposite.
+
+    Pieces that meet rely on their jumps switching together, but x - 0.3 and 3*x - 0.9 round to zero at different x.
+    """
+    terms = terms_of(argument)
+    scale = max((abs(weight) for term, weight in terms.items() if term != ONE), default=ONE)
+    if abs(terms.get(ONE, ZERO)) > _FARTHEST * scale:
+        return argument, False
+    common = total({term: weight / scale for term, weight in terms.items()})
+    is_opposite = common.could_extract_minus_sign()
+    return -common if is_opposite else common, is_opposite
 
 
 def _surface(argument: Expr) -> dict[Expr, Expr]:

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import sympy
-from sympy import Expr, Rational
+from sympy import Expr
 
 from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import DEFINITIONS, Call, call, is_call
-from incrsyn.expressions.switches import ZERO, constant_ratio, is_jump, is_seamless, jumps_in, rewritten
-from incrsyn.expressions.terms import ONE, names_of, terms_of
+from incrsyn.expressions.switches import is_seamless, jumps_in
+from incrsyn.expressions.terms import names_of
 from incrsyn.intervals import witness
-from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.bounds import is_at_most
+from incrsyn.intervals.idle_switches import check_rounding, without_idle_switches
 from incrsyn.intervals.region import Region
 from incrsyn.wording import in_words
 
@@ -38,51 +37,6 @@ class _Requirement:
     negative_allowed: bool = False
 
 
-def without_idle_switches(expression: Expr, region: Region) -> Expr:
-    """Equal to the expression on the region, less each switch whose argument plainly keeps its sign there."""
-
-    def resolved(part: Expr) -> Expr:
-        if not (is_jump(part) or is_call(part, "abs")):
-            return part
-        argument = part.args[0]
-        low, high = _plain_range(argument, region)
-        if is_call(part, "abs"):
-            return argument if low >= 0 else -argument if high <= 0 else part
-        # A jump is idle only if rounding cannot put it on a face, where a run would meet it.
-        room = 1e-14 * sum(abs(float(each)) for term, each in terms_of(argument).items() if term == ONE)
-        if is_call(part, "step"):
-            return ONE if low >= 0 else ZERO if high < -room else part
-        return ONE if low > room else -ONE if high < -room else part
-
-    return rewritten(expression, resolved)
-
-
-def _plain_range(argument: Expr, region: Region) -> tuple[float | Expr, float | Expr]:
-    """Exact if it is affine, with the region's ends as the decimals that they were written as.
-
-    A kink often lies on a face, as where a table ends with the region, and rounding must not put it inside.
-    """
-    terms = terms_of(argument)
-    constant = terms.pop(ONE, ZERO)
-    if not all(term.is_Symbol for term in terms):
-        names = sorted(names_of(argument))
-        low, high = extension([argument], names)(*(corner[None] for corner in region.ends(names)))
-        return low.item(), high.item()
-
-    def scaled(weight: Expr, ends: tuple[float, float]) -> list[Expr]:
-        return sorted(
-            weight * (Rational(repr(float(end))) if math.isfinite(end) else sympy.sympify(end)) for end in ends
-        )
-
-    shares = [scaled(weight, region.range_of(term.name)) for term, weight in terms.items()]
-    ranges = [[sum(ends[side] for ends in shares) + constant for side in (0, 1)]]
-    for slab in region.slabs:
-        own = terms_of(slab.expression).get(ONE, ZERO)
-        if (ratio := constant_ratio(argument - constant, slab.expression - own)) is not None:
-            ranges.append([end + constant - ratio * own for end in scaled(ratio, (slab.low, slab.high))])
-    return max(low for low, _ in ranges), min(high for _, high in ranges)
-
-
 def check_defined(function: Expr, region: Region) -> None:
     _check_domain(function, region, with_slope=False)
 
@@ -90,35 +44,8 @@ def check_defined(function: Expr, region: Region) -> None:
 def check_continuous(function: Expr, region: Region) -> None:
     """The function as written has a value at every point of the region, and no jump."""
     check_defined(function, region)
-    for jump in jumps_in(function):
-        if _is_left_to_rounding(jump, region) and not is_seamless(function, jump):
-            cause = f"{text(jump, 6)} has a jump on a face of the region, where {text(jump.args[0], 6)} = 0"
-            raise InputError(cause, "End the `region` a little before it: there, rounding picks the side.", term=jump)
+    check_rounding(function, region)
     _check_seams(without_idle_switches(function, region), region)
-
-
-def _is_left_to_rounding(jump: Expr, region: Region) -> bool:
-    """Whether its argument ends at zero on the region, so that a run may meet the side that the proof leaves out."""
-    argument = without_idle_switches(jump.args[0], region)
-    terms = terms_of(argument)
-    constant = abs(float(terms.pop(ONE, ZERO)))
-    # The range of what is not affine is rounded outward already.
-    if not terms or not all(term.is_Symbol for term in terms):
-        return False
-    shares = [sorted(float(weight) * end for end in region.range_of(term.name)) for term, weight in terms.items()]
-    at_low, at_high = (
-        abs(end) <= 1e-12 * (constant + sum(abs(ends[side]) for ends in shares if math.isfinite(ends[side])))
-        for side, end in enumerate(_plain_range(argument, region))
-    )
-    return bool(at_high or (at_low and not (is_call(jump, "step") and _keeps_its_sign(jump.args[0]))))
-
-
-def _keeps_its_sign(argument: Expr) -> bool:
-    """Rounding cannot take 3*x, x - 0.3 or x - y below zero."""
-    terms = terms_of(argument)
-    weights = [abs(weight) for term, weight in terms.items() if term != ONE]
-    is_affine = all(term == ONE or term.is_Symbol for term in terms)
-    return is_affine and (len(terms) == 1 or (len(terms) == 2 and set(weights) == {1}))
 
 
 def check_slopes(function: Expr, region: Region) -> None:
