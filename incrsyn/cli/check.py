@@ -52,7 +52,7 @@ def command(
     rows = [
         *((label, ", ".join(names)) for label, names in lists.items() if names),
         *describe.insertions(spec, plant),
-        *describe.labelled("wiring", equations),
+        *describe.labelled("wiring", list(dict.fromkeys(equations))),
         *describe.scheduling(model.form, model.ranges),
         *([("vertices", str(2 ** len(model.ranges)))] if len(model.ranges) <= limits.VERTEX_VARIABLES else []),
         *(

@@ -119,7 +119,7 @@ def _run_group(
             code = max(code, terminal.report(error, {"name": spec.name, "scenario": name} if as_json else None))
             continue
         for controller, run, table in zip(controllers, runs, tables, strict=True):
-            code = max(code, _tell(controller, run, table, plot, as_json))
+            code = max(code, _tell(controller, run, spec, table, plot, as_json))
     if len(controllers) > 1 and len(drawn) > 1:
         write_files(
             {(path := folder / f"{file_stem(controllers[0].spec.name)}.comparison.png"): comparison_figure(drawn)}
@@ -153,7 +153,9 @@ def _protect_samples(spec: Spec, tables: list[Path]) -> None:
                 raise InputError("the results would overwrite a scenario's input file", remedy, str(table))
 
 
-def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bool) -> int:
+def _tell(controller: Controller, run: Run, spec: Spec, table: Path, plot: Path, as_json: bool) -> int:
+    from incrsyn.simulation.guidance import exit_remedy
+
     if as_json:
         record = {
             "name": controller.spec.name,
@@ -172,11 +174,6 @@ def _tell(controller: Controller, run: Run, table: Path, plot: Path, as_json: bo
         terminal.message(f"note: {run.scenario} ({run.design}): {note}")
     if run.design == "standard" or (run.left_region is None and run.diverged is None):
         return 0
-    remedy = (
-        "Start nearer to the steady state (`incrsyn verify` says how near), use a gentler reference, or widen"
-        " the region."
-    )
-    if run.left_region == 0:
-        remedy = "It starts outside. Give the scenario `initial: steady`, or `initial` states inside the region."
+    remedy = exit_remedy(controller, run, spec)
     what = "left the region" if run.diverged is None else "diverged"
     return terminal.report(GuaranteeError(f"the guarantee does not hold for '{run.scenario}': the run {what}", remedy))

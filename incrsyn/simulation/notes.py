@@ -64,7 +64,10 @@ def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
     if unreachable := _unreachable(loop):
         yield unreachable
     elif loop.diverged is None and (share := lasting_error(loop)) > SETTLED:
-        yield f"{share:.0%} of the peak error is left at the end; run longer, or set synthesis.decay if it fades slowly"
+        remedy = "run longer, or set synthesis.decay if it fades slowly"
+        if feedback.is_velocity and steps_with(Status.SATURATED):
+            remedy += ". A cut at a limit acts as a load, so a larger disturbance at the plant's input helps too"
+        yield f"{share:.0%} of the peak error is left at the end; {remedy}"
     if loop.refusal:
         yield f"there is no steady state to compare with: {loop.refusal}"
     if steps_with(Status.NO_STEADY_STATE):

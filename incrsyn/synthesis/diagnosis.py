@@ -100,9 +100,8 @@ def explain_failure(task: Task, solver: Solver, with_rates: bool) -> None:
                 where = f" at {_at(task, states.points[index])}" if form.psi else ""
                 raise InfeasibleError(f"no solution: {goal} cannot be had{where}", _RELAX)
         places = "; ".join(dict.fromkeys(_at(task, states.points[index]) for index in binding[:_STATES_SHOWN]))
-        cause = (
-            f"no solution: the region is too wide for one storage function to prove {goal}. It fails between {places}"
-        )
+        where = f"{'between' if ';' in places else 'at'} {places}"
+        cause = f"no solution: the region is too wide for one storage function to prove {goal}. It fails {where}"
         raise advice.RegionTooWide(cause, "Narrow plant.region around the states that you need.", task)
 
 

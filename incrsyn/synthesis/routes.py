@@ -58,6 +58,7 @@ def solve(task: Task, method: str, solvers: Sequence[Solver]) -> Outcome:
     with np.errstate(all="ignore"):
         diagnosis.check_modes(task, diagnosis.EXACTLY)
         for solver in solvers:
+            deadline.stage(f"solving with {solver.name}")
             try:
                 with nullcontext() if solver is solvers[0] else deadline.as_fallback():
                     route = {"auto": _automatic, "pointwise": _pointwise_only}.get(method)

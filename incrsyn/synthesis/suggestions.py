@@ -11,6 +11,7 @@ import numpy as np
 
 from incrsyn import deadline
 from incrsyn.arrays import Array, round_down
+from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.errors import CrossCheckError, IncrsynError, InfeasibleError, TimeLimitError
 from incrsyn.expressions.algebra import text
 from incrsyn.intervals.region import Region
@@ -18,6 +19,7 @@ from incrsyn.lmi.solvers import Solver
 from incrsyn.spec.loader import resolve
 from incrsyn.spec.model import Spec
 from incrsyn.synthesis import advice
+from incrsyn.synthesis.task import Task
 
 
 def with_suggestion(
@@ -46,6 +48,11 @@ def _changes(
     refusal: advice.RegionTooWide, spec: Spec, solver: Solver, wanted: Array
 ) -> Iterator[tuple[dict[str, Any], str, dict[str, list[float]] | None]]:
     """Changed specs, each with the remedy in words and, if that is what changed, its region."""
+    deadline.stage("looking for a sample time that has a solution")
+    for share in (2, 4) if _is_sampled_coarsely(refusal.task, spec) else ():
+        shorter = round_down(float(spec.sample_time) / share * 1.000001, 2)
+        remedy = f"The plant is too fast for its sampled model: there is a solution with `sample_time: {shorter:g}`."
+        yield spec.document | {"sample_time": shorter}, remedy, None
     deadline.stage("looking for a rate that has a solution")
     for steps in advice.slower_steps(refusal.task, solver):
         rates = {name: round_down(step / float(spec.sample_time) * 1.000001, 2) for name, step in steps.items()}
@@ -68,5 +75,19 @@ def _changes(
         listed = ", ".join(f"{name}: [{low:.10g}, {high:.10g}]" for name, (low, high) in narrowed.items())
         document = spec.document | {"plant": spec.document["plant"] | {"region": region}}
         keeps = Region(narrowed).contains(refusal.task.model.form.scheduling_states, wanted).all()
-        loss = "" if keeps else " It leaves out a set-point of your scenarios; none was found that keeps them all."
-        yield document, f"There is a solution with {{{listed}}} in plant.region.{loss}", region
+        more = "" if keeps else " It leaves out a set-point of your scenarios; none was found that keeps them all."
+        if len(narrowed) > 1 and not spec.operating:
+            more += " If these states move together, `plant.operating` may keep a wider travel."
+        yield document, f"There is a solution with {{{listed}}} in plant.region.{more}", region
+
+
+def _is_sampled_coarsely(task: Task, spec: Spec) -> bool:
+    """A continuous plant's own motion never turns a state's sign in each step, but a held nonlinear term can."""
+    diagram, model = spec.diagram, task.model
+    # A filter in z would mean something else at another sample time.
+    has_discrete_filter = any(not each.continuous and len(each.denominator) > 1 for each in diagram.filters.values())
+    if has_discrete_filter or not diagram.discretization:
+        return False
+    own = [model.form.plant.states.index(name) for name in diagram.dynamics]
+    poles = np.linalg.eigvals(model.form.system.at(extreme_samples(model.samples, 60)).A[:, own][:, :, own])
+    return bool((poles.real < 0).any())

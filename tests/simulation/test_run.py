@@ -6,6 +6,7 @@ import incrsyn
 from incrsyn.controller import design_of
 from incrsyn.plots.frequency import frozen_responses, weight_of
 from incrsyn.plots.runs import _tightest_states
+from incrsyn.simulation.guidance import exit_remedy
 from tests.support import SHIPPED, mostly_long, shipped, shipped_run, variant
 
 TRACKING = [name for name in SHIPPED if not name.startswith("spring")]
@@ -120,3 +121,18 @@ def test_a_run_that_ends_before_it_settles_says_so():
     error = np.abs(run(5).columns["e"])
     assert any(note.startswith(f"{error[-1] / error.max():.0%} of the peak error is left") for note in run(5).notes)
     assert run(100).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("scenario", "words"),
+    [
+        ("{steps: 5, initial: {v: 5}, inputs: {r: 20}}", "Give the scenario `initial: steady`"),
+        ("{steps: 5, initial: steady, inputs: {r: 8}}", "first steady state lies outside"),
+        ("{steps: 50, initial: steady, inputs: {r: 12 + 20*step(k - 2)}}", "`limits` that keep throttle within [0, 1]"),
+        ("{steps: 400, initial: steady, inputs: {r: 10.01, d: step(k - 2)}}", "Ramp the set-point"),
+    ],
+)
+def test_the_remedy_for_a_run_that_leaves_the_region_fits_its_cause(scenario, words):
+    spec = variant("cruise", "scenarios:", f"scenarios:\n  out: {scenario}")
+    controller = shipped("cruise").realized("velocity")
+    assert words in exit_remedy(controller, incrsyn.simulate(controller, "out", spec=spec), spec)

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 import incrsyn
@@ -71,6 +73,20 @@ def test_a_region_that_is_too_wide_comes_with_one_that_works():
     assert incrsyn.synthesize(bilinear(width)).gamma > 0
     with pytest.raises(InfeasibleError):
         incrsyn.synthesize(bilinear(1.4 * width))
+
+
+def test_a_plant_that_is_too_fast_for_its_samples_gets_a_shorter_sample_time():
+    def damped(sample_time):
+        """At x = 2 the slope is -12, so the held term overshoots in a long step."""
+        plant = {"inputs": "u, w", "derivative": {"x": "-x^3 + u + w"}, "delays": {"u": 0.4}, "region": {"x": [-2, 2]}}
+        channels = {"disturbances": "w", "controls": "u", "measurements": "x", "performance": "x, u"}
+        return spec_of({"sample_time": sample_time, "plant": plant, "channels": channels})
+
+    with pytest.raises(InfeasibleError, match="too fast for its sampled model") as caught:
+        incrsyn.synthesize(damped(0.4))
+    shorter = float(re.search(r"sample_time: ([\d.]+)", str(caught.value))[1])
+    assert shorter < 0.4
+    assert incrsyn.synthesize(damped(shorter)).gamma > 0
 
 
 def test_a_disturbance_that_cannot_be_estimated():
