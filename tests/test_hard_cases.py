@@ -160,12 +160,13 @@ CORNER = {"x": [0.3, 10], "y": [-5, 0.5], "v": [-5, 0.4]}
 @pytest.mark.parametrize(
     ("argument", "region"),
     [
-        *((each, CORNER) for each in ("3*x - 0.9", "3*x - y - v", "0.9 - 3*x", "max(x, 0.1) - 0.3")),
+        *((each, CORNER) for each in ("3*x - y - v", "0.9 - 3*x", "max(x, 0.1) - 0.3")),
         ("0.1*x - 0.3*y", {"x - 3*y": [0, 1]}),
+        ("min(x, 1e9) - 0.3", {"x": [0.30000001, 2]}),
     ],
 )
 def test_a_jump_that_rounding_puts_on_a_face_is_refused(argument, region):
-    """On the face each argument is zero in decimals. In floating point, 3*0.3 - 0.9 is negative."""
+    """On the face each argument is zero, or within its rounding. In floating point, 3*0.3 - 0.5 - 0.4 is negative."""
     with pytest.raises(incrsyn.InputError, match="jump on a face"):
         incrsyn.analyze(system_spec({"x": f"0.5*x + step({argument})", "y": "0", "v": "0"}, region))
 
@@ -178,6 +179,7 @@ def test_a_jump_that_rounding_puts_on_a_face_is_refused(argument, region):
         ("step(log(min(x, 7.7)))", "jump on a face"),
         ("step(max(x, 0.1) - x)", "on its jump in the whole region"),
         ("x*step(max(x, 0.1) - 1.3) + 1.3*(1 - step(x - 1.3))", "rounding may part them"),
+        ("step(max(x, 0.3) - 1.2) - step(x - 1.2)", "rounding may part them"),
     ],
 )
 def test_a_jump_that_an_idle_switch_leaves_to_rounding_is_refused(term, words):
@@ -190,13 +192,17 @@ def test_a_jump_that_an_idle_switch_leaves_to_rounding_is_refused(term, words):
     ("term", "low", "slope"),
     [
         ("step(x - 0.3)", 0.3, 0.5),
+        ("step(3*x - 0.9)", 0.3, 0.5),
         ("step(x + 2*y)", 0, 0.5),
+        ("sign(1e-200*y + 1e200*x)", 0.5, 0.5),
+        ("0.1*x*(1 - step(abs(x) - 0.5)) + 0.05*step(x - 0.5)", 0, 0.6),
+        ("0.1*x*step(abs(x) - 0.3) - 0.03*step(x - 0.3)", 0.1, 0.6),
         ("step(abs(x))", 0, 0.5),
         ("0.1*step(abs(x) - 0.3)*(x - 0.3*sign(x))", 0.3, 0.6),
         ("0.1*x*(1 - step(abs(x) - 1)) + 0.1*sign(x)*step(abs(x) - 1)", 0.5, 0.6),
     ],
 )
-def test_a_switch_on_a_face_is_accepted_where_rounding_makes_no_jump(term, low, slope):
+def test_a_switch_is_accepted_where_rounding_makes_no_jump(term, low, slope):
     gamma = incrsyn.analyze(system_spec({"x": f"0.5*x + {term}", "y": "0"}, {"x": [low, 1], "y": [0, 1]})).gamma
     assert 1 <= gamma * (1 - slope) <= 1.001
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -13,8 +14,9 @@ from incrsyn.expressions.functions import Call, ExpressionError, call, is_call
 from incrsyn.expressions.terms import ONE, monomials, slope, terms_of, total
 
 ZERO = sympy.S.Zero
-# A switching point beyond this would overflow a C float.
+# A weight or a switching point beyond this, or below its inverse, would not fit a C float.
 _FARTHEST = 10**38
+_LARGEST_WHOLE_WEIGHT = 10**12
 
 
 def is_jump(part: Expr) -> bool:
@@ -104,10 +106,14 @@ def common_argument(argument: Expr) -> tuple[Expr, bool]:
     """One form for all multiples of a jump's argument, and whether its sign is the opposite.
 
     Pieces that meet rely on their jumps switching together, but x - 0.3 and 3*x - 0.9 round to zero at different x.
+    Its weights are whole numbers where they can be, so that step(0.1*k - 0.3) switches at k = 3 exactly.
     """
     terms = terms_of(argument)
-    scale = max((abs(weight) for term, weight in terms.items() if term != ONE), default=ONE)
-    if abs(terms.get(ONE, ZERO)) > _FARTHEST * scale:
+    weights = [abs(weight) for term, weight in terms.items() if term != ONE] or [ONE]
+    scale = Rational(math.gcd(*(weight.p for weight in weights)), math.lcm(*(weight.q for weight in weights)))
+    if max(weights) > _LARGEST_WHOLE_WEIGHT * scale:
+        scale = max(weights)
+    if abs(terms.get(ONE, ZERO)) > _FARTHEST * scale or min(weights) * _FARTHEST < scale:
         return argument, False
     common = total({term: weight / scale for term, weight in terms.items()})
     is_opposite = common.could_extract_minus_sign()

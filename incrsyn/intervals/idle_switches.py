@@ -11,7 +11,15 @@ from sympy import Expr, Rational
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import is_call
-from incrsyn.expressions.switches import ZERO, constant_ratio, is_jump, is_seamless, jumps_in, rewritten
+from incrsyn.expressions.switches import (
+    ZERO,
+    common_argument,
+    constant_ratio,
+    is_jump,
+    is_seamless,
+    jumps_in,
+    rewritten,
+)
 from incrsyn.expressions.terms import ONE, names_of, terms_of
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.bounds import is_at_most
@@ -47,18 +55,32 @@ def without_idle_switches(expression: Expr, region: Region, kept: Sequence[Expr]
 
 def check_rounding(function: Expr, region: Region) -> None:
     """The proofs leave idle switches out, and runs evaluate them. Rounding must make no jump of that difference."""
-    jumps = [jump for jump in jumps_in(function) if not is_seamless(function, jump)]
-    surfaces = {jump: without_idle_switches(jump.args[0], region) for jump in jumps}
+    surfaces = {jump: without_idle_switches(jump.args[0], region) for jump in jumps_in(function)}
+    jumps = [jump for jump in surfaces if _may_switch(jump, region) and not is_seamless(function, jump)]
     doubtful = [jump for jump in jumps if _is_left_to_rounding(jump, surfaces[jump], region)]
     plain = without_idle_switches(function, region, kept=[surfaces[jump] for jump in doubtful])
     for jump in jumps:
-        live = [each for each in jumps_in(plain) if constant_ratio(each.args[0], surfaces[jump])]
-        if jump in doubtful and not (live and is_seamless(plain, live[0])):
-            raise _left_to_rounding(jump, surfaces[jump])
-        for other in jumps if live else ():
-            if constant_ratio(surfaces[other], surfaces[jump]) and not constant_ratio(other.args[0], jump.args[0]):
+        if jump in doubtful:
+            live = [each for each in jumps_in(plain) if constant_ratio(each.args[0], surfaces[jump])]
+            if not (live and is_seamless(plain, live[0])):
+                raise _left_to_rounding(jump, surfaces[jump])
+        elif without_idle_switches(jump, region).is_Rational:
+            continue
+        for other in surfaces:
+            is_twin = constant_ratio(surfaces[other], surfaces[jump])
+            if is_twin and _may_part(jump.args[0], other.args[0]) and not is_seamless(function, other):
                 cause = f"{text(jump, 6)} and {text(other, 6)} switch at the same place, but rounding may part them"
                 raise InputError(cause, "Write both with the same argument.", term=jump)
+
+
+def _may_switch(jump: Expr, region: Region) -> bool:
+    low, high = _enclosure(jump, region)
+    return low != high
+
+
+def _may_part(first: Expr, second: Expr) -> bool:
+    """Of two arguments that are multiples of each other on the region."""
+    return not constant_ratio(first, second) and not (_keeps_its_sign(first) and _keeps_its_sign(second))
 
 
 def _left_to_rounding(jump: Expr, surface: Expr) -> InputError:
@@ -72,11 +94,11 @@ def _left_to_rounding(jump: Expr, surface: Expr) -> InputError:
 def _is_left_to_rounding(jump: Expr, surface: Expr, region: Region) -> bool:
     """Whether a run may meet the side that the proof leaves out. `surface` is the argument without idle switches."""
     written, is_step = jump.args[0], is_call(jump, "step")
-    low, high = _enclosure(jump, region)
-    if low == high:
-        return False
     terms = terms_of(surface)
     constant = abs(float(terms.pop(ONE, ZERO)))
+    if surface != written:
+        # A number that went with an idle switch, as in min(x, 1e9), still rounds a run.
+        constant += _largest_number(written)
     if not terms or not all(term.is_Symbol for term in terms):
         # Its range is rounded outward, but that covers only the operations that are left in it.
         return surface != written and _only_touches_zero(surface, written, region)
@@ -90,7 +112,7 @@ def _is_left_to_rounding(jump: Expr, surface: Expr, region: Region) -> bool:
 
 
 def _only_touches_zero(surface: Expr, written: Expr, region: Region) -> bool:
-    room = _ROUNDING * float(max(map(abs, written.atoms(Rational)), default=1))
+    room = _ROUNDING * _largest_number(written)
     if surface.is_Rational:
         return bool(abs(surface) <= room)
     return any(
@@ -98,12 +120,19 @@ def _only_touches_zero(surface: Expr, written: Expr, region: Region) -> bool:
     )
 
 
+def _largest_number(expression: Expr) -> float:
+    return float(max(map(abs, expression.atoms(Rational)), default=1))
+
+
 def _keeps_its_sign(argument: Expr) -> bool:
-    """Rounding cannot take 3*x, x - 0.3 or x - y below zero."""
-    terms = terms_of(argument)
-    weights = [abs(weight) for term, weight in terms.items() if term != ONE]
-    is_affine = all(term == ONE or term.is_Symbol for term in terms)
-    return is_affine and (len(terms) == 1 or (len(terms) == 2 and set(weights) == {1}))
+    """Rounding cannot change the sign of x - 0.3, abs(x) - y or x - 2*sign(y)."""
+    terms = terms_of(common_argument(argument)[0])
+
+    def is_exact(term: Expr) -> bool:
+        variable = term.args[0] if is_call(term, "abs") else term
+        return bool(term == ONE or is_jump(term) or (variable.is_Symbol and abs(terms[term]) == 1))
+
+    return len(terms) <= 2 and all(map(is_exact, terms))
 
 
 def _enclosure(expression: Expr, region: Region) -> tuple[float, float]:

@@ -6,14 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy
-from sympy import Expr, Symbol
+from sympy import Symbol
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import Call, ExpressionError
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.terms import terms_of
 from incrsyn.spec.model import STEP, TIME, Scenario, Spec
 
 
@@ -32,7 +31,7 @@ class Inputs:
         switches = {part for formula in formulas for part in formula.atoms(Call) if part.name in ("step", "sign")}
         held = {switch: Symbol(f"switch {index}") for index, switch in enumerate(switches)}
         steps = np.arange(scenario.steps, dtype=float)
-        self._switches = Program([_exact_in_steps(switch) for switch in held], [STEP.name]).rows(steps[:, None])
+        self._switches = Program(list(held), [STEP.name]).rows(steps[:, None])
         self._formulas = Program(
             [formula.xreplace(held) for formula in formulas], [STEP.name, *map(str, held.values())]
         )
@@ -58,8 +57,3 @@ class Inputs:
                 edge = np.clip(steps, 0, last)
                 values[:, column] = 2 * np.interp(edge, times, samples) - np.interp(2 * edge - steps, times, samples)
         return values
-
-
-def _exact_in_steps(switch: Expr) -> Expr:
-    """step(0.1*k - 0.3) as step(k - 3), which rounding cannot move to the next sample."""
-    return switch.func(switch.args[0] / abs(terms_of(switch.args[0]).get(STEP, 1)))

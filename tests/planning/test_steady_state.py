@@ -3,6 +3,7 @@ import pytest
 
 import incrsyn
 from incrsyn import InputError
+from incrsyn.planning.inputs import Inputs
 from tests.support import saved, shipped, shipped_run, variant, written
 
 
@@ -71,6 +72,20 @@ def test_a_jump_is_a_new_set_point_at_exactly_its_step():
     spec = with_scenario("van_der_pol", "{duration: 30, inputs: {r: 0.3*step(t - 0.15)}}")
     run = incrsyn.simulate(shipped("van_der_pol"), "new", spec=spec)
     np.testing.assert_allclose(run.columns["u_star"], 0.3 * (run.columns["k"] >= 3), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_on"),
+    [
+        ("step(k - 3*step(k - 3) - 2)", lambda k: (k == 2) | (k >= 5)),
+        ("step(t - 0.3*step(t - 0.3) - 0.2)", lambda k: ((k >= 4) & (k < 6)) | (k >= 10)),
+        ("step(10*k - k^2 - 21)", lambda k: (k >= 3) & (k <= 7)),
+    ],
+)
+def test_nested_and_curved_switches_keep_to_their_steps(formula, is_on):
+    spec = with_scenario("van_der_pol", f"{{duration: 1, inputs: {{r: {formula}}}}}")
+    values = Inputs(spec, spec.scenarios["new"], ["r"]).values[:, 0]
+    np.testing.assert_array_equal(values, is_on(np.arange(len(values))))
 
 
 def test_without_tracking_the_steady_state_has_zero_controls():
