@@ -162,7 +162,7 @@ CORNER = {"x": [0.3, 10], "y": [-5, 0.5], "v": [-5, 0.4]}
     [
         *((each, CORNER) for each in ("3*x - y - v", "0.9 - 3*x", "max(x, 0.1) - 0.3")),
         ("0.1*x - 0.3*y", {"x - 3*y": [0, 1]}),
-        ("min(x, 1e9) - 0.3", {"x": [0.30000001, 2]}),
+        ("min(x, 9e8) - 0.3", {"x": [0.30000001, 2]}),
     ],
 )
 def test_a_jump_that_rounding_puts_on_a_face_is_refused(argument, region):
@@ -312,3 +312,44 @@ def test_an_observer_leaves_out_a_jump_that_the_region_plainly_avoids():
 def test_a_jump_on_a_face_of_the_region_is_refused(end):
     with pytest.raises(incrsyn.InputError, match="step"):
         incrsyn.analyze(system_spec({"x": f"0.5*x - 0.1*step(x - {end})"}, {"x": [-1, end]}))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "sign(x)*(abs(x) - 0.3)*step(abs(x) - 0.3)",
+        "step(abs(x) - 0.3)*(x - 0.3*sign(x))",
+        "x*(1 - step(abs(x) - 0.3)) + 0.3*sign(x)*step(abs(x) - 0.3)",
+        "step(x - 0.3)*(1 - step(x - 0.8))*(x - 0.3) + 0.5*step(x - 0.8)",
+        "x^2/0.6*(1 - step(abs(x) - 0.3)) + (abs(x) - 0.15)*step(abs(x) - 0.3)",
+        "abs(x)^1.5*step(x)/1.5",
+        "step(x^2 - 0.09)*(x^2 - 0.09)/2",
+    ],
+)
+def test_laws_written_case_by_case_get_the_gain_of_their_steepest_piece(term):
+    gamma = incrsyn.analyze(system_spec({"x": f"0.5*x + 0.1*({term})"}, {"x": [-1, 1]})).gamma
+    assert 1 <= gamma * (1 - 0.6) <= 1.002
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "step(abs(x) - 0.3)*(x - 0.3)",
+        "step(abs(x) - 0.3)*(x + 0.3)",
+        "sign(x)*(1 - step(abs(x) - 0.3))*(abs(x) - 0.3)",
+        "step(x - 0.3)*(1 - step(x - 0.8))*(x - 0.3) + 0.4*step(x - 0.8)",
+        "step(x - 0.3)*step(x^2 - 0.09)",
+    ],
+)
+def test_a_case_that_does_not_meet_its_neighbour_is_refused(term):
+    with pytest.raises(InputError, match="has a jump inside"):
+        incrsyn.analyze(system_spec({"x": f"0.5*x + 0.1*({term})"}, {"x": [-1, 1]}))
+
+
+@pytest.mark.parametrize("term", ["min(x, 1e9)", "min(1e20, x)", "max(-1e30, min(x, 1e30))", "max(x, -1e15)"])
+@pytest.mark.parametrize("region", [{"x": [-1, 1]}, {}])
+def test_a_limit_that_stands_for_none_costs_no_digits(term, region):
+    equations = {"x": f"0.5*x + 0.1*{term}"}
+    plant = embedded(equations, region).form.plant
+    assert Program([plant.rows[0][1]], plant.symbols)(np.array([0.123, 0]))[0] == pytest.approx(0.0738, rel=1e-14)
+    assert 1 <= incrsyn.analyze(system_spec(equations, region)).gamma * (1 - 0.6) <= 1.002

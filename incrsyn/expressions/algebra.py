@@ -20,6 +20,7 @@ from incrsyn.wording import shortened
 
 PI = Rational("3.141592653589793")
 _MAX_BITS = 2048
+_FAR_LIMIT = 10**9
 _TERMS: ContextVar[Mapping[str, Expr] | None] = ContextVar("terms", default=None)
 
 
@@ -119,6 +120,19 @@ def _hypot(x: Expr, y: Expr) -> Expr:
     return power(x**2 + y**2, HALF)
 
 
+def _extreme(side: int) -> Callable[[Expr, Expr], Expr]:
+    """max for 1, and min for -1."""
+
+    def extreme(a: Expr, b: Expr) -> Expr:
+        if abs((a - b).as_coeff_Add()[0]) < _FAR_LIMIT:
+            return (a + b + side * call("abs", a - b)) / 2
+        # A limit such as 1e20, which stands for none, must not be added and taken away again.
+        near, far = sorted((a, b), key=lambda each: abs(each.as_coeff_Add()[0]))
+        return near + side * call("abs", far - near) * call("step", side * (far - near))
+
+    return extreme
+
+
 # Functions that are written in terms of others, with their numbers of arguments.
 DERIVED: dict[str, tuple[int, Callable[..., Expr]]] = {
     "sqrt": (1, lambda x: power(x, HALF)),
@@ -136,8 +150,8 @@ DERIVED: dict[str, tuple[int, Callable[..., Expr]]] = {
     "coth": (1, _over("tanh")),
     "hypot": (2, _hypot),
     "atan2": (2, lambda y, x: 2 * call("atan", y * power(_hypot(x, y) + x, Rational(-1)))),
-    "min": (2, lambda a, b: (a + b - call("abs", a - b)) / 2),
-    "max": (2, lambda a, b: (a + b + call("abs", a - b)) / 2),
+    "min": (2, _extreme(-1)),
+    "max": (2, _extreme(1)),
 }
 
 

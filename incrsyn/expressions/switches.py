@@ -17,6 +17,8 @@ ZERO = sympy.S.Zero
 # A weight or a switching point beyond this, or below its inverse, would not fit a C float.
 _FARTHEST = 10**38
 _LARGEST_WHOLE_WEIGHT = 10**12
+# Of the numbers in a switch's argument: beyond this share, rounding cannot pick its side.
+_APART = 1e-9
 
 
 def is_jump(part: Expr) -> bool:
@@ -78,20 +80,39 @@ def is_seamless(expression: Expr, jump: Expr) -> bool:
 
     The expression is continuous if that holds for each of its switches, and their arguments are continuous.
     """
-    argument = jump.args[0]
-    sides: list[dict[Expr, Expr]] = [{}, {}, {}]
-    for other in jumps_in(expression):
-        ratio = constant_ratio(other.args[0], argument)
-        unknown = sympy.Dummy()
-        for side, values in zip((-1, 0, 1), sides, strict=True):
-            values[other] = unknown if ratio is None else other.func(side * ratio)
-    others = {other: value for other, value in sides[0].items() if value.is_Dummy}
-    try:
-        surface = _surface(substitute(argument, others))
-        below, at, above = (substitute(expression, values) for values in sides)
+    argument, jumps = jump.args[0], jumps_in(expression)
+    ratios = {other: constant_ratio(other.args[0], argument) for other in jumps}
+    unknown = {other: sympy.Dummy() for other, ratio in ratios.items() if ratio is None}
+
+    def agree_on(surface: dict[Expr, Expr]) -> bool:
+        others = unknown | {other: value for other in unknown if (value := _value_near(other, surface)) is not None}
+        below, at, above = (
+            substitute(expression, others | {own: own.func(side * ratios[own]) for own in jumps if ratios[own]})
+            for side in (-1, 0, 1)
+        )
         return not any(monomials(substitute(side - at, surface)) for side in (below, above))
+
+    try:
+        return all(map(agree_on, _surfaces(substitute(argument, unknown))))
     except ExpressionError:
         return False
+
+
+def _value_near(jump: Expr, surface: dict[Expr, Expr]) -> Expr | None:
+    """The value that a jump keeps around another's surface, as step(x - 0.3) is 1 around x = 0.8."""
+    argument = jump.args[0]
+    if jumps_in(argument):
+        return None
+    try:
+        there = substitute(argument, surface)
+    except ExpressionError:
+        return None
+    is_apart = there.is_Rational and abs(there) > _APART * largest_number(argument)
+    return jump.func(there) if is_apart else None
+
+
+def largest_number(expression: Expr) -> float:
+    return float(max(map(abs, expression.atoms(Rational)), default=1))
 
 
 def constant_ratio(first: Expr, second: Expr) -> Rational | None:
@@ -120,10 +141,20 @@ def common_argument(argument: Expr) -> tuple[Expr, bool]:
     return -common if is_opposite else common, is_opposite
 
 
+def _surfaces(argument: Expr) -> list[dict[Expr, Expr]]:
+    """Wherever the argument is zero, one of these holds. abs(x) - 0.3 has two."""
+    constant, rest = argument.as_coeff_Add()
+    weight, term = rest.as_coeff_Mul()
+    if is_call(term, "abs"):
+        halves = [_surface(term.args[0] + side * constant / weight) for side in (-1, 1)]
+        if all(any(part.is_Symbol for part in half) for half in halves):
+            return halves
+    return [_surface(argument)]
+
+
 def _surface(argument: Expr) -> dict[Expr, Expr]:
     """Replacements that hold wherever the argument is zero."""
     surface = {argument: ZERO, call("abs", argument): ZERO}
-    for term, coefficient in terms_of(argument).items():
-        if term.is_Symbol and not (rest := argument - coefficient * term).has(term):
-            return surface | {term: -rest / coefficient}
-    return surface
+    rests = {term: term - argument / weight for term, weight in terms_of(argument).items() if term != ONE}
+    solved = [term for term in rests if term.is_Symbol and not rests[term].has(term)]
+    return surface | {term: rests[term] for term in solved[:1] or [term for term in rests if not term.is_Symbol][:1]}

@@ -18,6 +18,7 @@ from incrsyn.expressions.switches import (
     is_jump,
     is_seamless,
     jumps_in,
+    largest_number,
     rewritten,
 )
 from incrsyn.expressions.terms import ONE, names_of, terms_of
@@ -97,8 +98,8 @@ def _is_left_to_rounding(jump: Expr, surface: Expr, region: Region) -> bool:
     terms = terms_of(surface)
     constant = abs(float(terms.pop(ONE, ZERO)))
     if surface != written:
-        # A number that went with an idle switch, as in min(x, 1e9), still rounds a run.
-        constant += _largest_number(written)
+        # A number that went with an idle switch, as in min(x, 1e8), still rounds a run.
+        constant += largest_number(written)
     if not terms or not all(term.is_Symbol for term in terms):
         # Its range is rounded outward, but that covers only the operations that are left in it.
         return surface != written and _only_touches_zero(surface, written, region)
@@ -112,16 +113,12 @@ def _is_left_to_rounding(jump: Expr, surface: Expr, region: Region) -> bool:
 
 
 def _only_touches_zero(surface: Expr, written: Expr, region: Region) -> bool:
-    room = _ROUNDING * _largest_number(written)
+    room = _ROUNDING * largest_number(written)
     if surface.is_Rational:
         return bool(abs(surface) <= room)
     return any(
         is_at_most(side * surface, room, region) and not is_at_most(side * surface, -room, region) for side in (-1, 1)
     )
-
-
-def _largest_number(expression: Expr) -> float:
-    return float(max(map(abs, expression.atoms(Rational)), default=1))
 
 
 def _keeps_its_sign(argument: Expr) -> bool:

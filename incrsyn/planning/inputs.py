@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import sympy
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError
@@ -31,7 +32,7 @@ class Inputs:
         switches = {part for formula in formulas for part in formula.atoms(Call) if part.name in ("step", "sign")}
         held = {switch: Symbol(f"switch {index}") for index, switch in enumerate(switches)}
         steps = np.arange(scenario.steps, dtype=float)
-        self._switches = Program(list(held), [STEP.name]).rows(steps[:, None])
+        self._switches = _switch_values(list(held), steps)
         self._formulas = Program(
             [formula.xreplace(held) for formula in formulas], [STEP.name, *map(str, held.values())]
         )
@@ -57,3 +58,14 @@ class Inputs:
                 edge = np.clip(steps, 0, last)
                 values[:, column] = 2 * np.interp(edge, times, samples) - np.interp(2 * edge - steps, times, samples)
         return values
+
+
+def _switch_values(switches: Sequence[Expr], steps: Array) -> Array:
+    """Exact on both sides of each change, since rounding would move step(0.2 - abs(t - 1)) by a sample."""
+    values = Program(switches, [STEP.name]).rows(steps[:, None])
+    changes = np.flatnonzero(np.diff(values, axis=0).any(axis=1))
+    for step in {*changes, *(changes + 1)}:
+        for column, switch in enumerate(switches):
+            with suppress(ExpressionError):
+                values[step, column] = float(substitute(switch, {STEP: sympy.Integer(step)}))
+    return values

@@ -79,11 +79,14 @@ def test_a_jump_is_a_new_set_point_at_exactly_its_step():
     [
         ("step(k - 3*step(k - 3) - 2)", lambda k: (k == 2) | (k >= 5)),
         ("step(t - 0.3*step(t - 0.3) - 0.2)", lambda k: ((k >= 4) & (k < 6)) | (k >= 10)),
+        ("step(0.2 - abs(t - 1))", lambda k: (k >= 16) & (k <= 24)),
+        ("step((t - 1)*(1.2 - t))", lambda k: (k >= 20) & (k <= 24)),
+        ("step(sin(2*pi*t))", lambda k: (k == 0) | ((k - 1) % 20 < 10)),
         ("step(10*k - k^2 - 21)", lambda k: (k >= 3) & (k <= 7)),
     ],
 )
 def test_nested_and_curved_switches_keep_to_their_steps(formula, is_on):
-    spec = with_scenario("van_der_pol", f"{{duration: 1, inputs: {{r: {formula}}}}}")
+    spec = with_scenario("van_der_pol", f"{{duration: 10, inputs: {{r: {formula}}}}}")
     values = Inputs(spec, spec.scenarios["new"], ["r"]).values[:, 0]
     np.testing.assert_array_equal(values, is_on(np.arange(len(values))))
 
