@@ -193,6 +193,7 @@ def test_a_jump_that_an_idle_switch_leaves_to_rounding_is_refused(term, words):
     [
         ("step(x - 0.3)", 0.3, 0.5),
         ("step(3*x - 0.9)", 0.3, 0.5),
+        ("0.1*step(abs(x) - 0.5)*(abs(x) - 0.5)*log(x + 0.2)", 0.1, 0.5 + 0.1 * (np.log(1.2) + 0.5 / 1.2)),
         ("step(x + 2*y)", 0, 0.5),
         ("sign(1e-200*y + 1e200*x)", 0.5, 0.5),
         ("0.1*x*(1 - step(abs(x) - 0.5)) + 0.05*step(x - 0.5)", 0, 0.6),
@@ -353,3 +354,8 @@ def test_a_limit_that_stands_for_none_costs_no_digits(term, region):
     plant = embedded(equations, region).form.plant
     assert Program([plant.rows[0][1]], plant.symbols)(np.array([0.123, 0]))[0] == pytest.approx(0.0738, rel=1e-14)
     assert 1 <= incrsyn.analyze(system_spec(equations, region)).gamma * (1 - 0.6) <= 1.002
+
+
+@pytest.mark.parametrize(("term", "ends"), [("min(x, 1e9)", [0, 1e9]), ("max(x, 1e9)", [1e9, 2e9])])
+def test_a_large_limit_on_a_face_adds_no_slope(term, ends):
+    assert 1 <= incrsyn.analyze(system_spec({"x": f"0.5*x + 0.3*{term}"}, {"x": ends})).gamma * (1 - 0.8) <= 1.002

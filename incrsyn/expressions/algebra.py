@@ -128,7 +128,7 @@ def _extreme(side: int) -> Callable[[Expr, Expr], Expr]:
             return (a + b + side * call("abs", a - b)) / 2
         # A limit such as 1e20, which stands for none, must not be added and taken away again.
         near, far = sorted((a, b), key=lambda each: abs(each.as_coeff_Add()[0]))
-        return near + side * call("abs", far - near) * call("step", side * (far - near))
+        return near + side * call("abs", far - near) * (1 - call("step", side * (near - far)))
 
     return extreme
 

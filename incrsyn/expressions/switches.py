@@ -18,7 +18,7 @@ ZERO = sympy.S.Zero
 _FARTHEST = 10**38
 _LARGEST_WHOLE_WEIGHT = 10**12
 # Of the numbers in a switch's argument: beyond this share, rounding cannot pick its side.
-_APART = 1e-9
+_APART = 1e-6
 
 
 def is_jump(part: Expr) -> bool:
@@ -81,21 +81,23 @@ def is_seamless(expression: Expr, jump: Expr) -> bool:
     The expression is continuous if that holds for each of its switches, and their arguments are continuous.
     """
     argument, jumps = jump.args[0], jumps_in(expression)
-    ratios = {other: constant_ratio(other.args[0], argument) for other in jumps}
-    unknown = {other: sympy.Dummy() for other, ratio in ratios.items() if ratio is None}
+    ratios = {own: ratio for own in jumps if (ratio := constant_ratio(own.args[0], argument)) is not None}
+    unknown = {other: sympy.Dummy() for other in jumps if other not in ratios}
 
-    def agree_on(surface: dict[Expr, Expr]) -> bool:
-        others = unknown | {other: value for other in unknown if (value := _value_near(other, surface)) is not None}
-        below, at, above = (
-            substitute(expression, others | {own: own.func(side * ratios[own]) for own in jumps if ratios[own]})
-            for side in (-1, 0, 1)
-        )
-        return not any(monomials(substitute(side - at, surface)) for side in (below, above))
+    def agree_on(zero: Expr) -> bool:
+        try:
+            surface = _surface(substitute(zero, unknown))
+            known = {other: value for other in unknown if (value := _value_near(other, surface)) is not None}
+            below, at, above = (
+                substitute(expression, unknown | known | {own: own.func(side * ratios[own]) for own in ratios})
+                for side in (-1, 0, 1)
+            )
+            return not any(monomials(substitute(side - at, surface)) for side in (below, above))
+        except ExpressionError:
+            return False
 
-    try:
-        return all(map(agree_on, _surfaces(substitute(argument, unknown))))
-    except ExpressionError:
-        return False
+    halves = _halves(argument)
+    return agree_on(argument) or (bool(halves) and all(map(agree_on, halves)))
 
 
 def _value_near(jump: Expr, surface: dict[Expr, Expr]) -> Expr | None:
@@ -141,15 +143,11 @@ def common_argument(argument: Expr) -> tuple[Expr, bool]:
     return -common if is_opposite else common, is_opposite
 
 
-def _surfaces(argument: Expr) -> list[dict[Expr, Expr]]:
-    """Wherever the argument is zero, one of these holds. abs(x) - 0.3 has two."""
+def _halves(argument: Expr) -> list[Expr]:
+    """x - 0.3 and x + 0.3 for abs(x) - 0.3: one of them is zero wherever it is. Empty for other forms."""
     constant, rest = argument.as_coeff_Add()
     weight, term = rest.as_coeff_Mul()
-    if is_call(term, "abs"):
-        halves = [_surface(term.args[0] + side * constant / weight) for side in (-1, 1)]
-        if all(any(part.is_Symbol for part in half) for half in halves):
-            return halves
-    return [_surface(argument)]
+    return [term.args[0] + side * constant / weight for side in (-1, 1)] if is_call(term, "abs") else []
 
 
 def _surface(argument: Expr) -> dict[Expr, Expr]:

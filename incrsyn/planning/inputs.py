@@ -16,6 +16,9 @@ from incrsyn.expressions.functions import Call, ExpressionError
 from incrsyn.expressions.program import Program
 from incrsyn.spec.model import STEP, TIME, Scenario, Spec
 
+# Of its size one sample away: below this share, rounding may have picked the sign of a switch's argument.
+_CLOSE = 1e-6
+
 
 class Inputs:
     """A jump, through step(.) or sign(.), starts a new piece. Each piece extends smoothly to either side."""
@@ -61,10 +64,12 @@ class Inputs:
 
 
 def _switch_values(switches: Sequence[Expr], steps: Array) -> Array:
-    """Exact on both sides of each change, since rounding would move step(0.2 - abs(t - 1)) by a sample."""
+    """Exact where an argument passes zero at a sample, since rounding would move step(0.2 - abs(t - 1)) by one."""
     values = Program(switches, [STEP.name]).rows(steps[:, None])
-    changes = np.flatnonzero(np.diff(values, axis=0).any(axis=1))
-    for step in {*changes, *(changes + 1)}:
+    around = np.arange(-1.0, len(steps) + 1)[:, None]
+    sizes = np.abs(Program([switch.args[0] for switch in switches], [STEP.name]).rows(around))
+    is_close = sizes[1:-1] < _CLOSE * np.fmax(sizes[:-2], sizes[2:])
+    for step in np.flatnonzero(is_close.any(axis=1)):
         for column, switch in enumerate(switches):
             with suppress(ExpressionError):
                 values[step, column] = float(substitute(switch, {STEP: sympy.Integer(step)}))

@@ -82,6 +82,7 @@ def test_a_jump_is_a_new_set_point_at_exactly_its_step():
         ("step(0.2 - abs(t - 1))", lambda k: (k >= 16) & (k <= 24)),
         ("step((t - 1)*(1.2 - t))", lambda k: (k >= 20) & (k <= 24)),
         ("step(sin(2*pi*t))", lambda k: (k == 0) | ((k - 1) % 20 < 10)),
+        ("step(-abs(t - 0.35))", lambda k: k == 7),
         ("step(10*k - k^2 - 21)", lambda k: (k >= 3) & (k <= 7)),
     ],
 )
