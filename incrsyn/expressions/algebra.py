@@ -20,6 +20,7 @@ from incrsyn.wording import shortened
 
 PI = Rational("3.141592653589793")
 _MAX_BITS = 2048
+# Below this, adding a limit of min or max and taking it away again costs at most about 1e-7.
 _FAR_LIMIT = 10**9
 _TERMS: ContextVar[Mapping[str, Expr] | None] = ContextVar("terms", default=None)
 

@@ -153,6 +153,10 @@ def _halves(argument: Expr) -> list[Expr]:
 def _surface(argument: Expr) -> dict[Expr, Expr]:
     """Replacements that hold wherever the argument is zero."""
     surface = {argument: ZERO, call("abs", argument): ZERO}
-    rests = {term: term - argument / weight for term, weight in terms_of(argument).items() if term != ONE}
-    solved = [term for term in rests if term.is_Symbol and not rests[term].has(term)]
-    return surface | {term: rests[term] for term in solved[:1] or [term for term in rests if not term.is_Symbol][:1]}
+    terms = terms_of(argument)
+    # A variable is tried first, since its replacement reaches into every other term.
+    for term in sorted(terms, key=lambda each: not each.is_Symbol):
+        rest = term - argument / terms[term]
+        if term != ONE and not (term.is_Symbol and rest.has(term)):
+            return surface | {term: rest}
+    return surface

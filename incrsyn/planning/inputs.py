@@ -12,8 +12,9 @@ from sympy import Expr, Symbol
 from incrsyn.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import substitute
-from incrsyn.expressions.functions import Call, ExpressionError
+from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.program import Program
+from incrsyn.expressions.switches import jumps_in
 from incrsyn.spec.model import STEP, TIME, Scenario, Spec
 
 # Of its size one sample away: below this share, rounding may have picked the sign of a switch's argument.
@@ -32,10 +33,10 @@ class Inputs:
             ]
         except ExpressionError as error:
             raise InputError(f"the inputs of '{scenario.name}': {error.cause}", error.remedy, self.place) from None
-        switches = {part for formula in formulas for part in formula.atoms(Call) if part.name in ("step", "sign")}
+        switches = jumps_in(*formulas)
         held = {switch: Symbol(f"switch {index}") for index, switch in enumerate(switches)}
         steps = np.arange(scenario.steps, dtype=float)
-        self._switches = _switch_values(list(held), steps)
+        self._switches = _switch_values(switches, steps)
         self._formulas = Program(
             [formula.xreplace(held) for formula in formulas], [STEP.name, *map(str, held.values())]
         )
