@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from incrsyn.pipeline import Analysis, analyze, synthesize
     from incrsyn.review.gather import review_controller
     from incrsyn.review.result import Review
-    from incrsyn.runtime.memory import Status
+    from incrsyn.runtime.state import Status
     from incrsyn.simulation.run import Run, simulate, steady_state
     from incrsyn.spec.loader import load_spec
     from incrsyn.spec.model import Spec
@@ -62,7 +62,7 @@ _HOMES = {
     "controller": ["Controller"],
     "review.gather": ["review_controller"],
     "review.result": ["Review"],
-    "runtime.memory": ["Status"],
+    "runtime.state": ["Status"],
     "simulation.run": ["Run", "simulate", "steady_state"],
     "spec.loader": ["load_spec"],
     "spec.model": ["Spec"],

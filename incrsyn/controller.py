@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from incrsyn.arrays import Array
 from incrsyn.assessment.cautions import cautions
 from incrsyn.design import Design
 from incrsyn.errors import Finding, InputError, did_you_mean
-from incrsyn.runtime.controller import Deployment, State
-from incrsyn.runtime.memory import Status
+from incrsyn.realization.realized import Realized
+from incrsyn.runtime.controller import early_outputs, step
+from incrsyn.runtime.deployment import Deployment
+from incrsyn.runtime.state import State, Status
 from incrsyn.spec.model import Spec
 
 
@@ -26,8 +30,12 @@ class Controller:
         """What the last step had to report."""
 
     @cached_property
+    def _realized(self) -> Realized:
+        return Realized(self._design, self._realization)
+
+    @property
     def _deployment(self) -> Deployment:
-        return Deployment(self._design, self._realization)
+        return self._realized.deployment
 
     @property
     def spec(self) -> Spec:
@@ -50,22 +58,22 @@ class Controller:
     @property
     def realization(self) -> str:
         """`trajectory` or `velocity`."""
-        return "velocity" if self._deployment.feedback.is_velocity else "trajectory"
+        return self._realized.realization
 
     @cached_property
     def warnings(self) -> tuple[Finding, ...]:
         """What to look at before using it: the spec's warnings, and those about the design."""
-        return (*self.spec.warnings, *cautions(self._deployment.feedback))
+        return (*self.spec.warnings, *cautions(self._realized))
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The sensors, the references, the varying parameters, and states that it cannot get from those."""
-        return tuple(self._deployment.inputs)
+        """The sensors, the references, the varying parameters, and what it needs and cannot get from those."""
+        return tuple(self._realized.signals.inputs)
 
     @property
     def outputs(self) -> tuple[str, ...]:
         """The plant inputs that it drives."""
-        return tuple(self._deployment.outputs)
+        return tuple(self._realized.signals.outputs)
 
     def realized(self, realization: str) -> Controller:
         """A new controller with the same gains and certificate, in the `trajectory` or the `velocity` realization."""
@@ -75,7 +83,7 @@ class Controller:
 
     def reset(self, initial: Mapping[str, float] | None = None) -> None:
         """Start again. `initial` sets states of the controller's filters, such as an inserted input filter."""
-        state, filters = self._deployment.at_rest(), self._deployment.filters
+        state, filters = self._deployment.reset(), self._deployment.signals.filters
         for name, value in (initial or {}).items():
             if name not in filters:
                 remedy = f"{did_you_mean(name, filters)}They are: {', '.join(filters) or 'none'}."
@@ -88,32 +96,42 @@ class Controller:
 
         Under manual control, call it before every step: an observer then keeps up with the plant.
         """
-        names = self._deployment.outputs
+        names = self.outputs
         if not all(name in outputs and np.isfinite(outputs[name]) for name in names):
             raise InputError("a takeover needs a finite value for every output", f"Give all of: {', '.join(names)}.")
         present = np.array([outputs[name] for name in names], dtype=float)
-        self._state = (self._state or self._deployment.at_rest()).taking_over(present)
+        self._state = (self._state or self._deployment.reset()).taking_over(present)
 
     def early_outputs(self) -> dict[str, float]:
         """The next step's outputs that are already fixed. Apply them first if they feed through to a sensor."""
-        deployment = self._deployment
-        values = deployment.early_values(self._state or deployment.at_rest())
-        return dict(zip(deployment.early_outputs, values.tolist(), strict=True))
+        fixed = early_outputs(self._deployment, self._state or self._deployment.reset())
+        return {self.outputs[place]: value for place, value in fixed.items()}
 
     def step(self, inputs: Mapping[str, float], target: ArrayLike | None = None) -> dict[str, float]:
         """This sample's outputs. `target` is a row of `steady_state`; without it the references are a set-point."""
         deployment = self._deployment
-        if missing := [name for name in deployment.inputs if name not in inputs]:
-            raise InputError(
-                f"the step lacks the input '{missing[0]}'", f"Give all of: {', '.join(deployment.inputs)}."
-            )
+        state, names = self._state or deployment.reset(), deployment.signals.inputs
+        values = np.array([inputs.get(name, np.nan) for name in names], dtype=float)
+        if missing := [name for name in names if name not in inputs]:
+            self._stand_in(missing, values, state)
         row = None if target is None else np.asarray(target, dtype=float)
-        if row is not None and row.shape != (deployment.feedback.target_size,):
-            cause = f"the target has the shape {row.shape}, not ({deployment.feedback.target_size},)"
+        if row is not None and row.shape != (deployment.target_size,):
+            cause = f"the target has the shape {row.shape}, not ({deployment.target_size},)"
             raise InputError(cause, "Pass one row of steady_state(controller, scenario).")
-        values = np.array([inputs[name] for name in deployment.inputs], dtype=float)
-        self._state, self.status = deployment.step(self._state or deployment.at_rest(), values, row)
-        return dict(zip(deployment.outputs, self._state.outputs.tolist(), strict=True))
+        self._state, outputs, self.status, *_ = step(deployment, state, values, row)
+        return dict(zip(deployment.signals.outputs, outputs.tolist(), strict=True))
+
+    def _stand_in(self, missing: list[str], values: Array, state: State) -> None:
+        """Fill in further inputs as if no disturbance acted: a program for an earlier release does not give them."""
+        signals = self._deployment.signals
+        remedy = f"Give all of: {', '.join(signals.inputs)}."
+        for name in (name for name in missing if name not in signals.further):
+            raise InputError(f"the step lacks the input '{name}'", remedy)
+        cause = f"the step lacks the input '{missing[0]}', and takes it to be undisturbed; gamma does not hold for that"
+        warnings.warn(f"{cause}. {remedy}", stacklevel=3)
+        undisturbed = self._deployment.undisturbed(np.concatenate([values, state.filters, state.controls]))
+        for name in missing:
+            values[signals.inputs.index(name)] = undisturbed[signals.further.index(name)]
 
 
 def design_of(controller: Controller) -> Design:
@@ -121,5 +139,6 @@ def design_of(controller: Controller) -> Design:
     return controller._design
 
 
-def deployment_of(controller: Controller) -> Deployment:
-    return controller._deployment
+def realized_of(controller: Controller) -> Realized:
+    """The design in the controller's realization, with the record that is deployed."""
+    return controller._realized

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from incrsyn.arrays import Array
 from incrsyn.embedding.estimation import ErrorDynamics
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.model import Ranges
 from incrsyn.embedding.polytope import Polytope
+from incrsyn.expressions.terms import names_of
 from incrsyn.lmi.objectives import Certificate, Objective
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.proof.pointwise import Claim
@@ -45,6 +48,25 @@ class VertexLaw:
         """H, with the storage |H @ (x, xc)|^2."""
         return self.certificate.factor
 
+    @property
+    def vertices(self) -> int:
+        """The number of vertex controllers."""
+        return len(self.gains)
+
+    @property
+    def description(self) -> str:
+        """The kind of controller, in words."""
+        return "a blend of vertex controllers" if len(self.gains) > 1 else "linear"
+
+    @property
+    def estimates(self) -> Array | None:
+        """None: a vertex controller's states are no estimate of the plant's."""
+        return None
+
+    def corners(self, centre: Array) -> Array:
+        """Values of rho, one a row, that span the sizes of the plant's matrices."""
+        return self.polytope.vertices
+
 
 @dataclass(frozen=True)
 class PointwiseLaw:
@@ -71,6 +93,26 @@ class PointwiseLaw:
     @property
     def factor(self) -> Array:
         return self.claim.storage.factor
+
+    @property
+    def vertices(self) -> int:
+        """Zero: it has no vertex controllers."""
+        return 0
+
+    @property
+    def description(self) -> str:
+        """The kind of controller, in words."""
+        slow = ", ".join(sorted(names_of(*self.claim.storage.basis)))
+        return "pointwise: each step computes its gain" + f", from a storage that depends on {slow}" * bool(slow)
+
+    @property
+    def estimates(self) -> Array | None:
+        """The matrix that takes x - x* to the controller's state, when that estimates it exactly."""
+        return -self.claim.storage.coordinates
+
+    def corners(self, centre: Array) -> Array:
+        """Values of rho, one a row, that span the sizes of the plant's matrices."""
+        return np.array([centre, *np.transpose(self.ranges)])
 
 
 Law = VertexLaw | PointwiseLaw
@@ -102,6 +144,11 @@ class Design:
     @property
     def plant(self) -> GeneralizedPlant:
         return self.form.plant
+
+    @property
+    def order(self) -> int:
+        """The number of the controller's own states."""
+        return self.law.factor.shape[1] - len(self.plant.states)
 
     @property
     def objective(self) -> Objective:

@@ -25,7 +25,7 @@ from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_name
 from incrsyn.planning.set_points import advising_ranges, set_points
 from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
-from incrsyn.runtime.feedback import Feedback
+from incrsyn.realization.realized import Realized
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
 from incrsyn.synthesis.advice import RegionTooWide
@@ -66,8 +66,8 @@ def synthesize(
                 origin["frozen"] = frozen_gamma(task, varying, used, None)
         result = tamed(Design(spec, design, form, found.law, None, origin), task, found)
         if spec.observer and result.is_incremental:
-            feedback = Feedback(result)
-            pace = loop_decay(feedback), spectral_radius(feedback.central_loop)
+            realized = Realized(result)
+            pace = loop_decay(realized), spectral_radius(realized.central_loop)
             result = replace(result, observer=observer_for(task.model, result.law, *pace, spec.observer, used))
         check_design(result)
     return Controller(result)

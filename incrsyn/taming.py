@@ -14,7 +14,7 @@ from incrsyn import deadline
 from incrsyn.assessment.loop_cautions import flaws_of
 from incrsyn.design import Design
 from incrsyn.errors import TimeLimitError
-from incrsyn.runtime.feedback import Feedback
+from incrsyn.realization.realized import Realized
 from incrsyn.synthesis.same_gamma import Disturbances, at_same_gamma
 from incrsyn.synthesis.task import Outcome, Task
 
@@ -30,10 +30,10 @@ def tamed(design: Design, task: Task, found: Outcome) -> Design:
     if len(design.plant.states) > MOST_STATES or not task.objective.has_gain:
         return design
     with np.errstate(all="ignore"), suppress(TimeLimitError, np.linalg.LinAlgError), deadline.as_optional():
-        flaws = flaws_of(Feedback(design))
+        flaws = flaws_of(Realized(design))
         for disturbances, flaw in ((_NOISE, max(flaws.noise, flaws.thinness)), (_LOAD, flaws.thinness)):
             if flaw > 1 and (law := at_same_gamma(task, found, disturbances)):
                 other = replace(design, law=law)
-                if (fewer := flaws_of(Feedback(other))).is_tamer_than(flaws):
+                if (fewer := flaws_of(Realized(other))).is_tamer_than(flaws):
                     design, flaws = other, fewer
     return design

@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from urllib.parse import quote
@@ -12,11 +13,12 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from incrsyn.embedding.model import embed
 from incrsyn.expressions.program import Program
 from incrsyn.planning.steady_state import SteadyState
 from incrsyn.plant.generalized import plant_for_analysis
+from incrsyn.runtime.feedback import feedback
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve
 
@@ -147,37 +149,40 @@ def linear_spec(A, Bw, Bu, Cz, Dzw, Dzu, Cy, Dyw, **synthesis):
     )
 
 
+def fed_back(deployment, state, y, commands, x, target):
+    """The gain's part of a step, on the generalized plant's own y: the next state, the status and rho."""
+    state = replace(state)
+    status, rho, _ = feedback(deployment, state, y, commands, x[deployment.scheduling.states], target)
+    return state, status, rho
+
+
 @cache
 def _plan(controller, scenario):
-    feedback = deployment_of(controller).feedback
-    return SteadyState(feedback.equations, controller.spec, controller.spec.scenarios[scenario], feedback.loads)
+    realized, spec = realized_of(controller), controller.spec
+    return SteadyState(realized.plant, realized.equations, spec, spec.scenarios[scenario], realized.deployment.loads)
 
 
 def deviations(controller, scenario, offset, kicks):
     """At each step of a nonlinear run with w = w* + kicks[k]: the error state now and next, dw, dz and rho-bar."""
-    feedback = deployment_of(controller).feedback
-    plant, n = feedback.design.plant, len(feedback.design.plant.states)
-    nz, nr = len(plant.channels.performance), len(plant.channels.references)
+    deployment, plant = realized_of(controller).deployment, design_of(controller).plant
+    n, nz, nr = len(plant.states), len(plant.channels.performance), len(plant.channels.references)
     model = Program([value for _, value in plant.rows], [*plant.variables, *plant.varying])
     plan = _plan(controller, scenario)
     targets, commands = plan.targets, plan.commands.values
-    x, memory = targets[0, :n] + offset, feedback.at_rest()
+    x, state = targets[0, :n] + offset, deployment.reset()
     for k, kick in enumerate(kicks):
         w = np.zeros(len(kick))
         w[:nr], theta = np.split(commands[k], [nr])
         y = model(np.r_[x, w + kick, targets[k, n:], theta])[n + nz :]
-        action = feedback.step(memory, y, np.r_[w[:nr], theta], x[feedback.scheduled], targets[k])
-        assert action.status == incrsyn.Status.OK
+        after, status, rho = fed_back(deployment, state, y, np.r_[w[:nr], theta], x, targets[k])
+        assert status == incrsyn.Status.OK
         actual, ideal = (
-            model(np.r_[x, w + kick, action.u, theta]),
+            model(np.r_[x, w + kick, after.controls, theta]),
             model(np.r_[targets[k, :n], w, targets[k, n:], theta]),
         )
-        own = memory.controller
-        if k == 0 and feedback.first_state is not None:
-            own = feedback.first_state @ (x - targets[0, :n])[feedback.scheduled]
-        now, then = (
-            np.r_[x - targets[k, :n], own],
-            np.r_[actual[:n] - targets[k + 1, :n], action.memory.controller],
-        )
-        yield now, then, kick, (actual - ideal)[n : n + nz], action.rho
-        x, memory = actual[:n], action.memory
+        own = state.controller
+        if k == 0 and deployment.first_state is not None:
+            own = deployment.first_state @ (x - targets[0, :n])[deployment.scheduling.states]
+        now, then = np.r_[x - targets[k, :n], own], np.r_[actual[:n] - targets[k + 1, :n], after.controller]
+        yield now, then, kick, (actual - ideal)[n : n + nz], rho
+        x, state = actual[:n], after

@@ -33,11 +33,12 @@ def in_shell(code):
 def test_examples_run(page, cli):
     """The README's commands run as they are typed. The others run in this process, which saves their start-up."""
     shutil.copytree(SPECS, "specs")
+    names = {"__name__": "example"}
     for language, code in blocks(WITH_COMMANDS[page]):
         if language == "yaml" and (name := re.match(r"# (\w+\.yaml)\n", code)):
             written(code, name[1])
         elif language == "python":
-            exec(code, {"__name__": "example"})
+            exec(code, names)
         for line in code.splitlines() if language == "sh" else ():
             program, *arguments = shlex.split(line, comments=True)
             if program == "incrsyn" and ">" not in arguments and page != "README.md":

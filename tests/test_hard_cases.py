@@ -9,7 +9,7 @@ import pytest
 
 import incrsyn
 from incrsyn import GuaranteeError, InputError
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from incrsyn.crosscheck.equations import Equations
 from incrsyn.expressions.program import Program
 from tests.support import COMMAND, ROOT, embedded, hard_case, saved, shipped, spec_of, system_spec, variant
@@ -45,10 +45,12 @@ def test_switches_that_hide_a_fault(name, words):
 
 def test_an_estimate_on_the_far_side_of_an_idle_switch_improves():
     controller = incrsyn.synthesize(hard_case("idle_switch"))
-    design, feedback = design_of(controller), deployment_of(controller).feedback
+    design, realized = design_of(controller), realized_of(controller)
     truth, estimate = np.array([0.06, 1.0, 0.0]), np.array([-0.01, 1.0, 0.0])
     following = np.array([0.9 * 0.06 - 0.5, 0.53, 0.0])
-    corrected = feedback.observer.next_estimate(estimate, np.array([-1.0]), np.zeros(1), np.ones(1), np.zeros(1))
+    corrected = realized.deployment.observer.next_estimate(
+        estimate, np.array([-1.0]), np.zeros(1), np.ones(1), np.zeros(1)
+    )
     before, after = (np.linalg.norm(design.observer.factor @ e) for e in (truth - estimate, following - corrected))
     assert after <= 0.8 * before
 
@@ -254,7 +256,7 @@ def scalar_loop(update, ends, **more):
 def test_an_observer_of_a_load_that_a_varying_parameter_multiplies():
     spec = scalar_loop("0.5*x + 0.1*sin(x) + u + (1 + 0.6*p)*d", [0.9, 1.1], observer={"disturbances": "d"})
     controller, zero = incrsyn.synthesize(spec), np.zeros(1)
-    observer, proven = deployment_of(controller).feedback.observer, design_of(controller).observer
+    observer, proven = realized_of(controller).deployment.observer, design_of(controller).observer
     for angle in np.linspace(0, np.pi, 50):
         error = np.linalg.solve(proven.factor, [np.cos(angle), np.sin(angle)])
         after = observer.next_estimate(error, zero, np.array([0, 1.1]), zero, zero)
@@ -302,7 +304,7 @@ def test_no_observer_is_claimed_whose_estimate_can_cross_a_jump():
 def test_an_observer_leaves_out_a_jump_that_the_region_plainly_avoids():
     controller = incrsyn.synthesize(observed_beside("0.5*sign(v - x) + 0.1*sin(v)", {"v - x": [0.2, 1]}))
     assert incrsyn.verify(saved(controller)).gamma == controller.gamma
-    observer, claim, none = deployment_of(controller).feedback.observer, design_of(controller).observer, np.zeros(1)
+    observer, claim, none = realized_of(controller).deployment.observer, design_of(controller).observer, np.zeros(1)
     truth, estimate = np.array([0, 0.5, 0]), np.array([0, -0.5, 0])
     after = np.array([0.15 + 0.5 + 0.1 * np.sin(0.5), 0.2, 0])
     error = observer.next_estimate(estimate, none, none, none, none) - after

@@ -16,6 +16,8 @@ LAYERS = [
     "files",
     "expressions",
     "intervals",
+    "equilibria",
+    "runtime",
     "spec",
     "plant",
     "embedding",
@@ -23,7 +25,8 @@ LAYERS = [
     "proof",
     "design",
     "synthesis",
-    "runtime",
+    "realization",
+    "guarantee",
     "planning",
     "crosscheck",
     "assessment",
@@ -65,7 +68,9 @@ def test_each_package_says_its_job():
 
 def test_each_deployed_file_has_its_c_template():
     templates = {path.name for path in (ROOT / "incrsyn" / "export" / "templates").iterdir()}
-    assert {f"{path.stem}.c.jinja" for path in (ROOT / "incrsyn" / "runtime").glob("[a-z]*.py")} <= templates
+    assert {f"{path.stem}.c.jinja" for path in (ROOT / "incrsyn" / "runtime").glob("[a-z]*.py")} - templates == {
+        "deployment.c.jinja"
+    }
 
 
 def test_every_public_name_resolves():
@@ -84,3 +89,8 @@ def test_the_wheel_runs_outside_the_checkout():
     for arguments in (["init", "paper"], ["synthesize", "paper.yaml"], ["export", "paper.controller.json"]):
         subprocess.run([sys.executable, "-m", "incrsyn", *arguments], check=True)
     assert Path("paper_controller.c").exists()
+
+
+def test_the_deployed_controller_knows_no_spec_plant_or_design():
+    used = {name.split(".")[1] for name in imports_of("runtime") if name.startswith("incrsyn.")}
+    assert used <= {"arrays", "expressions", "intervals", "equilibria", "runtime"}

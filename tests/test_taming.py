@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from incrsyn.errors import TimeLimitError
 from tests.export.harness import Plant, assert_same, compiled
 from tests.support import deviations, hard_case, saved, variant
@@ -21,8 +21,8 @@ def untamed(spec, **options):
 
 def noise_gain(controller):
     """Of the controller alone, at Nyquist."""
-    feedback = deployment_of(controller).feedback
-    K = feedback.gain_at(feedback.gain.centre, np.zeros(0))
+    realized = realized_of(controller)
+    K = realized.gain_at(realized.gain.centre, np.zeros(0))
     return abs(control.ss(K[:-1, :-1], K[:-1, -1:], K[-1:, :-1], K[-1:, -1:], 1)(-1))
 
 

@@ -9,9 +9,10 @@ from incrsyn.assessment.loop_cautions import loop_cautions, loop_decay
 from incrsyn.design import Design
 from incrsyn.embedding.schedule import slow_parameters
 from incrsyn.errors import Finding
+from incrsyn.guarantee.assumptions import assumptions_of
+from incrsyn.guarantee.gaps import gaps
 from incrsyn.plant.true_loop import dead_time_cautions
-from incrsyn.runtime.feedback import Feedback
-from incrsyn.spec.model import upstream
+from incrsyn.realization.realized import Realized
 
 # An observer counts as slow once its error takes this many times as long to die out as the loop's.
 _SLOWER = 1.5
@@ -19,37 +20,15 @@ _SLOWER = 1.5
 _WORTH_A_RATE = 1.3
 
 
-def cautions(feedback: Feedback) -> tuple[Finding, ...]:
-    design = feedback.design
+def cautions(realized: Realized) -> tuple[Finding, ...]:
+    design = realized.design
     return (
-        *dead_time_cautions(design.spec, design.plant, feedback.central_loop),
-        *_slow_observer(feedback),
-        *_missing_integrators(feedback),
+        *gaps(realized, assumptions_of(realized)),
+        *dead_time_cautions(design.spec, design.plant, realized.central_loop),
+        *_slow_observer(realized),
         *_idle_rates(design),
-        *loop_cautions(feedback),
+        *loop_cautions(realized),
     )
-
-
-def _missing_integrators(feedback: Feedback) -> Iterator[Finding]:
-    """The velocity realization comes to rest wherever y stops changing, so only an integrator removes the error."""
-    design = feedback.design
-    plant, channels = design.plant, design.plant.channels
-    if not feedback.is_velocity:
-        return
-    graph, measured = plant.diagram.sources_outside_plant(), set(channels.measurements)
-    integrators = [
-        name
-        for name, block in plant.diagram.filters.items()
-        if (block.denominator[-1] if block.continuous else sum(block.denominator)) == 0
-    ]
-    integrated = upstream(graph, set(integrators) & upstream(graph, measured))
-    if missing := [name for name in channels.tracking if name not in integrated]:
-        yield Finding(
-            f"the velocity realization has no integral action on {', '.join(missing)}, so an error may remain",
-            f"Measure it through a filter with an integrator, as in `m: {{input: {missing[0]}, tf: (s + 1)/s}}`; or use"
-            " the trajectory realization.",
-            design.spec.source.place("channels", "measurements"),
-        )
 
 
 def _idle_rates(design: Design) -> Iterator[Finding]:
@@ -71,11 +50,11 @@ def _time_constant(decay: float) -> float:
     return -1 / math.log(min(max(decay, 1e-9), 1 - 1e-15))
 
 
-def _slow_observer(feedback: Feedback) -> Iterator[Finding]:
-    design = feedback.design
+def _slow_observer(realized: Realized) -> Iterator[Finding]:
+    design = realized.design
     if design.observer is None:
         return
-    loop, observer = _time_constant(loop_decay(feedback)), _time_constant(design.observer.decay)
+    loop, observer = _time_constant(loop_decay(realized)), _time_constant(design.observer.decay)
     if observer > _SLOWER * max(loop, 5):
         spec = design.spec
         asked = spec.observer is not None and spec.observer.decay is not None

@@ -10,7 +10,7 @@ from incrsyn.arrays import Array, positive_or_one
 from incrsyn.embedding.cuts import extreme_rows
 from incrsyn.embedding.model import evaluated
 from incrsyn.embedding.system import System
-from incrsyn.runtime.feedback import Feedback
+from incrsyn.realization.realized import Realized
 
 
 @dataclass(frozen=True)
@@ -27,36 +27,37 @@ class FrozenLoop:
         return self.plant.closed_loop(self.controller)
 
 
-def frozen_loops(feedback: Feedback, count: int) -> list[FrozenLoop]:
+def frozen_loops(realized: Realized, count: int) -> list[FrozenLoop]:
     """At most `count` at extreme and other states, and last the one of middling rho. A linear plant has one."""
-    form = feedback.design.form
+    form = realized.design.form
     names = [*form.scheduling_states, *form.plant.varying]
     points, values = evaluated(form.psi, names, form.plant.region.sample(names, 1000 if form.psi else 1))
     spread = positive_or_one(np.ptp(values, axis=0))
-    middle = int(np.argmin((np.abs(values - feedback.gain.centre) / spread).sum(axis=1)))
+    middle = int(np.argmin((np.abs(values - realized.gain.centre) / spread).sum(axis=1)))
     extremes = np.random.default_rng(0).permutation(extreme_rows(values, count))
     rows = [row for row in dict.fromkeys([*extremes.tolist(), *range(len(points))]) if row != middle][:count]
-    return [_frozen(feedback, points[row], values[row]) for row in [*rows, middle]]
+    return [_frozen(realized, points[row], values[row]) for row in [*rows, middle]]
 
 
-def loop_at_centre(feedback: Feedback) -> FrozenLoop:
+def loop_at_centre(realized: Realized) -> FrozenLoop:
     """Where one would linearize: at the middle of each range, and at zero for a state that has none.
 
     If that is no point of the region, the nearest sampled one stands in.
     """
-    form, equations = feedback.design.form, feedback.equations
+    form, equations = realized.design.form, realized.equations
     names, region = [*form.scheduling_states, *form.plant.varying], form.plant.region
-    centre = np.r_[equations.nominal[feedback.scheduled], feedback.varying.usual][None]
+    states = [form.plant.states.index(name) for name in form.scheduling_states]
+    centre = np.r_[equations.nominal[states], np.mean(region.ends(form.plant.varying), axis=0)][None]
     candidates = np.vstack([centre[region.contains(names, centre)], region.sample(names, 1000)])
     points, values = evaluated(form.psi, names, candidates)
     nearest = int((np.abs(points - centre) / positive_or_one(np.ptp(points, axis=0))).sum(axis=1).argmin())
-    return _frozen(feedback, points[nearest], values[nearest])
+    return _frozen(realized, points[nearest], values[nearest])
 
 
-def _frozen(feedback: Feedback, point: Array, rho: Array) -> FrozenLoop:
-    form = feedback.design.form
+def _frozen(realized: Realized, point: Array, rho: Array) -> FrozenLoop:
+    form = realized.design.form
     return FrozenLoop(
         dict(zip([*form.scheduling_states, *form.plant.varying], point.tolist(), strict=True)),
         form.system.at(rho),
-        feedback.gain_at(rho, point[len(form.scheduling_states) :]),
+        realized.gain_at(rho, point[len(form.scheduling_states) :]),
     )

@@ -10,26 +10,26 @@ from sympy import Symbol
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.assessment.frozen_loops import FrozenLoop
 from incrsyn.embedding.system import quarters
+from incrsyn.equilibria.set_point import DEPENDENT
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import derivative
-from incrsyn.runtime.feedback import Feedback
-from incrsyn.runtime.set_point import DEPENDENT
+from incrsyn.realization.realized import Realized
 
 
-def with_load_feedback(feedback: Feedback, loop: FrozenLoop, point: Mapping[str, float]) -> Array:
+def with_load_feedback(realized: Realized, loop: FrozenLoop, point: Mapping[str, float]) -> Array:
     """[[A, B], [C, D]] of the frozen controller and its observer, from y and the known states to u.
 
     `point` has a value for each state and control.
     """
-    observer, gain = feedback.observer, feedback.design.observer
+    observer, gain = realized.deployment.observer, realized.design.observer
     assert observer is not None and gain is not None
-    plant, loads, kept = loop.plant, feedback.loads, observer.observed
-    n, ne, ny, nk = len(plant.A), len(observer.states), len(plant.Cy), len(observer.known)
+    plant, loads, kept = loop.plant, realized.deployment.loads, observer.observed
+    n, ne, ny, nk = realized.gain.order, len(observer.states), len(plant.Cy), len(observer.known)
     # Each signal below is a matrix that acts on the stack of these four.
     xc, estimate, y, known = np.split(np.eye(n + ne + ny + nk), np.cumsum([n, ne, ny]))
     load = estimate[len(kept) :]
 
-    x_star, u_star = np.split(_steady_slopes(feedback, point) @ load, [n])
+    x_star, u_star = np.split(_steady_slopes(realized, point) @ load, [len(plant.A)])
     deviation = y - plant.Cy @ x_star - plant.Dyw[:, loads] @ load
     Ac, Bc, Cc, Dc = quarters(loop.controller, n)
     u = u_star + Cc @ xc + Dc @ deviation
@@ -43,11 +43,11 @@ def with_load_feedback(feedback: Feedback, loop: FrozenLoop, point: Mapping[str,
     return np.vstack([Ac @ xc + Bc @ deviation, next_estimate, u])
 
 
-def _steady_slopes(feedback: Feedback, point: Mapping[str, float]) -> Array:
+def _steady_slopes(realized: Realized, point: Mapping[str, float]) -> Array:
     """Of (x*, u*) in each load: the change of least norm, as `SteadyEquations.set_point` takes it."""
-    equations, names = feedback.equations, feedback.equations.residual.names
+    equations, names = realized.equations, realized.equations.residual.names
     values = np.array([point.get(name, 0.0) for name in names])
-    loads = [Symbol(equations.plant.channels.outside[index]) for index in feedback.loads]
+    loads = [Symbol(realized.plant.channels.outside[index]) for index in realized.deployment.loads]
     by_loads = Program([derivative(row, load) for row in equations.residual.expressions for load in loads], names)
     rows = np.nan_to_num(equations.jacobian(values).reshape(equations.shape) * equations.units)
     lengths = positive_or_one(np.linalg.norm(rows, axis=1))[:, None]

@@ -13,7 +13,7 @@ from incrsyn.assessment.frozen_loops import frozen_loops
 from incrsyn.assessment.ports import Ports
 from incrsyn.assessment.responses import Responses
 from incrsyn.errors import Finding
-from incrsyn.runtime.feedback import Feedback
+from incrsyn.realization.realized import Realized
 from incrsyn.spec.model import Spec
 from incrsyn.wording import in_words
 
@@ -55,12 +55,12 @@ class Flaws:
 
 def _responses(ports: Ports) -> list[Responses]:
     """The last is that at the centre."""
-    loops = ports.all_closed(frozen_loops(ports.feedback, _POINTS)) if ports.actuators and ports.sensors else []
+    loops = ports.all_closed(frozen_loops(ports.realized, _POINTS)) if ports.actuators and ports.sensors else []
     return [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
 
 
-def flaws_of(feedback: Feedback) -> Flaws:
-    if not (responses := _responses(Ports(feedback))):
+def flaws_of(realized: Realized) -> Flaws:
+    if not (responses := _responses(Ports(realized))):
         return Flaws()
     noise = max(_excess(each).max() for each in responses) / AMPLIFIED
     if any(map(_ringing_pole, responses)):
@@ -69,17 +69,17 @@ def flaws_of(feedback: Feedback) -> Flaws:
     return Flaws(float(noise), float(thinness), float(tail))
 
 
-def loop_decay(feedback: Feedback) -> float:
+def loop_decay(realized: Realized) -> float:
     """The factor by which the loop settles in a step: its slowest pole, unless that is far below its bandwidth.
 
     Such a pole is cancelled, or is a tail. Neither is the pace that an observer should keep.
     """
-    radius, responses = spectral_radius(feedback.central_loop), _responses(Ports(feedback))
+    radius, responses = spectral_radius(realized.central_loop), _responses(Ports(realized))
     return min(radius, 1 - responses[-1].least_bandwidth / _FAR_BELOW) if responses else radius
 
 
-def loop_cautions(feedback: Feedback) -> Iterator[Finding]:
-    spec, ports = feedback.design.spec, Ports(feedback)
+def loop_cautions(realized: Realized) -> Iterator[Finding]:
+    spec, ports = realized.design.spec, Ports(realized)
     if responses := _responses(ports):
         yield from _noise(spec, ports, responses)
         yield from _thin_margin(spec, ports, responses)

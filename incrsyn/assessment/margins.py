@@ -36,7 +36,7 @@ class LoopMargins:
 
 
 def disk_margin(sensitivity: Matrices) -> float:
-    """1 / ||S - I/2||: zero for an unstable loop, and 2 for one without feedback."""
+    """1 / ||S - I/2||: zero for an unstable loop, and 2 for one without realized."""
     A, B, C, D = sensitivity
     return 1 / frozen_gain("l2", A, B, C, D - np.eye(len(D)) / 2)
 

@@ -17,7 +17,7 @@ from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import ZERO, derivative
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import Wiring, wire
-from incrsyn.runtime.feedback import Feedback
+from incrsyn.realization.realized import Realized
 
 Matrices = tuple[Array, Array, Array, Array]
 
@@ -54,27 +54,29 @@ class PortLoop:
 class Ports:
     """Opens a controller's own plant, or a changed one, at its actuators and sensors."""
 
-    def __init__(self, feedback: Feedback, changed: GeneralizedPlant | None = None) -> None:
-        self.feedback, self._is_changed = feedback, changed is not None
-        self.actuators, self.sensors = list(feedback.boundary.actuators), feedback.boundary.sensors
-        plant = changed or feedback.design.plant
+    def __init__(self, realized: Realized, changed: GeneralizedPlant | None = None) -> None:
+        self.realized, self._is_changed = realized, changed is not None
+        self.actuators, self.sensors = list(realized.boundary.actuators), realized.boundary.sensors
+        plant = changed or realized.design.plant
         terminals = [*self.actuators, *self.sensors]
         wiring = _tapped(plant, self.actuators, self.sensors)
         readings = {Symbol(name): wiring.signals[_seen(name)] for name in self.sensors}
         # An observer that estimates loads also feeds back the states that follow from the sensors.
-        self._feeds_loads_back = bool(feedback.loads) and not feedback.is_velocity
-        known = feedback.given if self._feeds_loads_back else []
+        self._feeds_loads_back = (
+            bool(realized.design.observer and realized.design.estimated_disturbances) and not realized.is_velocity
+        )
+        known = realized.given if self._feeds_loads_back else []
         rows = [
             *wiring.next.values(),
             *(wiring.signals[name] for name in terminals),
             *(wiring.signals[_seen(name) if name in terminals else name] for name in plant.channels.measurements),
-            *(substitute(feedback.boundary.known[name], readings) for name in known),
+            *(substitute(realized.boundary.known[name], readings) for name in known),
         ]
         added = [_added(name).name for name in terminals]
         self._sizes = len(plant.states), len(terminals), len(terminals)
         self._names = [*plant.symbols, *added]
         self._jacobian = _jacobian(rows, [*plant.states, *added, *plant.channels.controls], self._names)
-        equations = feedback.equations
+        equations = realized.equations
         self._elsewhere = dict(zip(equations.unknowns, equations.nominal.tolist(), strict=True))
 
     def closed(self, loop: FrozenLoop) -> PortLoop | None:
@@ -84,7 +86,7 @@ class Ports:
         if not self._is_changed:
             # The standard design's frozen plant is no Jacobian.
             system = replace(system, A=loop.plant.A)
-        controller = with_load_feedback(self.feedback, loop, point) if self._feeds_loads_back else loop.controller
+        controller = with_load_feedback(self.realized, loop, point) if self._feeds_loads_back else loop.controller
         if not (np.isfinite(system.matrix()).all() and np.isfinite(controller).all()):
             return None
         return PortLoop(loop.point, *system.closed_loop(controller), len(self.actuators))

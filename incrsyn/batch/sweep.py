@@ -71,6 +71,8 @@ def design_point(point: Point) -> tuple[Row, str | None]:
         row |= {f"{name}.{key}": value for key, value in run.metrics.items()}
         if run.left_region is not None or run.diverged is not None:
             notes.append(f"{name} {'left the region' if run.diverged is None else 'diverged'}")
+        elif run.settled is False:
+            notes.append(f"{name} did not settle")
     return row | {"notes": "; ".join(notes)}, serialized(controller)
 
 

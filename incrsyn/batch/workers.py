@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from functools import partial
+from multiprocessing.synchronize import Event
 from typing import TypeVar
 
 from incrsyn.batch.cluster import completed_on_cluster
@@ -54,9 +55,10 @@ def _alone(function: Callable[[Task], Result], task: Task) -> Result:
         return function(task)
 
 
-def _follow_parent() -> None:
+def _follow_parent(started: Event) -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it even if that is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    started.set()
 
     def wait() -> None:
         if parent := multiprocessing.parent_process():
@@ -71,10 +73,17 @@ def _processes(jobs: int) -> Iterator[Executor]:
     if sys.platform == "win32":
         jobs = min(jobs, _MOST_JOBS_ON_WINDOWS)
     others = set(multiprocessing.active_children())
-    executor = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
+    context = multiprocessing.get_context("spawn")
+    started = context.Event()
+    executor = ProcessPoolExecutor(jobs, context, _follow_parent, (started,))
     try:
         yield executor
     except BrokenExecutor:
+        if not started.is_set():
+            raise SolverError(
+                "no worker process could start: each imports your script again, and that starts workers of its own",
+                'Put the script\'s work under the guard `if __name__ == "__main__":`, or use jobs=1.',
+            ) from None
         remedy = "Run the command again, with fewer jobs if memory ran out. Files that were written are kept."
         raise SolverError("a worker process died", remedy) from None
     finally:

@@ -14,6 +14,8 @@ def command(
       incrsyn check paper.yaml
     """
     from incrsyn.embedding.load_ranges import embedded
+    from incrsyn.guarantee.assumptions import state_sources
+    from incrsyn.guarantee.gaps import second_readings
     from incrsyn.pipeline import chosen_solver
     from incrsyn.planning.inputs import Inputs
     from incrsyn.planning.set_points import advising_ranges, set_point_ranges
@@ -42,9 +44,13 @@ def command(
         "y": channels.measurements,
         "z": channels.performance,
     }
+    needs = []
     if controlled:
         boundary = boundary_of(plant)
         lists |= {"sensors": boundary.sensors, "actuators": list(boundary.actuators)}
+        terminal.tell("warning", second_readings(spec, boundary.readings.further))
+        sources_of_states = state_sources(model.form, boundary, incremental and spec.observer is not None)
+        needs = [*describe.wiring(spec, boundary), *describe.must_know(sources_of_states, incremental)]
     equations = [
         f"{name}{'+' * (index < len(plant.states))} = {spec.brief(value, 5, describe.WIDEST)}"
         for index, (name, value) in enumerate(plant.rows)
@@ -55,13 +61,7 @@ def command(
         *describe.labelled("wiring", list(dict.fromkeys(equations))),
         *describe.scheduling(model.form, model.ranges),
         *([("vertices", str(2 ** len(model.ranges)))] if len(model.ranges) <= limits.VERTEX_VARIABLES else []),
-        *(
-            describe.must_know(
-                describe.state_sources(model.form, incremental and spec.observer is not None), incremental
-            )
-            if controlled
-            else ()
-        ),
+        *needs,
         ("scenarios", ", ".join(f"{name} ({run.steps} steps)" for name, run in spec.scenarios.items()) or "none"),
         *describe.labelled("they rest at", filter(None, [set_point_ranges(plant, spec)])),
     ]

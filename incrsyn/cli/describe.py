@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from incrsyn.design import Design
     from incrsyn.embedding.form import AffineForm
+    from incrsyn.plant.boundary import Boundary
     from incrsyn.plant.generalized import GeneralizedPlant
+    from incrsyn.realization.realized import Realized
     from incrsyn.spec.model import Spec
 
 Rows = Iterator[tuple[str, str]]
@@ -58,16 +60,15 @@ def insertions(spec: Spec, plant: GeneralizedPlant) -> Rows:
     )
 
 
-def state_sources(form: AffineForm, observed: bool) -> dict[str, str]:
-    """For each state that the controller must know, where it comes from."""
-    from incrsyn.plant.boundary import boundary_of
-
-    known, own = boundary_of(form.plant).known, form.plant.wiring.owners
-    missing = "estimated by the observer" if observed else "not measured"
-    return {
-        name: missing if name not in known else "its own filter" if name in own else "from the sensors"
-        for name in form.scheduling_states
-    }
+def wiring(spec: Spec, boundary: Boundary) -> Rows:
+    """What the controller's inputs read, where that is more than a plant output."""
+    lines = [
+        f"{sensor} reads with {', '.join(loads)} in it" for sensor, loads in boundary.readings.carried.items() if loads
+    ]
+    for each in boundary.readings.further:
+        value = spec.diagram.signals.get(each.name) if each.name == each.signal else each.value
+        lines.append(f"{each.name}{f' = {spec.brief(value)}' if value is not None else ''} is measured, and an input")
+    return labelled("readings", lines)
 
 
 def must_know(sources: dict[str, str], can_observe: bool) -> Rows:
@@ -93,33 +94,29 @@ def _shrinks(decay: float, spec: Spec) -> str:
 
 
 def _controller(design: Design) -> str:
-    from incrsyn.design import VertexLaw
-    from incrsyn.expressions.terms import names_of
-
-    law, method = design.law, design.origin["method"]
-    if isinstance(law, VertexLaw):
-        words = f"{'a blend of vertex controllers' if len(law.gains) > 1 else 'linear'}, by the method {method}"
-    else:
-        slow = ", ".join(sorted(names_of(*law.claim.storage.basis)))
-        words = "pointwise: each step computes its gain" + f", from a storage that depends on {slow}" * bool(slow)
+    method = design.origin["method"]
+    words = design.law.description + f", by the method {method}" * bool(design.law.vertices)
     return words + "; in the velocity realization" * (
         design.is_incremental and design.spec.settings.realization == "velocity"
     )
 
 
-def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
+def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """The rows to print, and the same as a record."""
-    from incrsyn.design import VertexLaw
     from incrsyn.expressions.algebra import text
+    from incrsyn.guarantee import sentences
+    from incrsyn.guarantee.assumptions import assumptions_of
 
-    spec, origin, margin = design.spec, design.origin, design.law.margin
-    sources = state_sources(design.form, design.observer is not None)
+    design, assumptions = realized.design, assumptions_of(realized)
+    spec, origin, margin, sources = design.spec, design.origin, design.law.margin, assumptions.exact_states
     backoff = gamma / optimum - 1 if gamma and isinstance(optimum := origin["optimum"], float) else None
     rows = [
         *insertions(spec, design.plant),
+        *wiring(spec, realized.boundary),
         *scheduling(design.form, design.law.ranges),
         ("controller", _controller(design)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
+        ("holds for", sentences.bounded_signals(design, assumptions)),
         ("certificate", f"proven {design.law.proof}, margin {margin:g}"),
     ]
     if backoff is not None:
@@ -130,7 +127,7 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
     rows += must_know(sources, design.is_incremental)
     if design.observer:
         rows.append(("observer", f"its error {_shrinks(design.observer.decay, spec)}"))
-        rows.append(("", "the guarantee holds for exact estimates; with the observer's, the loop still converges"))
+    rows += labelled("assumes", sentences.of_the_loop(design, assumptions))
     record = {
         "name": spec.name,
         "design": design.kind,
@@ -141,8 +138,10 @@ def design_summary(design: Design, gamma: float | None) -> tuple[list[tuple[str,
         "method": origin["method"],
         "solver": origin["solver"],
         "scheduling": dict(zip(map(text, design.form.psi), design.law.ranges, strict=True)),
-        "vertices": len(design.law.gains) if isinstance(design.law, VertexLaw) else 0,
+        "vertices": design.law.vertices,
         "must_know": sources,
+        "inputs": realized.signals.inputs,
+        "assumptions": assumptions.record(),
         "inserted_filters": [added.signal for added in design.plant.insertions],
     }
     return rows, record

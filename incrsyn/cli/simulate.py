@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 # The designs of one spec, which share their plots.
 Group = dict[str, "Controller"]
+_MOST_STEPS = 8
 
 
 def command(
@@ -34,6 +36,7 @@ def command(
         Path | None, typer.Option("--spec", metavar="OTHER", help="Use this spec's plant and scenarios.")
     ] = None,
     continuous: Annotated[bool, typer.Option("--continuous", help="Integrate the differential equation.")] = False,
+    with_rho: Annotated[bool, typer.Option("--rho", help="Also plot the scheduling variables.")] = False,
     realization: options.RealizationOption = None,
     settings: options.SetOption = None,
     output: options.FolderOption = Path(),
@@ -71,7 +74,7 @@ def command(
             continue
         folder = output / name if len(groups) > 1 else output
         names = list(dict.fromkeys(scenarios or spec.scenarios))
-        code = max(code, _run_group(group, names, changed, continuous, folder, as_json))
+        code = max(code, _run_group(group, names, changed, continuous, with_rho, folder, as_json))
     raise typer.Exit(code)
 
 
@@ -92,11 +95,11 @@ def _grouped(paths: list[Path], settings: list[str] | None, realization: str | N
 
 
 def _run_group(
-    group: Group, names: list[str], changed: Spec | None, continuous: bool, folder: Path, as_json: bool
+    group: Group, names: list[str], changed: Spec | None, continuous: bool, with_rho: bool, folder: Path, as_json: bool
 ) -> int:
     from incrsyn.controller import design_of
     from incrsyn.plots.runs import comparison_figure, scenario_figure
-    from incrsyn.simulation.metrics import as_csv
+    from incrsyn.simulation.columns import as_csv
 
     controllers, code, drawn = [group[kind] for kind in sorted(group)], 0, []
     spec = changed or controllers[0].spec
@@ -114,12 +117,12 @@ def _run_group(
                 files: dict[Path, bytes | str] = {
                     path: as_csv(run.columns) for path, run in zip(tables, runs, strict=True)
                 }
-                write_files(files | {(plot := folder / f"{stem}.png"): scenario_figure(drawn[-1])})
+                write_files(files | {(plot := folder / f"{stem}.png"): scenario_figure(drawn[-1], with_rho)})
         except InputError as error:
             code = max(code, terminal.report(error, {"name": spec.name, "scenario": name} if as_json else None))
             continue
         for controller, run, table in zip(controllers, runs, tables, strict=True):
-            code = max(code, _tell(controller, run, spec, table, plot, as_json))
+            code = max(code, _tell(controller, run, spec, continuous, table, plot, as_json))
     if len(controllers) > 1 and len(drawn) > 1:
         write_files(
             {(path := folder / f"{file_stem(controllers[0].spec.name)}.comparison.png"): comparison_figure(drawn)}
@@ -141,6 +144,23 @@ def _figure(key: str, value: float | None, spec: Spec) -> str:
     return f"{key.replace('_', ' ')} {shown}{unit}"
 
 
+def _details(run: Run, spec: Spec) -> Iterator[str]:
+    """The figures of each tracking signal if there are several, and of each step if there are several."""
+    unit = spec.shown_time_unit
+    for name, signal in run.signals.items() if spec.diagram.channels.tracking and run.diverged is None else ():
+        if len(run.signals) > 1:
+            figures = (_figure(key, value, spec) for key, value in signal.items() if key != "steps")
+            yield f"  {name}: {', '.join(figures)}"
+        for step in signal["steps"][:_MOST_STEPS] if len(signal["steps"]) > 1 else ():
+            cause = (
+                f"{step['cause']} {'of' if step['cause'] in ('step', 'start') else 'with a peak of'} {step['size']:.3g}"
+            )
+            keys = ["settling_time", *["overshoot"] * (step["overshoot"] is not None)]
+            yield f"    at {step['time']:g} {unit}, {cause}: {', '.join(_figure(key, step[key], spec) for key in keys)}"
+        if len(signal["steps"]) > _MOST_STEPS:
+            yield f"    and {len(signal['steps']) - _MOST_STEPS} more, which --json lists"
+
+
 def _protect_samples(spec: Spec, tables: list[Path]) -> None:
     """A scenario's input file must not be replaced by results. A controller file knows only its name."""
     inputs = {PurePath(run.file).name for run in spec.scenarios.values() if run.file}
@@ -153,8 +173,11 @@ def _protect_samples(spec: Spec, tables: list[Path]) -> None:
                 raise InputError("the results would overwrite a scenario's input file", remedy, str(table))
 
 
-def _tell(controller: Controller, run: Run, spec: Spec, table: Path, plot: Path, as_json: bool) -> int:
+def _tell(
+    controller: Controller, run: Run, spec: Spec, continuous: bool, table: Path, plot: Path, as_json: bool
+) -> int:
     from incrsyn.simulation.guidance import exit_remedy
+    from incrsyn.simulation.run import record_of
 
     if as_json:
         record = {
@@ -164,16 +187,16 @@ def _tell(controller: Controller, run: Run, spec: Spec, table: Path, plot: Path,
             "realization": controller.realization,
             "gamma": controller.gamma,
         }
-        verdict = {"left_region": run.left_region, "diverged": run.diverged, "notes": run.notes}
-        verdict["warnings"] = tuple(map(str, controller.warnings))
-        terminal.show_json(record | run.metrics | verdict | {"csv": str(table), "plot": str(plot)})
+        files = {"csv": str(table), "plot": str(plot)}
+        terminal.show_json(record | record_of(run) | {"warnings": list(map(str, controller.warnings))} | files)
     else:
         figures = (_figure(key, value, controller.spec) for key, value in run.metrics.items())
-        terminal.show(f"{run.scenario} ({run.design}): {', '.join(figures)}", f"  wrote {table}, {plot}")
+        terminal.show(f"{run.scenario} ({run.design}): {', '.join(figures)}")
+        terminal.show(*_details(run, controller.spec), f"  wrote {table}, {plot}")
     for note in run.notes:
         terminal.message(f"note: {run.scenario} ({run.design}): {note}")
     if run.design == "standard" or (run.left_region is None and run.diverged is None):
         return 0
-    remedy = exit_remedy(controller, run, spec)
+    remedy = exit_remedy(controller, run, spec, continuous)
     what = "left the region" if run.diverged is None else "diverged"
     return terminal.report(GuaranteeError(f"the guarantee does not hold for '{run.scenario}': the run {what}", remedy))

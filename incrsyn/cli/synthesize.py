@@ -30,7 +30,7 @@ class _Result:
 
 
 def _design(job: _Job) -> _Result:
-    from incrsyn.controller import design_of
+    from incrsyn.controller import realized_of
     from incrsyn.storage.controller_file import file_name, serialized
 
     result = _Result()
@@ -40,7 +40,7 @@ def _design(job: _Job) -> _Result:
         controller = incrsyn.synthesize(spec, progress=job.progress, **job.keywords)
         result.warnings = controller.warnings
         result.file_name, result.content = file_name(spec.name, controller.design), serialized(controller)
-        result.rows, result.record = describe.design_summary(design_of(controller), controller.gamma)
+        result.rows, result.record = describe.design_summary(realized_of(controller), controller.gamma)
     # Whatever goes wrong with one spec must not stop the others.
     except Exception as error:
         result.error = error

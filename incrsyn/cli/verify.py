@@ -34,16 +34,18 @@ def command(
         if as_json:
             starts = {name: start and _record(start) for name, start in proof.starts.items()}
             record = {"file": str(path), "verified": True, "exit_code": 0, "gamma": proof.gamma, "margin": proof.margin}
-            terminal.show_json(record | {"starts": starts})
+            terminal.show_json(record | {"assumptions": proof.assumptions, "starts": starts})
             continue
         claim = "" if proof.gamma is None else f"gamma {proof.gamma!r} "
         rows = [
             ("plant", "derived again from the spec; the file agrees"),
             ("embedding", "the scheduling set covers the region"),
             ("certificate", f"{claim}holds {proof.proof}, margin {proof.margin:g}"),
+            *describe.labelled("it says", proof.statement),
+            *describe.labelled("it assumes", proof.conditions),
             *describe.labelled("safe start", (f"{name}: {_words(start)}" for name, start in proof.starts.items())),
         ]
-        if any(start and math.inf not in start.offsets.values() for start in proof.starts.values()):
+        if any(start and any(start.offsets.values()) for start in proof.starts.values()):
             rows.append(
                 (
                     "",
@@ -62,9 +64,10 @@ def _record(start: SafeStart) -> dict[str, Any]:
 def _words(start: SafeStart | None) -> str:
     if start is None:
         return "none; its reference cannot be followed inside the region"
+    covered = f"the scenario as written is {'covered' if start.covers_initial else 'not covered'}"
     if math.inf in start.offsets.values():
-        return "anywhere, since the region is unbounded"
+        return f"anywhere, since the region is unbounded; {covered}"
     if not any(start.offsets.values()):
-        return "none is proven; its steady state jumps too far or touches the region's edge"
+        return "none is proven; its steady state jumps too far or is at the region's edge, or a parameter strays"
     offsets = " or ".join(f"{name} within {offset:g}" for name, offset in start.offsets.items())
-    return f"{offsets} of x*; the scenario as written is {'covered' if start.covers_initial else 'not covered'}"
+    return f"{offsets} of x*; {covered}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from sympy import Symbol
 
 from incrsyn import deadline
 from incrsyn.arrays import Array
@@ -13,9 +14,9 @@ from incrsyn.crosscheck.model import IDENTITY, check_embedding, check_frozen_loo
 from incrsyn.crosscheck.probes import scattered
 from incrsyn.design import Design
 from incrsyn.errors import CrossCheckError
-from incrsyn.runtime.controller import Deployment, State
-from incrsyn.runtime.feedback import Feedback
-from incrsyn.runtime.memory import Status
+from incrsyn.realization.realized import Realized
+from incrsyn.runtime.controller import step
+from incrsyn.runtime.state import Status
 
 _POINTS, _ESTIMATES = 4, 300
 
@@ -23,12 +24,11 @@ _POINTS, _ESTIMATES = 4, 300
 def check_design(design: Design) -> None:
     """Raises CrossCheckError if a claim of the design is seen to be false."""
     deadline.stage("cross-checking the result")
-    deployment = Deployment(design, "trajectory")
-    feedback = deployment.feedback
+    realized = Realized(design, "trajectory")
 
     def gain_at(rho: Array, varying: Array) -> Array:
-        gain, is_proven = feedback.gain.apply(
-            rho, varying, varying, np.eye(len(design.plant.states) + len(feedback.offset))
+        gain, is_proven = realized.gain.apply(
+            rho, varying, varying, np.eye(design.order + len(design.plant.channels.measurements))
         )
         if not is_proven:
             raise CrossCheckError("the step's own test fails at a state of the region")
@@ -38,67 +38,66 @@ def check_design(design: Design) -> None:
         check_embedding(design.form, design.law, design.is_incremental)
         check_frozen_loops(design.form, design.law, design.is_incremental, design.objective, gain_at)
         if design.is_incremental:
-            _check_rest(deployment)
-            _check_set_point(feedback)
+            _check_rest(realized)
+            _check_set_point(realized)
         if design.observer:
-            _check_observer(feedback)
+            _check_observer(realized)
 
 
 def _undisturbed(
-    feedback: Feedback, count: int, generator: np.random.Generator
+    realized: Realized, count: int, generator: np.random.Generator
 ) -> list[tuple[Array, Array, Array, Array]]:
     """Points with no disturbance and controls within their limits; each whole, and as x, the commands and u."""
-    plant, channels = feedback.design.plant, feedback.design.plant.channels
+    plant, channels = realized.design.plant, realized.design.plant.channels
     points = scattered(plant, count, generator)
     x, loads, commands, u = (
         [plant.symbols.index(name) for name in names]
         for names in (plant.states, channels.disturbances, (*channels.references, *plant.varying), channels.controls)
     )
-    points[:, loads], points[:, u] = 0, np.clip(points[:, u], feedback.saturation.low, feedback.saturation.high)
+    saturation, filters = realized.deployment.saturation, [*map(plant.symbols.index, realized.signals.filters)]
+    points[:, loads], points[:, u] = 0, np.clip(points[:, u], saturation.low, saturation.high)
+    points[:, filters] = saturation.confined(points[:, filters])
     return [(point, point[x], point[commands], point[u]) for point in points]
 
 
-def _check_rest(deployment: Deployment) -> None:
+def _check_rest(realized: Realized) -> None:
     """On its steady state the controller gives u* and stays at zero. Any point may lie on a steady state."""
-    feedback = deployment.feedback
-    plant, n = feedback.design.plant, len(feedback.design.plant.states)
-    signals, nr = plant.wiring.signals, len(plant.channels.references)
-    wanted = [*(plant.wiring.next[name] for name in deployment.filters), *map(signals.get, deployment.outputs)]
+    deployment, plant, names, order = realized.deployment, realized.plant, realized.signals, realized.design.order
+    signals, nr = plant.wiring.signals, len(names.references)
+    wanted = [*(plant.wiring.next[name] for name in names.filters), *map(signals.get, names.outputs)]
     expected = Equations(wanted, plant.symbols)
-    sensors = Equations([signals[name] for name in feedback.boundary.sensors], plant.symbols)
+    further = {each.name: plant.wiring.wired(each.value) for each in realized.boundary.readings.further}
+    given = [*plant.channels.references, *plant.varying, *names.unmeasured]
+    read = [*map(signals.get, names.sensors), *map(Symbol, given), *map(further.get, names.further)]
+    inputs = Equations(read, plant.symbols)
     readings = Equations([signals[name] for name in plant.channels.measurements], plant.symbols)
-    margins = Equations(feedback.boundary.clip_margins, plant.symbols)
-    gain = np.abs(feedback.gain_at(feedback.gain.centre, feedback.varying.usual))
-    for point, x, commands, u in _undisturbed(feedback, _POINTS, np.random.default_rng(4)):
-        unmeasured, filters = (
-            x[[plant.states.index(name) for name in names]] for names in (feedback.unmeasured, deployment.filters)
-        )
-        rest = deployment.at_rest()
-        memory = replace(rest.memory, started=True, controls=u, references=commands[:nr], varying=commands[nr:])
-        if feedback.observer:
-            memory.estimate[: len(feedback.observer.observed)] = x[feedback.observer.observed]
-        target = np.r_[x, u, np.zeros(feedback.target_size - len(x) - len(u))]
-        state, status = deployment.step(
-            State(filters, rest.outputs, memory), np.r_[sensors(point[None])[0], commands, unmeasured], target
-        )
-        if status & Status.NOT_FINITE or (margins(point[None]) < 0).any():
+    margins = Equations(realized.boundary.clip_margins, plant.symbols)
+    gain = np.abs(realized.gain_at(realized.gain.centre, deployment.varying.usual))
+    for point, x, commands, u in _undisturbed(realized, _POINTS, np.random.default_rng(4)):
+        state = replace(deployment.reset(), started=True, controls=u, references=commands[:nr], varying=commands[nr:])
+        state.filters = x[deployment.start.in_steady_state]
+        if deployment.observer:
+            state.estimate[: len(deployment.observer.observed)] = x[deployment.observer.observed]
+        target = np.r_[x, u, np.zeros(deployment.target_size - len(x) - len(u))]
+        taken = step(deployment, state, inputs(point[None])[0], target)
+        if taken.status & Status.NOT_FINITE or (margins(point[None]) < 0).any():
             continue
         # What rounding in y can do to the controller's state and to u.
-        noise, noisy = gain[:, n:] @ readings.sizes(point[None])[0], point.copy()
-        noisy[len(plant.variables) - len(u) : len(plant.variables)] += np.copysign(noise[n:], u)
-        errors = np.r_[state.memory.controller, np.r_[state.filters, state.outputs] - expected(point[None])[0]]
-        if (np.abs(errors) > IDENTITY * np.r_[noise[:n], expected.sizes(noisy[None])[0]]).any():
+        noise, noisy = gain[:, order:] @ readings.sizes(point[None])[0], point.copy()
+        noisy[len(plant.variables) - len(u) : len(plant.variables)] += np.copysign(noise[order:], u)
+        errors = np.r_[taken.state.controller, np.r_[taken.state.filters, taken.outputs] - expected(point[None])[0]]
+        if (np.abs(errors) > IDENTITY * np.r_[noise[:order], expected.sizes(noisy[None])[0]]).any():
             raise CrossCheckError("the deployed controller does not stay on its steady state")
 
 
-def _check_set_point(feedback: Feedback) -> None:
+def _check_set_point(realized: Realized) -> None:
     """Where the step says that it has found a set-point, the plant rests there with no tracking error."""
-    plant, equations = feedback.design.plant, feedback.equations
+    plant, equations = realized.design.plant, realized.equations
     n, nw, nr = len(plant.states), len(plant.channels.outside), len(plant.channels.references)
     rows = [*plant.wiring.next.values(), *(plant.wiring.signals[name] for name in equations.zeros)]
     written = Equations(rows, [*equations.unknowns, *plant.channels.outside, *plant.varying])
     # The references that come nearest to making the region's centre a steady state.
-    size, w = len(equations.unknowns), np.r_[np.zeros(nw), feedback.varying.usual]
+    size, w = len(equations.unknowns), np.r_[np.zeros(nw), realized.deployment.varying.usual]
     centre = np.r_[equations.nominal, w][None]
     slopes, errors = written.jacobians(centre)[0, n:, size : size + nr], written(centre)[0, n:]
     if not (np.isfinite(slopes).all() and np.isfinite(errors).all()):
@@ -115,14 +114,14 @@ def _check_set_point(feedback: Feedback) -> None:
         raise CrossCheckError("a set-point's steady state is not a fixed point of the plant")
 
 
-def _check_observer(feedback: Feedback) -> None:
+def _check_observer(realized: Realized) -> None:
     """From estimates near and far, outside the region too."""
-    plant, claim, observer = feedback.design.plant, feedback.design.observer, feedback.observer
+    plant, claim, observer = realized.design.plant, realized.design.observer, realized.deployment.observer
     assert claim is not None and observer is not None
     following = Equations([plant.wiring.next[plant.states[index]] for index in observer.observed], plant.symbols)
     readings = Equations([plant.wiring.signals[name] for name in plant.channels.measurements], plant.symbols)
-    generator, loads = np.random.default_rng(5), np.zeros(len(feedback.loads))
-    cases = _undisturbed(feedback, _ESTIMATES, generator)
+    generator, loads = np.random.default_rng(5), np.zeros(len(realized.deployment.loads))
+    cases = _undisturbed(realized, _ESTIMATES, generator)
     points = np.array([point for point, *_ in cases])
     spread = np.r_[np.ptp(points[:, observer.observed], axis=0), loads + 1]
     results = following(points), readings(points), following.sizes(points), readings.sizes(points)

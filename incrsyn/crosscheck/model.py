@@ -16,7 +16,7 @@ from incrsyn.errors import CrossCheckError
 from incrsyn.expressions.program import Program
 from incrsyn.lmi.frozen import frozen_gain, least_supply
 from incrsyn.lmi.objectives import Objective
-from incrsyn.runtime.path_mean import PathMean
+from incrsyn.realization.path_mean import path_mean_of
 
 _POINTS, _PAIRS, _FROZEN = 400, 12, 12
 # Far above rounding, which slow modes and cancelling terms magnify, and far below any fault that matters.
@@ -34,7 +34,7 @@ def check_embedding(form: AffineForm, law: Law, incremental: bool) -> None:
     psi = Program(form.psi, form.arguments)
     _check_inside(psi.rows(points[:, scheduled]), law)
     pairs = [*zip(points[:_PAIRS], points[_PAIRS : 2 * _PAIRS], strict=True), *across_switches(plant, points)]
-    path_mean = PathMean(form, law.ranges) if incremental else None
+    path_mean = path_mean_of(form, law.ranges) if incremental else None
     measured = slice(len(plant.rows) - len(plant.channels.measurements), None)
     largest = np.tensordot(
         np.r_[1.0, np.abs(np.reshape(law.ranges, (-1, 2))).max(axis=1)], np.abs(form.system.matrix()), 1

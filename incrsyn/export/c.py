@@ -9,20 +9,20 @@ from typing import Any
 
 import jinja2
 
-from incrsyn.controller import Controller, deployment_of
+from incrsyn.controller import Controller, realized_of
+from incrsyn.equilibria import set_point
 from incrsyn.errors import InputError
 from incrsyn.export.c_syntax import Dialect, identifier, identifiers, prefix_for
 from incrsyn.export.example import example_context
 from incrsyn.export.ports import input_roles
 from incrsyn.export.stack import stack_bound
-from incrsyn.expressions.program import SMALL_DENOMINATOR, Program
+from incrsyn.expressions.program import Program
 from incrsyn.files import write_files
-from incrsyn.runtime import path_mean, saturation, set_point, start, varying
-from incrsyn.runtime.controller import Deployment
-from incrsyn.runtime.feedback import Feedback
-from incrsyn.runtime.memory import Status
-from incrsyn.runtime.pointwise import SHARES, PointwiseGain
-from incrsyn.runtime.weights import OUTSIDE
+from incrsyn.runtime import path_mean, saturation, start, varying
+from incrsyn.runtime.deployment import Deployment
+from incrsyn.runtime.pointwise_gain import SHARES
+from incrsyn.runtime.state import Status
+from incrsyn.runtime.vertex_gain import OUTSIDE
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("incrsyn.export"),
@@ -43,14 +43,9 @@ def export_c(
 ) -> list[Path]:
     """Write the header, the source and an example program. With `scenario`, also its precomputed trajectory."""
     code = controller_code(controller, prefix, single)
-    dialect = Dialect(code.prefix, single)
-    example = (
-        code.context | example_context(deployment_of(controller), dialect, scenario) | {"helpers": dialect.helpers}
-    )
-    texts = code.files | {f"{code.prefix}_example.c": render("example.c", example)}
-    if scenario is not None:
-        texts[f"{code.prefix}_trajectory.h"] = render("trajectory.h", example)
-    files = {Path(folder, name): text for name, text in texts.items()}
+    files = {
+        Path(folder, name): text for name, text in (code.files | example_files(controller, code, scenario)).items()
+    }
     write_files(files)
     return list(files)
 
@@ -65,13 +60,17 @@ class Code:
 
 
 def controller_code(controller: Controller, prefix: str | None, single: bool) -> Code:
+    """Print the controller's record and its step as C."""
     if prefix is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", prefix):
         raise InputError(
             f"'{prefix}' is not a C identifier", "Use up to 48 ASCII letters, digits and '_', a letter first."
         )
-    prefix = prefix or prefix_for(controller.spec.name) + "_standard" * (controller.design == "standard")
-    dialect = Dialect(prefix, single)
-    context = _controller_context(controller, deployment_of(controller), dialect)
+    spec = controller.spec
+    prefix = prefix or prefix_for(spec.name) + "_standard" * (controller.design == "standard")
+    dialect, deployment = Dialect(prefix, single), realized_of(controller).deployment
+    period = f"{controller.sample_time} {identifier(spec.time_unit)}" if spec.has_sample_time else ""
+    context = _sizes(deployment) | _syntax(dialect) | _contents(deployment, dialect)
+    context |= {"kind": controller.design, "sample_time": period}
     source = render("controller.c", context | {"helpers": dialect.helpers})
     # The header states the stack, and declares the types that the stack is computed from.
     stack = stack_bound(render("controller.h", context | {"stack": 0}) + source)
@@ -79,113 +78,109 @@ def controller_code(controller: Controller, prefix: str | None, single: bool) ->
     return Code(prefix, {f"{prefix}_controller.h": header, f"{prefix}_controller.c": source}, context)
 
 
+def example_files(controller: Controller, code: Code, scenario: str | None) -> dict[str, str]:
+    """The example program by its file name, and with `scenario` the header that holds its trajectory."""
+    context = code.context | example_context(realized_of(controller), code.prefix, scenario)
+    files = {f"{code.prefix}_example.c": render("example.c", context)}
+    return files | ({} if scenario is None else {f"{code.prefix}_trajectory.h": render("trajectory.h", context)})
+
+
 def render(name: str, context: dict[str, Any]) -> str:
+    """Fill in one of the templates."""
     return _TEMPLATES.get_template(f"{name}.jinja").render(context)
 
 
 def _programs(deployment: Deployment) -> dict[str, Program]:
-    feedback, start = deployment.feedback, deployment.start
-    design, gain, observer = feedback.design, feedback.gain, feedback.observer
+    """Those that the templates call for this controller. C warns of a function that is never called."""
+    gain, observer, scheduling = deployment.gain, deployment.observer, deployment.scheduling
     programs = {
         "sensing": deployment.sensing,
         "acting": deployment.acting,
-        "present": start.present,
-        "holding": start.holding[0],
+        "present": deployment.start.present,
+        "holding": deployment.start.holding,
     }
-    if deployment.early_outputs:
-        programs["early"] = deployment.early
-    if design.form.psi:
-        programs |= {"psi": feedback.psi} | (
-            {"potentials": feedback.path_mean.potentials} if feedback.path_mean else {}
-        )
-    if design.is_incremental:
-        programs |= {"residual": feedback.equations.residual, "jacobian": feedback.equations.jacobian}
+    if scheduling.psi.expressions:
+        programs["psi"] = scheduling.psi
+        if scheduling.path_mean:
+            programs["potentials"] = scheduling.path_mean.potentials
+        if slabs := scheduling.region.slabs:
+            programs["slabs"] = Program([slab.expression for slab in slabs], scheduling.psi.names)
+    if deployment.is_incremental:
+        programs |= {"residual": deployment.equations.residual, "jacobian": deployment.equations.jacobian}
     if observer:
-        programs |= {"prediction": observer.prediction} | (
-            {"scheduling": observer.scheduling} if feedback.scheduled else {}
-        )
-    if isinstance(gain, PointwiseGain) and gain.storage.basis:
-        programs["basis"] = gain.basis
-    if slabs := design.plant.region.seen_through(design.form.arguments).slabs:
-        programs["slabs"] = Program([slab.expression for slab in slabs], design.form.arguments)
-    return programs
+        programs["prediction"] = observer.prediction
+        if scheduling.states:
+            programs["scheduling"] = observer.scheduling
+    return programs | gain.programs
 
 
-def _region_context(feedback: Feedback) -> dict[str, Any]:
-    """The slabs and the cells that the step can test, since they involve only psi's arguments."""
-    names = feedback.design.form.arguments
-    region = feedback.design.plant.region.seen_through(names)
+def _sizes(deployment: Deployment) -> dict[str, int]:
+    """The templates' names for the sizes. FILTERS and CONTROLS are where those start among a step's values."""
+    signals, scheduling, observer = deployment.signals, deployment.scheduling, deployment.observer
     return {
-        "slabs": [(slab.low, slab.high) for slab in region.slabs],
-        "cells": region.cells,
-        "cell_columns": [names.index(name) for name in region.cells.names] if region.cells else [],
+        "NX": deployment.equations.order,
+        "NC": deployment.gain.order,
+        "NU": len(signals.controls),
+        "NY": len(deployment.y_offset),
+        "NR": len(signals.references),
+        "NW": deployment.Dyw.shape[1],
+        "NT": len(signals.varying),
+        "NV": len(deployment.equations.unknowns),
+        "NZERO": deployment.equations.shape[0],
+        "NSENSORS": len(signals.sensors),
+        "NS": len(scheduling.states),
+        "NA": len(scheduling.psi.names),
+        "NG": len(deployment.sensing.expressions) - len(deployment.y_offset),
+        "NP": len(scheduling.psi.expressions),
+        "NE": len(observer.states) if observer else 0,
+        "ND": len(deployment.loads),
+        "NIN": len(signals.inputs),
+        "NF": len(signals.filters),
+        "NOUT": len(signals.outputs),
+        "FILTERS": signals.at_filters.start,
+        "CONTROLS": signals.at_controls.start,
     }
 
 
-def _controller_context(controller: Controller, deployment: Deployment, dialect: Dialect) -> dict[str, Any]:
-    feedback = deployment.feedback
-    design, equations, programs = feedback.design, feedback.equations, _programs(deployment)
-    channels, system = design.plant.channels, design.form.system
-    sizes = {
-        "NX": len(design.plant.states),
-        "NU": len(channels.controls),
-        "NY": len(channels.measurements),
-        "NR": len(channels.references),
-        "NW": len(channels.outside),
-        "NT": len(design.plant.varying),
-        "NV": len(equations.unknowns),
-        "NZERO": equations.shape[0],
-        "NSENSORS": len(feedback.boundary.sensors),
-        "NS": len(feedback.scheduled),
-        "NA": len(design.form.arguments),
-        "NG": len(feedback.given),
-        "NP": len(design.form.psi),
-        "NE": len(feedback.observer.states) if feedback.observer else 0,
-        "ND": len(feedback.loads),
-        "NIN": len(deployment.inputs),
-        "NF": len(deployment.filters),
-        "NOUT": len(deployment.outputs),
-    }
+def _syntax(dialect: Dialect) -> dict[str, Any]:
+    """How to write numbers, and the tolerances that suit their precision."""
     rounding = float(dialect.limits.eps)
-    return (
-        sizes
-        | _region_context(feedback)
-        | {
-            "p": dialect.prefix,
-            "real": f"{dialect.prefix}_real",
-            "f": dialect.suffix,
-            "number": dialect.number,
-            "array": dialect.array,
-            "controller": controller,
-            "time_unit": identifier(design.spec.time_unit) if design.spec.has_sample_time else None,
-            "design": design,
-            "deployment": deployment,
-            "feedback": feedback,
-            "incremental": design.is_incremental,
-            "velocity": feedback.is_velocity,
-            "pointwise": isinstance(feedback.gain, PointwiseGain),
-            "equations": equations,
-            "system": system,
-            "status": {flag.name.lower(): flag.value for flag in Status if flag.name},
-            "inputs": list(zip(identifiers(deployment.inputs), input_roles(deployment), strict=True)),
-            "outputs": identifiers(deployment.outputs),
-            "early": [deployment.outputs.index(name) for name in deployment.early_outputs],
-            "filters": identifiers(deployment.filters),
-            "unknowns": identifiers(equations.unknowns),
-            "functions": [
-                dialect.function(name, program.expressions, program.names) for name, program in programs.items()
-            ],
-            "quadrature": path_mean,
-            "newton": set_point,
-            "starting": start,
-            "shares": SHARES,
-            "outside": OUTSIDE,
-            "epsilon": rounding,
-            # In float the iteration's tolerances cannot lie below a few hundred roundings.
-            "tolerance": lambda value: dialect.number(max(value, 300 * rounding)),
-            # Nor can the room for a computed steady state at a limit, and that for a given parameter below a few.
-            "limit_widening": max(1, 300 * rounding / saturation.ROUNDING),
-            "varying_widening": max(1, 8 * rounding / varying.ROUNDING),
-            "small_denominator": max(SMALL_DENOMINATOR, rounding ** (1 / 3)),
-        }
-    )
+    return {
+        "p": dialect.prefix,
+        "real": dialect.real,
+        "f": dialect.suffix,
+        "number": dialect.number,
+        "array": dialect.array,
+        "epsilon": rounding,
+        # In float the iteration's tolerances cannot lie below a few hundred roundings.
+        "tolerance": lambda value: dialect.number(max(value, 300 * rounding)),
+        # Nor can the room for a computed steady state at a limit, and that for a given parameter below a few.
+        "limit_widening": max(1, 300 * rounding / saturation.ROUNDING),
+        "varying_widening": max(1, 8 * rounding / varying.ROUNDING),
+        "small_denominator": dialect.small_denominator,
+    }
+
+
+def _contents(deployment: Deployment, dialect: Dialect) -> dict[str, Any]:
+    """The record, its names as C identifiers, its programs as C functions, and the constants of `runtime`."""
+    signals = deployment.signals
+    return vars(deployment) | {
+        "target_size": deployment.target_size,
+        "incremental": deployment.is_incremental,
+        "velocity": deployment.is_velocity,
+        "limited": deployment.saturation.is_active,
+        "inputs": list(zip(identifiers(signals.inputs), input_roles(signals), strict=True)),
+        "outputs": identifiers(signals.outputs),
+        "filters": identifiers(signals.filters),
+        "unknowns": identifiers(deployment.equations.unknowns),
+        "functions": [
+            dialect.function(name, program.expressions, program.names)
+            for name, program in _programs(deployment).items()
+        ],
+        "status": {flag.name.lower(): flag.value for flag in Status if flag.name},
+        "quadrature": path_mean,
+        "newton": set_point,
+        "starting": start,
+        "shares": SHARES,
+        "outside": OUTSIDE,
+    }

@@ -13,7 +13,7 @@ from sympy import Expr
 
 from incrsyn.errors import InputError
 from incrsyn.expressions.functions import FRACTION
-from incrsyn.expressions.program import statements
+from incrsyn.expressions.program import SMALL_DENOMINATOR, statements
 from incrsyn.wording import fresh_name
 
 # The functions that libm lacks; the template defines those that are used.
@@ -54,9 +54,12 @@ def prefix_for(name: str) -> str:
 class Dialect:
     """C in double or in single precision."""
 
-    def __init__(self, prefix: str, single: bool) -> None:
+    def __init__(self, prefix: str, single: bool, real: str | None = None) -> None:
+        """`real` is the type of its numbers. By default it is the controller's own."""
+        self.real = real or f"{prefix}_real"
         self.prefix, self.suffix = prefix, "f" * single
         self.limits = np.finfo(np.float32 if single else np.float64)
+        self.small_denominator = max(SMALL_DENOMINATOR, float(self.limits.eps) ** (1 / 3))
         self.helpers: set[str] = set()
 
     def number(self, value: float) -> str:
@@ -94,8 +97,8 @@ class Dialect:
             FRACTION.name: self.number(0.5)
         }
         lines, results = statements(expressions, variables, lambda value: self.number(float(value)), callee)
-        body = [f"const {self.prefix}_real {target} = {code};" for target, code in lines]
+        body = [f"const {self.real} {target} = {code};" for target, code in lines]
         body += [f"out[{index}] = {result};" for index, result in enumerate(results)]
         body += [f"(void){argument};" for argument in ("in", "out") if not any(f"{argument}[" in line for line in body)]
-        signature = f"static void {self.prefix}_{name}(const {self.prefix}_real *in, {self.prefix}_real *out)"
+        signature = f"static void {self.prefix}_{name}(const {self.real} *in, {self.real} *out)"
         return "\n".join([signature, "{", *(f"    {line}" for line in body), "}"])

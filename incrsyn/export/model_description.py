@@ -8,9 +8,10 @@ from xml.etree.ElementTree import Element, SubElement
 
 import incrsyn
 from incrsyn.controller import Controller
+from incrsyn.export.fmu_timing import Timing
 from incrsyn.export.ports import Ports, input_roles
-from incrsyn.runtime.controller import Deployment
-from incrsyn.runtime.memory import Status
+from incrsyn.runtime.deployment import Deployment
+from incrsyn.runtime.state import Status
 from incrsyn.wording import fresh_name, printable
 
 
@@ -25,38 +26,38 @@ class Variable:
 
 def variables_of(deployment: Deployment) -> dict[str, list[Variable]]:
     """In the groups that the template knows. A variable's place among them all is its value reference."""
-    feedback, ports = deployment.feedback, Ports.of(deployment)
-    taken = {*deployment.inputs, *deployment.outputs, ports.manual, ports.status, *ports.present}
+    signals, ports = deployment.signals, Ports.of(deployment.signals)
+    taken = {*signals.inputs, *signals.outputs, ports.manual, ports.status, *ports.present}
 
     def added(name: str) -> str:
         taken.add(name := fresh_name(name, taken))
         return name
 
     # An unmeasured state may be that of a filter on an actuator, and then bears the actuator's name.
-    inputs = [added(f"{name}_state") if name in deployment.outputs else name for name in deployment.inputs]
-    usual = dict(zip(feedback.design.plant.varying, feedback.varying.usual.tolist(), strict=True))
+    inputs = [added(f"{name}_state") if name in signals.outputs else name for name in signals.inputs]
+    usual = dict(zip(signals.varying, deployment.varying.usual.tolist(), strict=True))
     bits = ", ".join(f"{flag.value} {flag.name}".lower() for flag in Status)
     return {
         "inputs": [
             Variable(name, "input", role, start=usual.get(name, 0.0))
-            for name, role in zip(inputs, input_roles(deployment), strict=True)
+            for name, role in zip(inputs, input_roles(signals), strict=True)
         ],
         "present": [
             Variable(name, "input", f"where {output} is under manual control")
-            for name, output in zip(ports.present, deployment.outputs, strict=True)
+            for name, output in zip(ports.present, signals.outputs, strict=True)
         ],
         "starts": [
             Variable(added(f"{name}_start"), "parameter", f"the first value of the filter state {name}")
-            for name in deployment.filters
+            for name in signals.filters
         ],
-        "outputs": [Variable(name, "output", "actuator") for name in deployment.outputs],
+        "outputs": [Variable(name, "output", "actuator") for name in signals.outputs],
         "status": [Variable(ports.status, "output", f"0 if all is well, or a sum of: {bits}", "Integer")],
         "manual": [Variable(ports.manual, "input", "while true, the outputs follow their present values", "Boolean")],
     }
 
 
 def model_description(
-    controller: Controller, variables: list[Variable], identifier: str, guid: str, sources: list[str]
+    controller: Controller, variables: list[Variable], identifier: str, guid: str, sources: list[str], timing: Timing
 ) -> bytes:
     spec, realization = controller.spec, controller.realization
     root = Element(
@@ -66,7 +67,7 @@ def model_description(
         guid=guid,
         description=printable(
             f"The {controller.design} design in the {realization} realization,"
-            f" sampled every {controller.sample_time} {spec.time_unit}",
+            f" sampled every {timing.period} {timing.unit}",
             " ",
         ),
         generationTool=f"incrsyn {incrsyn.__version__}",
@@ -80,16 +81,23 @@ def model_description(
     ]
     interface = SubElement(root, "CoSimulation", {"modelIdentifier": identifier} | dict.fromkeys(abilities, "true"))
     SubElement(interface, "SourceFiles").extend([Element("File", name=name) for name in sources])
+    if timing.unit != "s":
+        SubElement(SubElement(root, "UnitDefinitions"), "Unit", name=timing.unit)
     categories = [Element("Category", name=name) for name in ("logStatusWarning", "logStatusError")]
     SubElement(root, "LogCategories").extend(categories)
-    period = controller.sample_time
-    SubElement(root, "DefaultExperiment", startTime="0", stopTime=f"{100 * period:.15g}", stepSize=repr(period))
-    SubElement(root, "ModelVariables").extend([_element(each, place) for place, each in enumerate(variables)])
-    # With no dependencies listed, each output is taken to depend on every input at once, as it does.
+    SubElement(
+        root, "DefaultExperiment", startTime="0", stopTime=f"{100 * timing.period:.15g}", stepSize=repr(timing.step)
+    )
+    listed = SubElement(root, "ModelVariables")
+    listed.extend([_element(each, place) for place, each in enumerate(variables)])
+    if timing.unit != "s":
+        clock = {"name": fresh_name("time", [each.name for each in variables]), "valueReference": str(len(variables))}
+        SubElement(SubElement(listed, "ScalarVariable", clock, causality="independent"), "Real", unit=timing.unit)
+    # An output changes only in a step. During the initialization it depends on all inputs, as it does with none listed.
     outputs = [str(place + 1) for place, each in enumerate(variables) if each.causality == "output"]
     structure = SubElement(root, "ModelStructure")
-    for section in ("Outputs", "InitialUnknowns"):
-        SubElement(structure, section).extend([Element("Unknown", index=index) for index in outputs])
+    SubElement(structure, "Outputs").extend([Element("Unknown", index=index, dependencies="") for index in outputs])
+    SubElement(structure, "InitialUnknowns").extend([Element("Unknown", index=index) for index in outputs])
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from incrsyn.runtime.controller import Deployment
+from incrsyn.runtime.deployment import Signals
 from incrsyn.wording import fresh_name
 
 
@@ -17,21 +17,23 @@ class Ports:
     status: str
 
     @classmethod
-    def of(cls, deployment: Deployment) -> Ports:
+    def of(cls, signals: Signals) -> Ports:
         """The spec's signals keep their names, and these give way."""
-        taken = [*deployment.inputs, *deployment.outputs]
+        taken = [*signals.inputs, *signals.outputs]
         own = len(taken)
-        for name in ("manual", "status", *(f"{output}_present" for output in deployment.outputs)):
+        for name in ("manual", "status", *(f"{output}_present" for output in signals.outputs)):
             taken.append(fresh_name(name, taken))
         manual, status, *present = taken[own:]
         return cls(manual, present, status)
 
 
-def input_roles(deployment: Deployment) -> list[str]:
-    feedback = deployment.feedback
-    return (
-        ["sensor"] * len(feedback.boundary.sensors)
-        + ["reference"] * len(feedback.design.plant.channels.references)
-        + ["varying parameter"] * len(feedback.design.plant.varying)
-        + ["unmeasured state"] * len(feedback.unmeasured)
-    )
+def input_roles(signals: Signals) -> list[str]:
+    """What each input is, in a word or two."""
+    roles = {
+        "sensor": signals.sensors,
+        "reference": signals.references,
+        "varying parameter": signals.varying,
+        "unmeasured state": signals.unmeasured,
+        "measured signal": signals.further,
+    }
+    return [role for role, names in roles.items() for _ in names]

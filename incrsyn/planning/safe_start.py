@@ -19,7 +19,7 @@ from incrsyn.planning.steady_state import SteadyState
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.start import initial_states
 from incrsyn.proof.balls import balls, precision_for
-from incrsyn.runtime.feedback import Feedback
+from incrsyn.realization.realized import Realized
 from incrsyn.spec.model import Scenario
 
 # Covers the rounding of the few floating-point steps between the balls and an offset.
@@ -40,35 +40,35 @@ class SafeStart:
     covers_initial: bool
 
 
-def safe_start(feedback: Feedback, scenario: Scenario) -> SafeStart | None:
+def safe_start(realized: Realized, scenario: Scenario) -> SafeStart | None:
     """With w = w* the storage never grows, so a run stays in a level set that fits the region throughout."""
-    design, plant, n = feedback.design, feedback.design.plant, len(feedback.design.plant.states)
+    design, plant, n = realized.design, realized.plant, len(realized.plant.states)
+    deployment = realized.deployment
     try:
-        plan = SteadyState(feedback.equations, design.spec, scenario, [])
+        plan = SteadyState(plant, realized.equations, design.spec, scenario, [])
     except InputError:
         return None
-    steady, varying = plan.targets[:, :n], plan.commands.values[:, len(plant.channels.references) :]
+    steady, varying = plan.steady[:, :n], plan.commands.values[:, len(plant.channels.references) :]
+    if not deployment.varying.is_inside(varying) or deployment.varying.is_too_fast(np.diff(varying, axis=0)).any():
+        return SafeStart(dict.fromkeys(plant.diagram.dynamics, 0.0), False)
     level_sets = _LevelSets(design, varying)
     radius = _radius(plant, level_sets, steady, varying)
     if radius == math.inf:
-        return SafeStart(dict.fromkeys(plant.diagram.dynamics, math.inf), True)
+        return SafeStart(dict.fromkeys(plant.diagram.dynamics, math.inf), _is_ideal(realized, scenario))
     # A change of set-point moves the steady state under the run, which uses up some of the level set.
     radius -= sum(
-        level_sets.size(_advanced(feedback, plan, piece.start - 1) - steady[piece.start]) for piece in plan.pieces[1:]
+        level_sets.size(_advanced(realized, plan, piece.start - 1) - steady[piece.start]) for piece in plan.pieces[1:]
     )
-    is_covered = (
-        feedback.varying.is_inside(varying) and not feedback.varying.is_too_fast(np.diff(varying, axis=0)).any()
-    )
-    radius *= _SAFETY * is_covered
+    radius *= _SAFETY
     offsets = {
         name: radius / level_sets.size(axis) for name, axis in zip(plant.diagram.dynamics, np.eye(n), strict=False)
     }
     first = dict(zip(plant.varying, varying[0], strict=True))
     initial = steady[0] if scenario.starts_steady else initial_states(plant, scenario.initial, first)
     # What the controller takes into its first state only lowers that part's storage, but the two parts may then add up.
-    is_taken = np.isin(plant.states, [] if feedback.first_state is None else feedback.given)
+    is_taken = np.isin(plant.states, [] if deployment.first_state is None else realized.given)
     size = sum(level_sets.size((initial - steady[0]) * part) for part in (is_taken, ~is_taken))
-    covered = size < radius and _is_ideal(feedback, scenario)
+    covered = size < radius and _is_ideal(realized, scenario)
     return SafeStart(
         {name: round_down(offset, 3) if offset > 1e-300 else 0.0 for name, offset in offsets.items()}, covered
     )
@@ -82,7 +82,7 @@ class _LevelSets:
         self.precision = precision_for(law.factor)
         with ctx.workprec(self.precision):
             if isinstance(law, VertexLaw):
-                H, own = balls(law.factor), balls(np.eye(n, 2 * n))
+                H, own = balls(law.factor), balls(np.eye(n, n + design.order))
                 roots = own * H.transpose(), own * H.inv()
                 self.metrics, self.reaches = ([root * root.transpose()] for root in roots)
                 self.weights = np.ones((1, 1))
@@ -138,9 +138,9 @@ def _radius(plant: GeneralizedPlant, level_sets: _LevelSets, steady: Array, vary
     return max(float(radius), 0.0)
 
 
-def _is_ideal(feedback: Feedback, scenario: Scenario) -> bool:
+def _is_ideal(realized: Realized, scenario: Scenario) -> bool:
     """Whether the run is the loop that the level sets are of, from the start that the scenario states."""
-    design, spec, plant = feedback.design, feedback.design.spec, feedback.design.plant
+    design, spec, plant = realized.design, realized.design.spec, realized.design.plant
     loads = set(plant.written.channels.disturbances)
     disturbed = any(scenario.inputs.get(name, 0) != 0 or name in scenario.samples for name in loads)
     inserted = (
@@ -148,14 +148,16 @@ def _is_ideal(feedback: Feedback, scenario: Scenario) -> bool:
         - {*plant.written.plant_states}
         - {state for state, owner in plant.wiring.owners.items() if owner in plant.written.filters}
     )
-    is_moved = not (scenario.starts_steady or feedback.rests_at_zero or all(map(scenario.initial.get, inserted)))
+    is_moved = not (
+        scenario.starts_steady or realized.deployment.start.rests_at_zero or all(map(scenario.initial.get, inserted))
+    )
     limited = scenario.limits or spec.limits or spec.step_limits or spec.settings.realization == "velocity"
     differs = plant.diagram.saturated or plant.diagram.delays.approximated
     return not (disturbed or scenario.noise or limited or design.observer or is_moved or differs)
 
 
-def _advanced(feedback: Feedback, plan: SteadyState, step: int) -> Array:
+def _advanced(realized: Realized, plan: SteadyState, step: int) -> Array:
     """Where the steady state of this step leads."""
-    n, v = len(feedback.design.plant.states), plan.targets[step]
+    n, v = len(realized.design.plant.states), plan.targets[step]
     w = plan.with_disturbances(plan.commands.values[step : step + 1], np.zeros(0))[0]
-    return np.asarray(v[:n] + feedback.equations.residual(np.r_[v, w])[:n])
+    return np.asarray(v[:n] + realized.equations.residual(np.r_[v, w])[:n])

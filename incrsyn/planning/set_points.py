@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from incrsyn.arrays import Array, positive_or_one
+from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.planning.inputs import Inputs
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.operating import starting_points
-from incrsyn.runtime.set_point import SteadyEquations
 from incrsyn.spec.model import Spec
 
 _STARTS = 20
@@ -31,7 +31,7 @@ def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Arr
     if not (plant.channels.tracking and inputs and set(names) <= set(plant.states)):
         return np.zeros((0, len(names)))
     unknowns = [*plant.states, *plant.channels.controls]
-    equations = SteadyEquations(plant, positive_or_one(np.ptp(plant.region.ends(unknowns), axis=0)))
+    equations = plant.steady_equations(positive_or_one(np.ptp(plant.region.ends(unknowns), axis=0)))
     found: list[tuple[Array, Array]] = []
     with np.errstate(all="ignore"):
         is_bounded = np.isfinite(plant.region.ends(names)).all()
@@ -87,7 +87,7 @@ def _most_plausible(equations: SteadyEquations, w: Array, spec: Spec) -> Array |
 
     def plausibility(steady: Array) -> tuple[bool, int]:
         own, is_inside = (
-            steady[: len(equations.plant.diagram.dynamics)],
+            steady[: len(spec.diagram.dynamics)],
             (equations.low <= steady) & (steady <= equations.high),
         )
         return bool(is_inside.all()), int(np.sum(np.abs(own) > 1e-6 * np.abs(own).max(initial=0.0)))

@@ -8,58 +8,66 @@ import numpy as np
 
 from incrsyn import limits
 from incrsyn.arrays import Array
+from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.errors import InputError
 from incrsyn.planning.inputs import Inputs
-from incrsyn.planning.trajectory import band_entries, follow, is_solution
-from incrsyn.runtime.set_point import SteadyEquations
+from incrsyn.planning.trajectory import band_entries, follow
+from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.model import Scenario, Spec
 
 # The change of a disturbance over which the trajectory's slope is taken.
 _NUDGE = 1e-3
+# Each level of the disturbances takes further solves.
+_MOST_LEVELS = 8
 
 
 class SteadyState:
-    """`targets` has a row for each step: (x*, u*), then its slope in each estimated disturbance.
+    """A scenario's steady state. A jump of a set-point starts a new one: the loop is not asked to jump with it.
 
-    A change of set-point starts a new steady state: the loop is not asked to jump with it.
+    `steady` has (x*, u*) at each step, with no disturbance. A row of `targets` is affine in the estimated disturbances:
+    a constant term, and then the slope in each. It is exact at the disturbances that the scenario itself has.
     """
 
-    def __init__(self, equations: SteadyEquations, spec: Spec, scenario: Scenario, estimated: list[int]) -> None:
-        self.equations, self.estimated = equations, estimated
-        plant = equations.plant
+    def __init__(
+        self, plant: GeneralizedPlant, equations: SteadyEquations, spec: Spec, scenario: Scenario, estimated: list[int]
+    ) -> None:
+        """`estimated` are the places of those disturbances in w."""
+        self.plant, self.equations, self.estimated = plant, equations, estimated
         # The references, and then the varying parameters.
         self.commands = Inputs(spec, scenario, [*plant.written.channels.references, *plant.varying])
         self.pieces = list(self.commands.pieces())
-        self.targets = np.zeros((scenario.steps, (1 + len(estimated)) * len(equations.unknowns)))
-        # Steps at which the references rest, so that a controller finds the same steady state by itself.
-        self.at_set_point = np.zeros(scenario.steps, dtype=bool)
+        # Whether it is anything but a sequence of set-points, which a controller finds by itself.
+        self.moves = False
         self._set_points: dict[bytes, tuple[Array, bool]] = {}
-        self.refresh(0, np.zeros(len(estimated)), check_region=True)
-
-    def refresh(self, start: int, estimate: Array, check_region: bool = False) -> None:
-        """Solve from this step on, about this estimate of the disturbances."""
+        self.steady = np.zeros((scenario.steps, len(equations.unknowns)))
         for piece in self.pieces:
-            if piece.stop > start:
-                piece = range(max(piece.start, start), piece.stop)
-                values = self._solved(piece, estimate)
-                if check_region:
-                    self._check_region(piece, values)
-                slopes = [
-                    (self._solved(piece, estimate + _NUDGE * unit) - values) / _NUDGE for unit in np.eye(len(estimate))
-                ]
-                at_zero = values - sum(slope * size for slope, size in zip(slopes, estimate, strict=True))
-                self.targets[piece.start : piece.stop] = np.hstack([at_zero, *slopes])
+            self.steady[piece.start : piece.stop] = self._solved(piece, np.zeros(len(estimated)))
+            self._check_region(piece, self.steady[piece.start : piece.stop])
+        self.targets = self.steady
+        if estimated:
+            levels = _levels(Inputs(spec, scenario, [plant.written.channels.outside[index] for index in estimated]))
+            self.targets = np.vstack([self._about(piece, levels[piece.start : piece.stop]) for piece in self.pieces])
 
-    def fits(self, start: int, stop: int, estimate: Array) -> bool:
-        """Whether the targets and their slopes are a trajectory at this estimate, as for a load on the control."""
-        stop = min(stop, next(piece.stop for piece in self.pieces if start in piece))
-        rows = self.targets[start:stop].reshape(stop - start, 1 + len(estimate), -1)
-        w = self.with_disturbances(self.commands.values[start:stop], estimate)
-        return is_solution(self.equations, rows[:, 0] + estimate @ rows[:, 1:], w)
+    def _about(self, piece: range, levels: Array) -> Array:
+        """The targets of a piece, each as the tangent at that step's level of the disturbances."""
+        targets = np.zeros((len(piece), (1 + len(self.estimated)) * len(self.equations.unknowns)))
+        for level in np.unique(levels, axis=0):
+            try:
+                tangent = self._tangent(piece, level)
+            except InputError:
+                tangent = self._tangent(piece, 0 * level)
+            steps = (levels == level).all(axis=1)
+            targets[steps] = tangent[steps]
+        return targets
+
+    def _tangent(self, piece: range, level: Array) -> Array:
+        values = self._solved(piece, level) if level.any() else self.steady[piece.start : piece.stop]
+        slopes = [(self._solved(piece, level + _NUDGE * unit) - values) / _NUDGE for unit in np.eye(len(level))]
+        return np.hstack([values - np.tensordot(level, slopes, 1), *slopes])
 
     def with_disturbances(self, commands: Array, estimate: Array) -> Array:
         """Rows of w and then the varying parameters."""
-        channels = self.equations.plant.channels
+        channels = self.plant.channels
         w = np.insert(commands, [len(channels.references)] * len(channels.disturbances), 0.0, axis=1)
         w[:, self.estimated] = estimate
         return w
@@ -75,8 +83,8 @@ class SteadyState:
                 )
             point, found = self._set_points[w.tobytes()]
             if found:
-                self.at_set_point[piece.start : piece.stop] = True
                 return np.tile(point, (len(piece), 1))
+        self.moves = True
         for before, references in self._padded(piece):
             if band_entries(equations, len(references)) > limits.TRAJECTORY_ENTRIES:
                 most = limits.TRAJECTORY_ENTRIES // band_entries(equations, 1)
@@ -88,7 +96,7 @@ class SteadyState:
             values = values[before : before + len(piece)]
             if worst is None:
                 return values
-        zeros, controls = equations.zeros, equations.plant.channels.controls
+        zeros, controls = equations.zeros, self.plant.channels.controls
         if len(zeros) > len(controls):
             cause = f"{len(zeros)} tracking signals cannot all be zero with {len(controls)} control(s)"
             raise self._refusal(cause, "List fewer under channels.tracking.")
@@ -101,7 +109,7 @@ class SteadyState:
 
     def _padded(self, piece: range) -> Iterator[tuple[int, Array]]:
         """The references with a lead-in and a preview in which the boundary's effect dies out; then with the least."""
-        own, least = self.commands.values[piece.start : piece.stop], len(self.equations.plant.states) + 1
+        own, least = self.commands.values[piece.start : piece.stop], len(self.plant.states) + 1
         most = int(np.clip(len(piece), 300, 3000))
         references = self.commands.extended(piece, most, most + least)
         # A reference that runs away outside the scenario would drag the solution with it.
@@ -114,7 +122,7 @@ class SteadyState:
             yield lead_in, references[most - lead_in : most + len(piece) + preview]
 
     def _check_region(self, piece: range, values: Array) -> None:
-        plant, commands = self.equations.plant, self.commands.values[piece.start : piece.stop]
+        plant, commands = self.plant, self.commands.values[piece.start : piece.stop]
         # A varying parameter outside its range is the run's to report.
         varying = np.clip(commands[:, len(plant.channels.references) :], *plant.region.ends(plant.varying))
         columns = dict(zip([*self.equations.unknowns, *plant.varying], np.hstack([values, varying]).T, strict=True))
@@ -129,3 +137,9 @@ class SteadyState:
         return InputError(
             f"the reference of the scenario '{name}' cannot be followed: {cause}", remedy, self.commands.place
         )
+
+
+def _levels(loads: Inputs) -> Array:
+    """The disturbances at each step, as their means between their jumps; or over the run, if those are too many."""
+    means = np.vstack([np.tile(loads.values[piece].mean(axis=0), (len(piece), 1)) for piece in loads.pieces()])
+    return means if len(np.unique(means, axis=0)) <= _MOST_LEVELS else np.tile(means.mean(axis=0), (len(means), 1))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from incrsyn.arrays import Array, positive_or_one
-from incrsyn.runtime.set_point import SteadyEquations
+from incrsyn.equilibria.set_point import SteadyEquations
 
 # Smoothness only chooses among exact solutions, so its weight is far below that of the equations.
 _SMOOTHNESS, _SIZE, _REDUNDANCY = 1e-8, 1e-15, 1e-24
@@ -38,16 +38,8 @@ def follow(equations: SteadyEquations, w: Array) -> tuple[Array, int | None]:
             stride /= 4
 
 
-def is_solution(equations: SteadyEquations, v: Array, w: Array) -> bool:
-    """To within what a slope taken by differences can give."""
-    scales = np.abs(equations.jacobian(np.r_[v[0], w[0]]).reshape(equations.shape) * equations.units).max(axis=1)
-    return bool(
-        np.abs(_residuals(equations, v, w) / positive_or_one(scales)).max() <= 1e-9 * np.abs(v / equations.units).max()
-    )
-
-
 def _residuals(equations: SteadyEquations, v: Array, w: Array) -> Array:
-    n = len(equations.plant.states)
+    n = equations.order
     residuals = equations.residual.rows(np.hstack([v, w]))
     residuals[:-1, :n] -= np.diff(v[:, :n], axis=0)
     residuals[-1, :n] = 0
@@ -55,7 +47,7 @@ def _residuals(equations: SteadyEquations, v: Array, w: Array) -> Array:
 
 
 def _newton(equations: SteadyEquations, w: Array, v: Array) -> tuple[Array, int | None]:
-    n, units, previous = len(equations.plant.states), equations.units, np.inf
+    n, units, previous = equations.order, equations.units, np.inf
     residuals = _residuals(equations, v, w)
     for _ in range(20):
         slopes = equations.jacobian.rows(np.hstack([v, w])).reshape(len(v), *equations.shape) * units

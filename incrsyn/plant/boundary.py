@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import sympy
 from sympy import Expr, Symbol
@@ -10,31 +11,37 @@ from sympy import Expr, Symbol
 from incrsyn.expressions.saturation import clips_in, unclipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms, terms_of
 from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.readings import FurtherInput, Readings, readings_of
 from incrsyn.plant.wiring import Wiring, wire
 from incrsyn.spec.model import upstream
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """Expressions here are in the sensors, references, filter states and controls; disturbances are zero.
+    """The controller's side. Its expressions are in its inputs, its filters' states and the controls.
 
-    A clip among the controller's signals is deployed with them.
+    Disturbances are zero here, and a clip among the controller's signals is deployed with them.
     """
 
     sensors: list[str]
+    readings: Readings
     measurements: list[Expr]
     actuators: dict[str, Expr]
     # The next value of each state of the filters between the sensors and the actuators.
     filters: dict[str, Expr]
-    # The generalized plant's states that follow exactly from the sensors and those filters.
+    # The generalized plant's states that follow from the sensors and those filters, if the sensors are exact.
     known: dict[str, Expr]
-    # The names of all signals and filters on the controller's side.
+    # The names of all signals and filters on the controller's side, and the value of each without further inputs.
     blocks: set[str]
+    wiring: Wiring
+    # Those of its signals that hold a clip.
+    clipped: set[str]
     # In the plant's symbols, and with no clip in them: none is negative while no deployed clip is active.
     clip_margins: list[Expr]
 
 
 def boundary_of(plant: GeneralizedPlant) -> Boundary:
+    """Split the diagram at the sensors and the actuators."""
     diagram, channels = plant.diagram, plant.channels
     graph, in_plant = diagram.sources_outside_plant(), [*diagram.outputs, *diagram.dynamics]
     commanding = {*channels.controls, *channels.references, *in_plant}
@@ -44,21 +51,32 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
     actuators = [name for name in driven if not _is_inner_delay(name, plant)]
     inside = upstream(graph, {*channels.measurements, *actuators})
     sensors = [name for name in in_plant if name in inside]
+    readings = readings_of(diagram, sensors, actuators)
 
-    wiring = as_deployed(plant, saturating=True)
-    filters = {state: wiring.next[state] for state, owner in wiring.owners.items() if owner in inside}
+    # A further input serves the measurements alone: a measured load must not be added to an actuator once more.
+    acting = as_deployed(plant, saturating=True)
+    sensing = as_deployed(plant, saturating=True, further=readings.further) if readings.further else acting
+    filters = {
+        state: (sensing if owner in readings.sensing_filters else acting).next[state]
+        for state, owner in acting.owners.items()
+        if owner in inside
+    }
     undisturbed = [
-        state for state in filters if not upstream(graph, {wiring.owners[state]}) & set(channels.disturbances)
+        state for state in filters if not upstream(graph, {acting.owners[state]}) & set(channels.disturbances)
     ]
-    clips = clips_in(*(value for name, value in diagram.saturated.items() if name in inside and name in graph))
+    clipped = inside & graph.keys() & diagram.saturated.keys()
+    clips = clips_in(*(diagram.saturated[name] for name in clipped))
     margins = [margin for value, low, high in (clip.args for clip in clips) for margin in (value - low, high - value)]
     return Boundary(
         sensors=sensors,
-        measurements=[wiring.signals[name] for name in channels.measurements],
-        actuators={name: wiring.signals[name] for name in actuators},
+        readings=readings,
+        measurements=[sensing.signals[name] for name in channels.measurements],
+        actuators={name: acting.signals[name] for name in actuators},
         filters=filters,
         known=_read_off(plant, sensors, undisturbed) | {state: Symbol(state) for state in undisturbed},
         blocks=inside & graph.keys(),
+        wiring=acting,
+        clipped=clipped,
         clip_margins=[plant.wiring.wired(unclipped(margin)) for margin in margins],
     )
 
@@ -70,14 +88,22 @@ def _is_inner_delay(name: str, plant: GeneralizedPlant) -> bool:
     return name in (*diagram.delays.inputs, *diagram.delays.named) and diagram.signals.get(name) in own
 
 
-def as_deployed(plant: GeneralizedPlant, saturating: bool) -> Wiring:
+def as_deployed(plant: GeneralizedPlant, saturating: bool, further: Sequence[FurtherInput] = ()) -> Wiring:
     """The diagram as the controller has it: each plant output is a reading, and each disturbance is zero."""
-    outputs, loads = plant.diagram.outputs, plant.channels.disturbances
+    diagram, loads = plant.diagram, plant.channels.disturbances
+    given = {each.signal: each.symbol + each.rest for each in further}
+    diagram = replace(
+        diagram,
+        signals={name: given.get(name, value) for name, value in diagram.signals.items()},
+        saturated={name: value for name, value in diagram.saturated.items() if name not in given},
+    )
 
     def value_of(name: str, value: Expr) -> Expr:
-        return Symbol(name) if name in outputs else sympy.S.Zero if name in loads else value
+        if name in given and name not in diagram.signals:
+            return given[name]
+        return Symbol(name) if name in diagram.outputs else sympy.S.Zero if name in loads else value
 
-    return wire(plant.diagram, plant.sampling, value_of, saturating)
+    return wire(diagram, plant.sampling, value_of, saturating)
 
 
 def filtered_loads(plant: GeneralizedPlant) -> list[str]:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from sympy import Expr, Rational, Symbol
 
 from incrsyn import limits
+from incrsyn.arrays import Array
+from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.errors import Finding, InputError
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.switches import ZERO
@@ -47,6 +49,12 @@ class GeneralizedPlant:
         return list(self.wiring.next)
 
     @property
+    def inserted_filters(self) -> set[str]:
+        """The names of the inserted filters, each of which is a state."""
+        added = self.diagram.filters.keys() - self.written.filters.keys()
+        return added & self.wiring.next.keys() | {each.signal for each in self.insertions if not each.on_measurement}
+
+    @property
     def varying(self) -> tuple[str, ...]:
         return self.diagram.varying
 
@@ -71,6 +79,13 @@ class GeneralizedPlant:
         """Zero at a steady state: the change of each state, then the tracking signals, or else the controls."""
         changes = [value - Symbol(name) for name, value in self.wiring.next.items()]
         return changes + [self.wiring.signals[name] for name in self.channels.tracking or self.channels.controls]
+
+    def steady_equations(self, units: Array) -> SteadyEquations:
+        """`steady_rows` as equations in the states and controls, whose typical sizes are `units`."""
+        channels = self.channels
+        unknowns, inputs = [*self.states, *channels.controls], [*channels.outside, *self.varying]
+        zeros = channels.tracking or channels.controls
+        return SteadyEquations.of(self.steady_rows, unknowns, inputs, zeros, self.region, units)
 
     def range_of(self, name: str) -> tuple[float, float]:
         return self.region.range_of(name)

@@ -10,14 +10,14 @@ from incrsyn.assessment.frozen_loops import frozen_loops
 from incrsyn.design import Design
 from incrsyn.lmi.frozen import angle_grid, frequency_response
 from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, literal, panels, png
-from incrsyn.runtime.feedback import Feedback
+from incrsyn.realization.realized import Realized
 
 MOST_POINTS, MOST_CHANNELS = 24, 8
 
 
 def frozen_responses(design: Design) -> tuple[Array, Array]:
     """Angles, and the response from w to z at states across the region, and last at its middle."""
-    loops = [loop.closed for loop in frozen_loops(Feedback(design), MOST_POINTS)]
+    loops = [loop.closed for loop in frozen_loops(Realized(design), MOST_POINTS)]
     angles = angle_grid(loops[-1][0], 300)
     return angles, np.array([frequency_response(*loop, angles) for loop in loops])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,23 +13,31 @@ from incrsyn.design import Design
 from incrsyn.embedding.labels import variable_label
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png, time_label
-from incrsyn.simulation.metrics import column_names, errors_of
+from incrsyn.simulation.columns import column_names, errors_of
 from incrsyn.simulation.run import Run
 from incrsyn.spec.model import upstream
 
 # The runs of one scenario, the leading design first.
 Runs = Sequence[tuple[Design, Run]]
-MOST_PANELS = 4
+# Of outputs and of controls; and of the states, the parameters and the scheduling variables, with their ranges.
+MOST_SIGNALS, _MOST_RANGES, _MOST_VARIABLES = 12, 2, 8
+# More panels than this stand in two columns.
+_ONE_COLUMN = 6
 _INSIDE = "#2e7d32"
 
 
 def shown_outputs(plant: GeneralizedPlant) -> list[str]:
-    """The plant outputs that are tracked, or else the performance signals."""
+    """The plant outputs that are tracked, and then those that are weighted. Without any, the performance signals."""
+    channels = plant.channels
+    tracked, weighted = (_outputs_behind(names, plant) for names in (channels.tracking, channels.performance))
+    return list(dict.fromkeys([*tracked, *weighted])) or list(channels.performance)
+
+
+def _outputs_behind(signals: Sequence[str], plant: GeneralizedPlant) -> list[str]:
     diagram = plant.diagram
-    tracked = upstream(diagram.sources_outside_plant(), set(diagram.channels.tracking))
-    return [name for name in [*diagram.outputs, *diagram.dynamics] if name in tracked] or list(
-        diagram.channels.performance
-    )
+    # A weight on an actuator is no weight on the sensors that an inner loop drives it with.
+    graph = {name: uses for name, uses in diagram.sources_outside_plant().items() if name not in diagram.inputs}
+    return [name for name in [*diagram.outputs, *diagram.dynamics] if name in upstream(graph, set(signals))]
 
 
 def _time(runs: Runs, run: Run) -> Array:
@@ -36,6 +45,8 @@ def _time(runs: Runs, run: Run) -> Array:
 
 
 def _finish(axes: Sequence[Axes], runs: Runs) -> None:
+    """Label the time under the last of these panels, and mark where a run was lost."""
+    axes[-1].tick_params(labelbottom=True)
     axes[-1].set_xlabel(time_label(runs[0][0].spec))
     for _, run in reversed(runs):
         time = _time(runs, run)
@@ -74,12 +85,27 @@ def _against_star(axes: Axes, runs: Runs, name: str, star_label: str, held: bool
 
 
 def _errors(axes: Axes, runs: Runs) -> None:
+    """One line for each error of a single run; for several runs, the largest error of each."""
     for design, run in reversed(runs):
         errors = errors_of(run.columns, design.plant)
-        size = np.abs(list(errors.values())).max(axis=0)
-        floor = 1e-12 * (np.nanmax(size) or 1.0)
-        axes.semilogy(_time(runs, run), np.maximum(size, floor), color=COLOURS[run.design], label=run.design)
-    label(axes, f"error: {'largest of ' * (len(errors) > 1)}{', '.join(f'|{name}|' for name in errors)}")
+        is_split = len(runs) == 1 and 1 < len(errors) <= MOST_SIGNALS
+        lines = errors if is_split else {run.design: np.abs(list(errors.values())).max(axis=0)}
+        for name, error in lines.items():
+            floor = 1e-12 * (np.nanmax(np.abs(error)) or 1.0)
+            colour = None if is_split else COLOURS[run.design]
+            axes.semilogy(_time(runs, run), np.maximum(np.abs(error), floor), color=colour, label=literal(name))
+    names = ", ".join(f"|{name}|" for name in errors)
+    label(axes, "size of each error" if is_split else f"error: {'largest of ' * (len(errors) > 1)}{names}")
+
+
+def _control(axes: Axes, runs: Runs, name: str) -> None:
+    """A limit is drawn unless it is so far off that it would flatten the curve. The legend always states it."""
+    _against_star(axes, runs, name, f"{name}*", held=True)
+    if limits := runs[0][0].spec.limits.get(name):
+        low, high = axes.get_ylim()
+        axes.plot([], [], color=ALARM, linewidth=0.8, label=f"limits {limits[0]:g} to {limits[1]:g}")
+        for end in (end for end in limits if low - 3 * (high - low) <= end <= high + 3 * (high - low)):
+            axes.axhline(end, color=ALARM, linewidth=0.8)
 
 
 def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
@@ -107,32 +133,34 @@ def _tightest_states(design: Design, run: Run) -> list[str]:
 
 
 @default_style()
-def scenario_figure(runs: Runs) -> bytes:
-    """Outputs against references, the error, the controls, and states, parameters and rho within their ranges."""
+def scenario_figure(runs: Runs, with_rho: bool = False) -> bytes:
+    """The tracked and the weighted outputs, the errors, the controls, and what is nearest to leaving its range."""
     design, lead = runs[0]
     plant = design.plant
-    outputs, controls = shown_outputs(plant)[:MOST_PANELS], plant.written.channels.controls[:MOST_PANELS]
-    states = _tightest_states(design, lead)[: MOST_PANELS // 2]
-    varying = plant.varying[: MOST_PANELS // 2]
-    variables = range(min(len(design.form.psi), MOST_PANELS - len(states) - len(varying)))
-    count = len(outputs) + 1 + len(controls) + len(states) + len(varying) + len(variables)
-    figure, grid = panels(f"{design.spec.name}: {lead.scenario}", count)
-    axes = iter(row[0] for row in grid)
+    outputs, controls = shown_outputs(plant)[:MOST_SIGNALS], plant.written.channels.controls
+    tracked = _outputs_behind(plant.channels.tracking, plant)
+    ranged = [*_tightest_states(design, lead)[:_MOST_RANGES], *plant.varying[:_MOST_RANGES]]
+    variables = range(min(len(design.form.psi), _MOST_VARIABLES) * with_rho)
+    count = len(outputs) + 1 + len(controls) + len(ranged) + len(variables)
+    rows = count if count <= _ONE_COLUMN else math.ceil(count / 2)
+    figure, grid = panels(f"{design.spec.name}: {lead.scenario}", rows, math.ceil(count / rows))
+    in_order = [axes for column in zip(*grid, strict=True) for axes in column]
+    axes = iter(in_order)
     for name in outputs:
-        _against_star(next(axes), runs, name, "reference" if plant.channels.tracking else "steady state", held=False)
+        _against_star(next(axes), runs, name, "reference" if name in tracked else "steady state", held=False)
     _errors(next(axes), runs)
     for name in controls:
-        _against_star(panel := next(axes), runs, name, f"{name}*", held=True)
-        low, high = panel.get_ylim()
-        for index, end in enumerate(end for end in design.spec.limits.get(name, ()) if low <= end <= high):
-            panel.axhline(end, color=ALARM, linewidth=0.8, label=None if index else "limit")
-    for name in (*states, *varying):
-        caption = "range" if name in varying else "region" if plant.region.is_box else "region's extent"
+        _control(next(axes), runs, name)
+    for name in ranged:
+        caption = "range" if name in plant.varying else "region" if plant.region.is_box else "region's extent"
         (panel := next(axes)).axhspan(*plant.range_of(name), color=_INSIDE, alpha=0.12, label=caption)
         _against_star(panel, runs, name, "steady state", held=False)
     for index in variables:
         _scheduling(next(axes), runs, index)
-    _finish([row[0] for row in grid], runs)
+    for unused in axes:
+        unused.set_axis_off()
+    for first in range(0, count, rows):
+        _finish(in_order[first : min(first + rows, count)], runs)
     return png(figure)
 
 

@@ -9,21 +9,21 @@ import numpy as np
 from incrsyn.arrays import Array
 from incrsyn.design import Design
 from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, panels, png, time_label
-from incrsyn.plots.runs import MOST_PANELS, shown_outputs
-from incrsyn.simulation.metrics import column_names
+from incrsyn.plots.runs import shown_outputs
+from incrsyn.simulation.columns import column_names
 from incrsyn.simulation.run import Run
 
 # Each shown signal's times and values, as two rows.
 Traces = dict[str, Array]
 # A figure is not many more pixels wide.
 _STRETCHES = 400
-_MOST_DRAWN = 200
+_MOST_DRAWN, _MOST_PANELS = 200, 4
 
 
 def traces_of(design: Design, run: Run) -> Traces:
     """The outputs and controls. Each stretch of a long run keeps its extremes, so ringing still shows."""
     plant = design.plant
-    names = [*shown_outputs(plant)[:MOST_PANELS], *plant.written.channels.controls[:MOST_PANELS]]
+    names = [*shown_outputs(plant)[:_MOST_PANELS], *plant.written.channels.controls[:_MOST_PANELS]]
     time, traces = run.columns["t"], {}
     for name in names:
         values = run.columns[column_names(name, plant)[0]]

@@ -10,7 +10,7 @@ import numpy as np
 from incrsyn import limits
 from incrsyn.assessment.frozen_loops import FrozenLoop, frozen_loops, loop_at_centre
 from incrsyn.assessment.ports import Ports
-from incrsyn.controller import Controller, deployment_of
+from incrsyn.controller import Controller, realized_of
 from incrsyn.deadline import Progress
 from incrsyn.errors import IncrsynError, InputError
 from incrsyn.review.evidence import Evidence, Measured, measured
@@ -35,10 +35,10 @@ def review_controller(
         raise InputError(f"the number of samples is {samples:,}", f"Give 0 to {limits.SWEEP_POINTS:,}.")
     if jobs < 1:
         raise InputError(f"the number of jobs is {jobs}", "Give 1 or more.")
-    tell, feedback = progress or (lambda _: None), deployment_of(controller).feedback
+    tell, realized = progress or (lambda _: None), realized_of(controller)
     with np.errstate(all="ignore"):
         tell("measuring the margins and running the scenarios")
-        ports, loops = Ports(feedback), [*frozen_loops(feedback, POINTS)[:-1], loop_at_centre(feedback)]
+        ports, loops = Ports(realized), [*frozen_loops(realized, POINTS)[:-1], loop_at_centre(realized)]
         own = measured(controller, ports, loops)
         linear, no_linear = _linear(controller, ports, loops, tell)
         changed = None
@@ -51,12 +51,12 @@ def _linear(
     controller: Controller, ports: Ports, loops: Sequence[FrozenLoop], tell: Progress
 ) -> tuple[Measured | None, str]:
     """The linear design, or why there is none."""
-    if not ports.feedback.design.form.psi:
+    if not ports.realized.design.form.psi:
         return None, "the plant is linear, and so is the controller itself"
     tell("designing the linear controller")
     try:
         linear = linear_design(controller, loops[-1].plant)
     except IncrsynError as error:
         return None, error.findings[0].cause
-    gain = frozen_loops(deployment_of(linear).feedback, 0)[0].controller
+    gain = frozen_loops(realized_of(linear), 0)[0].controller
     return measured(linear, ports, [replace(loop, controller=gain) for loop in loops]), ""

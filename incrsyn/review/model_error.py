@@ -13,12 +13,12 @@ from incrsyn.assessment.frozen_loops import FrozenLoop
 from incrsyn.assessment.margins import disk_margin
 from incrsyn.assessment.ports import Ports
 from incrsyn.batch.workers import completed
-from incrsyn.controller import Controller, deployment_of, design_of
+from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.design import Design
 from incrsyn.errors import InputError
 from incrsyn.plots.spread import Traces, traces_of
+from incrsyn.simulation.changed_plant import changed_plant
 from incrsyn.simulation.run import simulate
-from incrsyn.simulation.world import changed_plant
 from incrsyn.spec.loader import resolve, with_parameters
 from incrsyn.spec.model import Spec
 
@@ -162,6 +162,6 @@ def _trial(job: _Job) -> Trial:
 
 
 def _disk_margin(controller: Controller, spec: Spec, loops: Sequence[FrozenLoop]) -> float | None:
-    feedback = deployment_of(controller).feedback
-    closed = Ports(feedback, changed_plant(feedback, spec)).all_closed(loops)
+    realized = realized_of(controller)
+    closed = Ports(realized, changed_plant(realized, spec)).all_closed(loops)
     return min((disk_margin(loop.sensitivity) for loop in closed if loop.actuators), default=None)

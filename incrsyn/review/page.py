@@ -11,7 +11,8 @@ import jinja2
 import yaml
 
 from incrsyn import __version__
-from incrsyn.controller import deployment_of
+from incrsyn.controller import realized_of
+from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.plots.frequency import frequency_figure
 from incrsyn.plots.margins import margins_figure
 from incrsyn.plots.runs import scenario_figure
@@ -48,13 +49,13 @@ class _Part:
 
 def page(evidence: Evidence) -> str:
     own, found = evidence.own, evidence.model_error
-    spec, feedback, survey = own.design.spec, deployment_of(own.controller).feedback, own.survey
+    spec, assumptions, survey = own.design.spec, assumptions_of(realized_of(own.controller)), own.survey
     return _TEMPLATES.get_template("page.html.jinja").render(
         version=__version__,
         controller=own.controller,
         time_unit=spec.time_unit if spec.has_sample_time else None,
-        proven=verdict.proven(feedback),
-        assumptions=verdict.assumptions(feedback),
+        proven=verdict.proven(own.design, assumptions),
+        assumptions=verdict.assumed(own.design, assumptions),
         concerns=verdict.concerns(evidence),
         comparison=verdict.comparison(evidence),
         overview=tables.overview(evidence),

@@ -7,11 +7,14 @@ from dataclasses import asdict
 from typing import Any
 
 from incrsyn.assessment.margins import LoopMargins
+from incrsyn.controller import realized_of
+from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
 from incrsyn.review.page import page
 from incrsyn.review.verdict import concerns
 from incrsyn.simulation.metrics import METRICS
+from incrsyn.simulation.run import record_of
 
 
 class Review:
@@ -35,7 +38,7 @@ class Review:
         record = {"name": controller.spec.name, "design": controller.design, "realization": controller.realization}
         return _finite(
             record
-            | {"gamma": controller.gamma}
+            | {"gamma": controller.gamma, "assumptions": assumptions_of(realized_of(controller)).record()}
             | _measured(evidence.own)
             | {
                 "linear": evidence.linear and _measured(evidence.linear),
@@ -55,10 +58,7 @@ def _measured(measured: Measured) -> dict[str, Any]:
         "unstable_points": survey and survey.unstable,
         "margins": survey and {name: _margins(each, sample_time) for name, each in survey.worst.items()},
         "noise_gains": survey and [asdict(gain) for gain in survey.noise],
-        "scenarios": {
-            name: run.metrics | {"left_region": run.left_region, "diverged": run.diverged, "notes": list(run.notes)}
-            for name, run in measured.runs.items()
-        },
+        "scenarios": {name: record_of(run) for name, run in measured.runs.items()},
     }
 
 

@@ -2,88 +2,33 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 from incrsyn.assessment.loop_cautions import THIN
 from incrsyn.design import Design
+from incrsyn.guarantee import sentences
+from incrsyn.guarantee.assumptions import Assumptions
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
-from incrsyn.runtime.feedback import Feedback
 from incrsyn.wording import in_words
 
 # A disk margin that allows a third less gain or 23 degrees. Below it, a model must be better than most are.
 MODEST = 0.4
-# What gamma bounds: a size of z, by a size of w.
-_SIZES = {"l2": ("l2 norm", "l2 norm"), "h2": ("peak", "l2 norm"), "linf": ("peak", "peak")}
 
 
-def proven(feedback: Feedback) -> Iterator[str]:
-    design = feedback.design
-    channels, objective = design.plant.written.channels, design.objective
-    w, z = (f"({', '.join(names)})" for names in (channels.outside, channels.performance))
-    if feedback.is_velocity:
-        signals = "changes from one step to the next, in a run that starts at rest"
-        outcome = "With constant inputs, a run from any other start comes to rest."
-    elif design.is_incremental:
-        signals = "deviations from the steady state, in a run that starts on it"
-        outcome = "Without an unknown disturbance, a run from any other start converges to the steady state."
-    else:
-        signals = "the signals themselves, in a run that starts at the origin"
-        outcome = "Without inputs, a run from any other start converges to the origin. Set-points are not covered."
-    if objective.has_gain:
-        of_z, of_w = _SIZES[objective.kind]
-        claim = f"The {of_z} of {z} is at most γ = {design.law.gamma!r} times the {of_w} of {w}"
-    else:
-        claim = f"The loop from {w} to {z} is {'passive' if objective.kind == 'passivity' else '(Q, S, R) dissipative'}"
-    yield f"{claim}. This holds for {signals}."
-    yield outcome
-    if objective.decay < 1:
-        yield f"The error shrinks by a factor of {objective.decay:.15g} or better at each step."
-    if design.observer:
-        yield f"The observer's error shrinks by a factor of {design.observer.decay:.15g} at each step."
+def proven(design: Design, assumptions: Assumptions) -> Iterator[str]:
+    """What the certificate says."""
+    yield sentences.bound(design, assumptions)
+    yield sentences.convergence(design, assumptions)
+    if design.objective.decay < 1:
+        yield f"The error shrinks by a factor of {design.objective.decay:.15g} or better at each step."
     yield f"The certificate holds {design.law.proof}, with rounding errors accounted for."
 
 
-def assumptions(feedback: Feedback) -> Iterator[str]:
-    design = feedback.design
-    spec, plant = design.spec, design.plant
-    inserted = ", ".join(each.signal for each in plant.insertions)
-    yield (
-        f"The plant is the spec's sampled model{f', with a filter inserted on {inserted}' * bool(inserted)}."
-        + " The uncertain parameters have their nominal values." * bool(spec.uncertain)
-    )
-    if plant.diagram.delays.approximated:
-        yield "Its long dead times are as the design approximates them."
-    if bounds := list(_region(design)):
-        what = (
-            "The run and its steady state stay" if design.is_incremental and not feedback.is_velocity else "A run stays"
-        )
-        yield f"{what} in the region: {'; '.join(bounds)}."
-    if feedback.is_velocity and plant.varying:
-        yield f"A change of {', '.join(plant.varying)} is a further disturbance, which the bound does not cover."
-    elif design.is_incremental and not feedback.is_velocity:
-        yield "The steady state is a trajectory of the plant. After a jump of it, the guarantee starts again."
-    for name, step in spec.varying_steps.items():
-        yield f"{name} changes by at most {step / float(spec.sample_time):.4g} per {spec.shown_time_unit}."
-    yield "No limit, rate limit or clip is active."
-    if design.observer:
-        yield "The observer's estimates are exact. Until they are, only convergence is proven."
-    if feedback.unmeasured:
-        yield f"The controller is given {', '.join(feedback.unmeasured)}, which no sensor measures."
-
-
-def _region(design: Design) -> Iterator[str]:
-    spec = design.spec
-    for name, (low, high) in design.plant.region.box.items():
-        if (low, high) != (-math.inf, math.inf):
-            yield f"{name} in [{low:.6g}, {high:.6g}]"
-    for slab in spec.slabs:
-        yield f"{spec.brief(slab.expression)} in [{slab.low:.6g}, {slab.high:.6g}]"
-    if spec.operating:
-        near = ", ".join(f"{name} within {distance:g}" for name, distance in spec.operating.within.items())
-        ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in spec.operating.set_points.items())
-        yield f"{near} of a steady state{f' for {ranges}' * bool(ranges)}"
+def assumed(design: Design, assumptions: Assumptions) -> Iterator[str]:
+    """What it assumes."""
+    yield from sentences.of_the_model(design, assumptions)
+    yield from sentences.of_the_loop(design, assumptions)
 
 
 def concerns(evidence: Evidence) -> list[str]:
@@ -111,6 +56,8 @@ def _of_runs(own: Measured) -> Iterator[str]:
             yield f"The scenario '{name}' diverges at step {run.diverged}."
         elif run.left_region is not None:
             yield f"The scenario '{name}' leaves what the proof covers at step {run.left_region}."
+        elif run.settled is False:
+            yield f"The scenario '{name}' does not settle."
 
 
 def _of_model_error(found: ModelError, own: Measured) -> Iterator[str]:

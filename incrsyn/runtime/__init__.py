@@ -1,1 +1,1 @@
-"""What is deployed: one step of the controller. Each file has a C template of the same name in `export`."""
+"""The deployed controller: one frozen record, and one step function on it. It knows no spec, plant or design."""

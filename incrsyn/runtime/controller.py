@@ -1,93 +1,111 @@
-"""The deployed controller: from sensors and references to actuators, with the filters in between."""
+"""The step of a deployed controller. Simulations, python-control and `Controller.step` all call this one."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from sympy import Symbol
 
 from incrsyn.arrays import Array
-from incrsyn.design import Design
-from incrsyn.expressions.program import Program
-from incrsyn.expressions.terms import names_of
-from incrsyn.runtime.feedback import Feedback
-from incrsyn.runtime.memory import Memory, Status
-from incrsyn.runtime.start import Start
+from incrsyn.runtime.deployment import Deployment
+from incrsyn.runtime.feedback import feedback
+from incrsyn.runtime.start import begin, hold, ramp
+from incrsyn.runtime.state import State, Status
 
 
-@dataclass(frozen=True)
-class State:
-    filters: Array
+class Step(NamedTuple):
+    """The result of a step. All but the first three is for the record of a run."""
+
+    state: State
     outputs: Array
-    memory: Memory
-
-    def flat(self) -> Array:
-        return np.hstack([self.filters, self.outputs, *vars(self.memory).values()])
-
-    def like(self, flat: Array) -> State:
-        """A state of the same sizes, from what `flat` gave."""
-        own = list(vars(self.memory).values())
-        filters, outputs, *parts = np.split(
-            flat, np.cumsum([np.size(part) for part in (self.filters, self.outputs, *own)])[:-1]
-        )
-        values: list[Any] = [part if np.ndim(old) else type(old)(part[0]) for old, part in zip(own, parts, strict=True)]
-        return State(filters, outputs, Memory(*values))
-
-    def taking_over(self, outputs: Array) -> State:
-        """The next step gives these outputs, and those after it go on from there without a jump."""
-        return State(self.filters, outputs, replace(self.memory, takes_over=True))
+    status: Status
+    # The inputs with the references as ramped, the filters' states that were used, and the controls.
+    values: Array
+    rho: Array
+    # The controls before the limits.
+    wanted: Array
+    # What was taken out of the integrators' next states.
+    removed: Array
 
 
-class Deployment:
-    """One step as a pure function. The inputs: sensors, references, varying parameters and any unmeasured states."""
+def step(deployment: Deployment, state: State, inputs: Array, target: Array | None) -> Step:
+    """Take one sample. `target` is a row of a precomputed steady state; without one the references are a set-point."""
+    values = np.concatenate([inputs, state.filters, state.controls])
+    with np.errstate(all="ignore"):
+        if np.isfinite(inputs).all() and (target is None or np.isfinite(target).all()):
+            result = _step(deployment, State(**vars(state)), values.copy(), target)
+            new = result.state
+            if np.isfinite(np.concatenate([new.filters, new.outputs, new.controller, new.estimate, new.steady])).all():
+                return result
+        return _skipped(deployment, state, values)
 
-    def __init__(self, design: Design, realization: str | None = None) -> None:
-        self.feedback = feedback = Feedback(design, realization)
-        self.start = Start(feedback)
-        boundary, plant = feedback.boundary, design.plant
-        self.inputs = [*boundary.sensors, *plant.written.channels.references, *plant.varying, *feedback.unmeasured]
-        self.outputs, self.filters = list(boundary.actuators), list(boundary.filters)
-        # An unmeasured state may be a filter's, whose undisturbed copy runs here under the same name.
-        supplied = {name: Symbol(f"given {name}") for name in feedback.unmeasured}
-        given = [(boundary.known | supplied)[name] for name in feedback.given]
-        self.sensing = Program([*boundary.measurements, *given], [*self.start.names, *map(str, supplied.values())])
-        self.acting = Program(
-            [*boundary.filters.values(), *boundary.actuators.values()], [*self.start.names, *plant.channels.controls]
-        )
-        early = {name: value for name, value in boundary.actuators.items() if names_of(value) <= set(self.filters)}
-        # The outputs that the filters' states fix before any input is read.
-        self.early_outputs, self.early = list(early), Program(list(early.values()), self.filters)
-        self.unwound = [self.filters.index(name) for name in feedback.saturation.weights]
 
-    def at_rest(self) -> State:
-        return State(np.zeros(len(self.filters)), np.zeros(len(self.outputs)), self.feedback.at_rest())
+def early_outputs(deployment: Deployment, state: State) -> dict[int, float]:
+    """Those of the next step's outputs that are already fixed, by their places.
 
-    def early_values(self, state: State) -> Array:
-        if state.memory.takes_over:
-            return state.outputs[[self.outputs.index(name) for name in self.early_outputs]]
-        return self.early(state.filters)
+    Before the first step, a filter that starts at the steady state of the sensors' readings is not among them.
+    """
+    signals = deployment.signals
+    values = np.concatenate(
+        [np.zeros(len(signals.inputs)), deployment.saturation.confined(state.filters), state.controls]
+    )
+    waiting = set()
+    with np.errstate(all="ignore"):
+        if state.takes_over:
+            hold(deployment, values, state.outputs)
+        elif not (state.started or deployment.start.rests_at_zero):
+            waiting = {place for place in deployment.start.inserted if state.filters[place] == 0}
+        outputs = deployment.acting(values)[len(signals.filters) :]
+    return {place: float(outputs[place]) for place, filters in deployment.early.items() if waiting.isdisjoint(filters)}
 
-    def step(self, state: State, inputs: Array, target: Array | None) -> tuple[State, Status]:
-        if not np.isfinite(inputs).all() or (target is not None and not np.isfinite(target).all()):
-            return state, Status.NOT_FINITE
-        start, memory, commands = self.start, state.memory, self.start.commands
-        values, unmeasured = np.concatenate([inputs[: commands.stop], state.filters]), inputs[commands.stop :]
-        references = slice(commands.start, commands.start + len(memory.references))
-        with np.errstate(all="ignore"):
-            if memory.takes_over:
-                values, controls = start.hold(values, memory.controls, state.outputs)
-                memory = replace(memory, controls=controls)
-            if memory.takes_over or not memory.started:
-                memory, values[commands.stop :] = start.begin(memory, values, target)
-            memory, values[references] = start.ramp(memory, inputs[references])
-            # A target belongs to the references as they were given.
-            target = target if (values[references] == inputs[references]).all() else None
-            sensed, ny = self.sensing(np.concatenate([values, unmeasured])), len(self.feedback.offset)
-            action = self.feedback.step(memory, sensed[:ny], values[commands], sensed[ny:], target)
-            results, memory = self.acting(np.concatenate([values, action.u])), action.memory
-            results[self.unwound] += action.unwinding
-        if not np.isfinite(np.concatenate([results, memory.controller, memory.estimate, memory.steady])).all():
-            return state, Status.NOT_FINITE
-        return State(results[: len(self.filters)], results[len(self.filters) :], memory), action.status
+
+def _step(deployment: Deployment, state: State, values: Array, target: Array | None) -> Step:
+    """Update `state` and `values`, which are copies."""
+    signals, ny, nf = deployment.signals, len(deployment.y_offset), len(state.filters)
+    at_start = begin(deployment, state, values, target) if state.takes_over or not state.started else Status.OK
+    followed = ramp(deployment, state, values[signals.at_references])
+    # A target belongs to the references as they were given.
+    if target is not None and (followed != values[signals.at_references]).any():
+        target = None
+    values[signals.at_references] = followed
+    sensed = deployment.sensing(values)
+    status, rho, wanted = feedback(deployment, state, sensed[:ny], values[signals.at_commands], sensed[ny:], target)
+    values[signals.at_controls] = state.controls
+    results = deployment.acting(values)
+    state.filters, state.outputs = results[:nf], results[nf:]
+    removed = _unwind(deployment, state, state.controls - wanted)
+    return Step(state, state.outputs, status | at_start, values, rho, wanted, removed)
+
+
+def _unwind(deployment: Deployment, state: State, cut: Array) -> Array:
+    """Keep the filters from winding up. Returns what was taken out of the integrators."""
+    saturation = deployment.saturation
+    if deployment.is_velocity:
+        removed = (saturation.summed_at_limit if cut.any() else saturation.summed) @ state.filters
+        state.measurements = state.measurements - saturation.filters_to_y @ removed
+        moves = -removed
+    else:
+        removed, moves = np.zeros(len(state.filters)), saturation.to_filters @ cut
+    state.filters = saturation.confined(state.filters + moves)
+    if deployment.observer:
+        state.estimate = deployment.observer.following(state.estimate, moves)
+    return removed
+
+
+def _skipped(deployment: Deployment, state: State, values: Array) -> Step:
+    """A step on a value that is not finite keeps the last outputs. If there are none yet, it keeps to the limits."""
+    signals, saturation, outputs = deployment.signals, deployment.saturation, state.outputs
+    if state.takes_over or not state.started:
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        if state.takes_over:
+            hold(deployment, values, outputs)
+        else:
+            values[signals.at_filters] = saturation.confined(state.filters)
+            values[signals.at_controls] = np.clip(state.controls, saturation.low, saturation.high)
+        allowed = deployment.acting(values)[len(state.filters) :]
+        outputs = np.where(np.isfinite(allowed), allowed, outputs)
+        if saturation.limits_rates:
+            # The next step must keep within the rate limits of what this one has put out.
+            state = state.taking_over(outputs)
+    rho = np.full(len(deployment.gain.centre), np.nan)
+    return Step(state, outputs, Status.NOT_FINITE, values, rho, state.controls, np.zeros(len(state.filters)))

@@ -1,46 +1,86 @@
-"""The limits of the controls, and the correction that keeps the controller from winding up at them."""
+"""The limits of the controls, and the anti-windup."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one
-from incrsyn.design import Design
-from incrsyn.intervals.region import Region
-from incrsyn.spec.model import upstream
+from incrsyn.arrays import Array
 
 # As a share of a range: how far past a limit a steady state may lie by rounding.
 ROUNDING = 1e-9
 
 
+@dataclass(frozen=True)
 class Saturation:
-    """What is cut off the controls reaches the plant through Bu. The correction offsets as much of that in the storage
-    as the controller's own states can, so that the storage is disturbed least."""
+    """The limits, and what to do about a cut: the applied controls less the wanted ones."""
 
-    def __init__(self, design: Design, filters: list[str]) -> None:
-        """`filters` are the states of the deployed filters that may be corrected too."""
-        plant, spec, names = design.plant, design.spec, design.plant.written.channels.controls
-        self.low, self.high = Region(spec.limits).ends(names)
-        self.falls, self.rises = Region(spec.step_limits).ends(names)
-        self.is_active = bool(np.isfinite(np.r_[self.low, self.high, self.falls, self.rises]).any())
-        self.room = ROUNDING * np.nan_to_num(np.fmax(np.abs(self.low), np.abs(self.high)), posinf=0.0)
-        # The weights on the tracking errors: a sensor's own filter must go on telling the truth.
-        graph, owners = plant.diagram.sources_outside_plant(), plant.wiring.owners
-        inserted = plant.diagram.filters.keys() - plant.written.filters.keys()
-        self.weights = [
-            name
-            for name in filters
-            if owners[name] not in inserted and upstream(graph, {owners[name]}) & set(plant.channels.tracking)
-        ]
-        n, H = len(plant.states), design.law.factor
-        own = H[:, [*map(plant.states.index, self.weights), *range(n, 2 * n)]]
-        lengths = positive_or_one(np.linalg.norm(own, axis=0))
-        correction = -np.linalg.lstsq(own / lengths, H[:, :n] @ design.form.system.Bu[0])[0] / lengths[:, None]
-        # For each unit by which a control is cut: what to add to those filters' states, and to the controller's.
-        self.to_weights, self.to_controller = np.split(correction, [len(self.weights)])
+    # Of each control: its limits, and its least and greatest change in a step.
+    low: Array
+    high: Array
+    falls: Array
+    rises: Array
+    # The range of each filter's state. It is finite for a filter that is inserted behind limited controls.
+    filter_low: Array
+    filter_high: Array
+    # inv(G), where cut' G cut is by how much a cut disturbs the storage.
+    coupling: Array
+    # For each unit of a cut: what to add to the states of the filters, and to those of the gain.
+    to_filters: Array
+    to_controller: Array
+    # The velocity realization uses only the changes of y, so it can take out what its integrators have summed up.
+    # These give that from the filters' states, after a step without a cut and after one with a cut.
+    summed: Array
+    summed_at_limit: Array
+    # The slopes of y in the filters' states.
+    filters_to_y: Array
 
-    def applied(self, wanted: Array, last: Array) -> Array:
-        return np.clip(np.clip(wanted, last + self.falls, last + self.rises), self.low, self.high)
+    @cached_property
+    def limits_rates(self) -> bool:
+        """Whether a control has a rate limit."""
+        return bool(np.isfinite(np.r_[self.falls, self.rises]).any())
+
+    @cached_property
+    def is_active(self) -> bool:
+        """Whether a control has a limit of either kind."""
+        return self.limits_rates or bool(np.isfinite(np.r_[self.low, self.high]).any())
+
+    @cached_property
+    def room(self) -> Array:
+        """The allowance for rounding in a steady state's controls."""
+        return ROUNDING * np.nan_to_num(np.fmax(np.abs(self.low), np.abs(self.high)), posinf=0.0)
 
     def admits(self, controls: Array) -> bool:
+        """Whether these lie within the limits, up to rounding."""
         return bool(((controls >= self.low - self.room) & (controls <= self.high + self.room)).all())
+
+    def confined(self, filters: Array) -> Array:
+        """The filters' states, moved into their ranges."""
+        return np.minimum(np.maximum(filters, self.filter_low), self.filter_high)
+
+    def applied(self, wanted: Array, last: Array, base: Array) -> Array:
+        """The controls within the limits whose effect is nearest to that of the wanted ones.
+
+        The control that is furthest out is put on its limit, and the free ones are held back toward `base` so that the
+        effect keeps its direction. This repeats until none is out. Controls that do not interact are simply clipped.
+        """
+        low = np.minimum(np.maximum(last + self.falls, self.low), self.high)
+        high = np.minimum(np.maximum(last + self.rises, self.low), self.high)
+        if ((low <= wanted) & (wanted <= high)).all():
+            return wanted
+        low, high = np.clip(np.minimum(wanted, base), low, high), np.clip(np.maximum(wanted, base), low, high)
+        u, coupling = wanted, self.coupling
+        for _ in wanted:
+            inside = np.minimum(np.maximum(u, low), high)
+            out = np.flatnonzero(inside != u)
+            if not len(out):
+                break
+            worst = out[np.argmax((inside - u)[out] ** 2 / coupling[out, out])]
+            shares = coupling[:, worst] / coupling[worst, worst]
+            u = u + shares * (inside - u)[worst]
+            u[worst] = inside[worst]
+            coupling = coupling - np.outer(shares, coupling[worst])
+            coupling[worst] = coupling[:, worst] = 0
+        return np.minimum(np.maximum(u, low), high)

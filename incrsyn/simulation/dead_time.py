@@ -15,16 +15,17 @@ class TrueDelays:
 
     def __init__(self, plant: GeneralizedPlant, wiring: Wiring, names: list[str]) -> None:
         stretches = plant.diagram.delays.approximated
-        self._sources = Program([wiring.wired(stretch.source) for stretch in stretches.values()], names)
-        self._steps = {plant.states.index(end): stretch.steps for end, stretch in stretches.items()}
+        self.sources = Program([wiring.wired(stretch.source) for stretch in stretches.values()], names)
+        # The length of each stretch, by the place of its end among the states.
+        self.steps = {plant.states.index(end): stretch.steps for end, stretch in stretches.items()}
         self._queues: dict[int, deque[float]] = {}
 
     def correct(self, values: Array, following: Array) -> None:
         """Sets the ends in the next states. Before the run, a stretch held what its end starts with."""
-        if not self._steps:
+        if not self.steps:
             return
         if not self._queues:
-            self._queues = {end: deque([values[end]] * (steps - 1)) for end, steps in self._steps.items()}
-        for (end, queue), entering in zip(self._queues.items(), self._sources(values), strict=True):
+            self._queues = {end: deque([values[end]] * (steps - 1)) for end, steps in self.steps.items()}
+        for (end, queue), entering in zip(self._queues.items(), self.sources(values), strict=True):
             queue.append(entering)
             following[end] = queue.popleft()

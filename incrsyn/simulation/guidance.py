@@ -2,9 +2,19 @@
 
 from __future__ import annotations
 
-from incrsyn.controller import Controller, design_of
+from dataclasses import replace
+
+import numpy as np
+from sympy import Rational
+
+from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError
-from incrsyn.simulation.metrics import column_names
+from incrsyn.guarantee.assumptions import assumptions_of
+from incrsyn.guarantee.gaps import USE_TRAJECTORY
+from incrsyn.guarantee.sentences import listed
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.runtime.state import Status
+from incrsyn.simulation.columns import column_names
 from incrsyn.simulation.run import Run, simulate
 from incrsyn.spec.model import Spec, upstream
 
@@ -24,7 +34,7 @@ def feedforward_note(controller: Controller, run: Run, spec: Spec | None, contin
     except InputError:
         return None
     without = other.metrics["overshoot"]
-    if other.left_region is not None or other.diverged is not None or without is None:
+    if not _is_fine(other) or without is None:
         return None
     if has_left:
         return f"the feedforward jumps with the set-point, and drives the run out of the region. {_REMEDIES}"
@@ -34,23 +44,81 @@ def feedforward_note(controller: Controller, run: Run, spec: Spec | None, contin
     return None
 
 
-def exit_remedy(controller: Controller, run: Run, spec: Spec) -> str:
-    """For a run that left the region or diverged. `spec` holds its scenario."""
-    starts_steady, plant = spec.scenarios[run.scenario].starts_steady, design_of(controller).plant
+def exit_remedy(controller: Controller, run: Run, spec: Spec, continuous: bool = False) -> str:
+    """What to change after a run that left the region or diverged, by its cause. `spec` holds its scenario."""
+    realized, scenario = realized_of(controller), spec.scenarios[run.scenario]
+    step = min(each for each in (run.left_region, run.diverged, len(run.status) - 1) if each is not None)
+    if run.status[step] & Status.VARYING and run.left_region is not None:
+        return "Keep each varying parameter within its range and its rate, or widen those and synthesize again."
     if run.left_region == 0:
-        if starts_steady:
+        if scenario.starts_steady:
             return "Its first steady state lies outside. Widen the region, or start from another set-point."
         return "It starts outside. Give the scenario `initial: steady`, or `initial` states inside the region."
-    sources = plant.written.sources_outside_plant()
-    for insertion in plant.insertions if run.left_region is not None else ():
-        name, (low, high) = insertion.signal, plant.range_of(insertion.signal)
-        path = run.columns.get(column_names(name, plant)[0])
-        is_driven = not insertion.on_measurement and upstream(sources, {name}) & set(plant.written.channels.controls)
-        if is_driven and path is not None and not low <= path[run.left_region] <= high:
-            return f"Give the control `limits` that keep {name} within [{low:g}, {high:g}], or widen that range."
-    if starts_steady or controller.realization == "velocity":
-        return "Ramp the set-point with `rate_limits`, ask for a gentler loop, or widen the region."
+    if run.left_region is not None and (remedy := _control_outside(realized.plant, run, step)):
+        return remedy
+
+    def moves(name: str, until: int | None = step) -> bool:
+        """A load that is constant from the first step on is a step too, unless the run starts steady under it."""
+        path = run.columns.get(name, np.zeros(1))[: until and until + 1]
+        return bool(np.ptp(path) or (name in channels.disturbances and path[0] and not scenario.starts_steady))
+
+    def is_fine_without(names: list[str]) -> bool:
+        return _is_fine(_run_with(controller, spec, run, names, continuous))
+
+    channels, assumptions = realized.plant.written.channels, assumptions_of(realized)
+    parameters = list(filter(moves, assumptions.destabilizing_parameters))
+    if run.diverged is not None and parameters and is_fine_without(parameters):
+        return f"The motion of {listed(parameters)} causes it. {USE_TRAJECTORY}"
+    loads = [name for name in (*channels.disturbances, *realized.plant.varying) if moves(name, None)]
+    if (blamed := list(filter(moves, loads))) and is_fine_without(loads):
+        return _load_remedy(blamed, run, step)
+    if scenario.starts_steady or controller.realization == "velocity":
+        if any(moves(name) for name in channels.references) or not scenario.initial:
+            return "Ramp the set-point with `rate_limits`, ask for a gentler loop, or widen the region."
+        return (
+            "Start nearer to the set-point or with `initial: steady`, ramp it with `rate_limits`, or widen the region."
+        )
     return (
         "Start nearer to the steady state (`incrsyn verify` says how near), use a gentler reference, or widen"
         " the region."
     )
+
+
+def _control_outside(plant: GeneralizedPlant, run: Run, step: int) -> str:
+    """The remedy if it is a filtered control that leaves its range at this step. Otherwise it is empty."""
+    sources = plant.written.sources_outside_plant()
+    for insertion in plant.insertions:
+        name, (low, high) = insertion.signal, plant.range_of(insertion.signal)
+        path = run.columns.get(column_names(name, plant)[0])
+        is_driven = not insertion.on_measurement and upstream(sources, {name}) & set(plant.written.channels.controls)
+        if is_driven and path is not None and not low <= path[step] <= high:
+            return f"Give the control `limits` that keep {name} within [{low:g}, {high:g}], or widen that range."
+    return ""
+
+
+def _load_remedy(loads: list[str], run: Run, step: int) -> str:
+    cause = f"A load drives it out: the change of {listed(loads)}. With the loads held, the run is fine."
+    if (run.status[: step + 1] & Status.SATURATED)[-max(step // 10, 1) :].any():
+        return f"{cause} A control is at its limit or rate limit by then, so widen those limits, or the region."
+    return f"{cause} A faster loop stays nearer: raise the bandwidth, or weight the control less. Or widen the region."
+
+
+def _run_with(controller: Controller, spec: Spec, run: Run, held: list[str], continuous: bool) -> Run | None:
+    """The scenario with these inputs held: at their first values, or at zero for a load that the start lacks."""
+    scenario, loads = spec.scenarios[run.scenario], spec.diagram.channels.disturbances
+    values = {name: run.columns[name][0] * (scenario.starts_steady or name not in loads) for name in held}
+    calm = replace(
+        scenario,
+        inputs=scenario.inputs | {name: Rational(value) for name, value in values.items()},
+        samples={name: samples for name, samples in scenario.samples.items() if name not in held},
+    )
+    try:
+        return simulate(
+            controller, run.scenario, spec=replace(spec, scenarios={run.scenario: calm}), continuous=continuous
+        )
+    except InputError:
+        return None
+
+
+def _is_fine(run: Run | None) -> bool:
+    return run is not None and run.left_region is None and run.diverged is None

@@ -1,10 +1,8 @@
-"""Steps a controller and a world through a scenario."""
+"""Closes the loop: the plant's side reads the sensors, the deployed step answers, and the plant advances."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -12,158 +10,111 @@ from incrsyn.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.planning.inputs import Inputs
 from incrsyn.planning.steady_state import SteadyState
-from incrsyn.runtime.controller import Deployment
-from incrsyn.runtime.feedback import Action
-from incrsyn.runtime.memory import Memory
-from incrsyn.simulation.steady_start import balanced, rest_of
-from incrsyn.simulation.world import World
+from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.realization.realized import Realized
+from incrsyn.runtime.controller import step
+from incrsyn.simulation.first_step import first_step
+from incrsyn.simulation.plant_side import PlantSide
 from incrsyn.spec.model import Scenario, Spec
 
 # A state this many times larger than anything in the scenario has diverged.
 DIVERGED = 1e7
-# How often a varying steady state is solved again about the estimated disturbances.
-REFRESHES = 20
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What a run leaves, one row a step. A run that blows up ends early."""
+
+    # The plant side's vectors, with the references as the controller ramped them.
+    values: Array
+    # What the step was given, and what it reported.
+    inputs: Array
+    status: Array
+    rho: Array
+    # The step's steady state and its estimates of the disturbances.
+    steady: Array
+    estimates: Array
 
 
 class Loop:
-    """The controller's filters run in the world, where noise and limits can reach them. The rest is as deployed.
+    """A scenario made ready to run, in Python here or as the exported example in C."""
 
-    Each array has one row a step; those of `values` are the world's vectors.
-    """
+    def __init__(
+        self,
+        realized: Realized,
+        plant: GeneralizedPlant,
+        spec: Spec,
+        scenario: Scenario,
+        continuous: bool,
+        needs_plan: bool = True,
+    ) -> None:
+        """`plant` is the design's own or a changed one, and `spec` holds the scenario.
 
-    def __init__(self, deployment: Deployment, world: World, spec: Spec, scenario: Scenario) -> None:
-        self.feedback, self.start, self.world, self.scenario = deployment.feedback, deployment.start, world, scenario
-        feedback, plant, steps, own = self.feedback, world.plant, scenario.steps, deployment.feedback.design.plant
+        With `needs_plan`, the trajectory realization refuses a scenario that has no steady state.
+        """
+        self.realized, self.deployment, self.scenario = realized, realized.deployment, scenario
         for name in sorted(scenario.initial.keys() - set(plant.states)):
             cause = f"initial names '{name}', which is not a state with this controller"
             raise InputError(cause, "Remove it.", key=("scenarios", scenario.name, "initial"))
-        outside = [*plant.written.channels.outside, *plant.varying]
-        self.inputs, deviations = Inputs(spec, scenario, outside), list(scenario.noise.values())
-        noise = np.random.default_rng(scenario.seed).normal(0.0, deviations, (steps, len(deviations)))
-        self.n, self.nu = len(plant.states), len(plant.channels.controls)
-        self.values = np.hstack([np.zeros((steps, self.n)), self.inputs.values, noise, np.zeros((steps, self.nu))])
-        self.values[0, : self.n] = world.start(self.values[0])
-        # The columns of the references, and of those with the varying parameters.
-        self.references = [self.n + outside.index(name) for name in own.written.channels.references]
-        self.commands = self.references + [self.n + outside.index(name) for name in own.varying]
-        self.wanted = self.values[:, self.references].copy()
-        self.plan, self.refusal = self._planned(spec)
-        self.steady = np.zeros((steps, len(feedback.equations.unknowns)))
-        if self.plan:
-            self.steady[:] = self.plan.targets[:, : self.steady.shape[1]]
-        self.estimates, self.rho = (
-            np.zeros((steps, len(feedback.loads))),
-            np.zeros((steps, len(feedback.design.form.psi))),
+        self.side = side = PlantSide(realized, plant, scenario, continuous)
+        names, deviations = [*plant.written.channels.outside, *plant.varying], list(scenario.noise.values())
+        self.inputs = Inputs(spec, scenario, names)
+        noise = np.random.default_rng(scenario.seed).normal(0.0, deviations, (scenario.steps, len(deviations)))
+        # w, the varying parameters and the noise, one row a step.
+        self.outside = np.hstack([self.inputs.values, noise])
+        # The places of the controller's references among the plant side's values.
+        self.references = [side.at_outside.start + names.index(name) for name in realized.signals.references]
+        self.plan, self.refusal = self._planned(spec, needs_plan and not realized.is_velocity)
+        self.targets = self._targets()
+        first_target = None if self.targets is None else self.targets[0]
+        self.first_values, self.first_state = first_step(
+            realized, side, scenario, self.outside[0], self.plan, first_target
         )
-        self.status = np.zeros(steps, dtype=int)
-        self.diverged: int | None = None
 
-    def _planned(self, spec: Spec) -> tuple[SteadyState | None, str]:
-        """The velocity realization needs no steady state, so it runs also where none is found."""
-        feedback = self.feedback
+    def run(self) -> Trace:
+        """Run the scenario. It can be run only once, since a dead time remembers."""
+        deployment, side, steps = self.deployment, self.side, self.scenario.steps
+        signals, state, offsets = deployment.signals, self.first_state, side.offsets
+        sizes = (
+            len(side.names),
+            len(signals.inputs),
+            len(deployment.gain.centre),
+            len(state.steady),
+            len(deployment.loads),
+        )
+        values, inputs, rho, steady, estimates = (np.zeros((steps, size)) for size in sizes)
+        trace = Trace(values, inputs, np.zeros(steps, dtype=np.uint8), rho, steady, estimates)
+        values[0], values[:, side.at_outside] = self.first_values, self.outside
+        bound = DIVERGED * (1 + np.abs(values).max() + (np.abs(self.plan.steady).max() if self.plan else 0))
+        filters, places = list(offsets), list(offsets.values())
+        for k, row in enumerate(values):
+            inputs[k], estimates[k] = side.read(row), deployment.load_estimate(state)
+            taken = step(deployment, state, inputs[k], None if self.targets is None else self.targets[k])
+            state, trace.status[k], rho[k], steady[k] = taken.state, taken.status, taken.rho, taken.state.steady
+            row[self.references] = taken.values[signals.at_references]
+            row[side.at_controls], row[side.at_outputs] = taken.values[signals.at_controls], taken.outputs
+            if k + 1 < steps:
+                following = values[k + 1]
+                following[side.at_states] = side.advance(row)
+                following[side.at_filters], following[side.at_controls] = state.filters, state.controls
+                if not np.abs(following).max() < bound:
+                    return replace(trace, **{part.name: getattr(trace, part.name)[: k + 1] for part in fields(trace)})
+                following[places] += taken.removed[filters]
+        return trace
+
+    def _planned(self, spec: Spec, is_needed: bool) -> tuple[SteadyState | None, str]:
+        """The scenario's steady state, or why it has none."""
+        realized = self.realized
         try:
-            return SteadyState(feedback.equations, spec, self.scenario, feedback.loads), ""
+            return SteadyState(realized.plant, realized.equations, spec, self.scenario, self.deployment.loads), ""
         except InputError as error:
-            if not feedback.is_velocity:
+            if is_needed:
                 raise
             return None, error.findings[0].cause
 
-    def run(self) -> None:
-        feedback, values, n, steps = self.feedback, self.values, self.n, self.scenario.steps
-        memory = self._begun()
-        unwound = [self.world.plant.states.index(name) for name in feedback.saturation.weights]
-        bound = DIVERGED * (1 + np.abs(values).max() + np.abs(self.steady).max())
-        for k in range(steps):
-            self.estimates[k], target = feedback.load_estimate(memory), self._target(k, memory)
-            memory, values[k, self.references] = self.start.ramp(memory, self.wanted[k])
-            # Only a changed plant can let u reach y, and its sensors then read the control still being held.
-            values[k, -self.nu :] = memory.controls
-            action = self._action(
-                memory, values[k], target if (values[k, self.references] == self.wanted[k]).all() else None
-            )
-            memory, values[k, -self.nu :], self.rho[k], self.status[k] = (
-                action.memory,
-                action.u,
-                action.rho,
-                action.status,
-            )
-            if feedback.design.is_incremental and not feedback.is_velocity:
-                self.steady[k] = memory.steady
-            if k + 1 < steps:
-                values[k + 1, :n] = self.world.advance(values[k])
-                values[k + 1, unwound] += action.unwinding
-                if not np.abs(values[k + 1, :n]).max() < bound:
-                    self._end_at(k + 1)
-                    return
-
-    def _action(self, memory: Memory, row: Array, target: Array | None) -> Action:
-        sensed, ny = self.world.sensing(row), len(self.feedback.offset)
-        return self.feedback.step(memory, sensed[:ny], row[self.commands], sensed[ny:], target)
-
-    def _end_at(self, step: int) -> None:
-        self.diverged = step
-        parts = self.values, self.wanted, self.steady, self.estimates, self.rho, self.status
-        self.values, self.wanted, self.steady, self.estimates, self.rho, self.status = (part[:step] for part in parts)
-
-    def _target(self, k: int, memory: Memory) -> Array | None:
-        feedback, plan, estimate = self.feedback, self.plan, self.feedback.load_estimate(memory)
-        if plan is None or feedback.is_velocity:
+    def _targets(self) -> Array | None:
+        """The rows of `steady_state`, if the step is to be given them. Set-points it finds by itself."""
+        if self.plan is None or self.deployment.is_velocity:
             return None
-        if not feedback.design.is_incremental:
-            return plan.targets[k] if self.scenario.feedforward else None
-        # A target is only first-order in the estimated disturbances, while the step finds a set-point exactly.
-        if feedback.loads and plan.at_set_point[k]:
-            return None
-        interval = max(self.scenario.steps // REFRESHES, 10)
-        if k % interval == 0 and estimate.any() and not plan.fits(k, k + interval, estimate):
-            # An early estimate may lie where no trajectory exists; the one before then serves on.
-            with suppress(InputError):
-                plan.refresh(k, estimate)
-        return plan.targets[k]
-
-    def _begun(self) -> Memory:
-        """Completes the first row, and gives the controller's memory for it."""
-        first, memory, states = self.values[0], self.feedback.at_rest(), self.world.plant.states
-        is_steady, is_incremental = self.scenario.starts_steady, self.feedback.design.is_incremental
-        if is_steady:
-            first[: self.n], first[-self.nu :] = np.split(self._first_steady_state(), [self.n])
-            memory = replace(memory, controls=first[-self.nu :].copy(), takes_over=is_incremental)
-        known = dict(zip(self.world.signal_names, self.world.signals(first), strict=True)) | dict(
-            zip(states, first, strict=False)
-        )
-        sensors, filters = (
-            [known.get(name, 0.0) for name in names] for names in (self.feedback.boundary.sensors, self.start.filters)
-        )
-        memory, filters_now = self.start.begin(
-            memory, np.r_[sensors, first[self.commands], filters], self._target(0, memory)
-        )
-        if is_steady and self._is_disturbed():
-            return self._under_load(memory) if is_incremental and not self.feedback.is_velocity else memory
-        for name, value in zip(self.start.filters, filters_now, strict=True):
-            if name in states:
-                first[states.index(name)] = value
-        return memory
-
-    def _is_disturbed(self) -> bool:
-        channels = self.world.plant.channels
-        return bool(self.inputs.values[0, len(channels.references) : len(channels.outside)].any())
-
-    def _first_steady_state(self) -> Array:
-        own = self.feedback.equations
-        if self.world.plant is own.plant and self.plan and not self._is_disturbed():
-            return self.steady[0].copy()
-        guess = self.steady[0] if self.plan else own.nominal
-        return rest_of(self.world.plant, self.inputs.values[0], own, guess, self.scenario.name)
-
-    def _under_load(self, memory: Memory) -> Memory:
-        """As if the loop had long been running under the first disturbance."""
-        first, varying = self.values[0], self.values[0, self.commands[len(self.references) :]]
-        memory = replace(
-            memory, takes_over=False, fade=0.0, started=True, varying=varying, steady=self.steady[0].copy()
-        )
-        if observer := self.feedback.observer:
-            named = dict(zip([*self.world.plant.states, *self.world.plant.channels.outside], first, strict=False))
-            memory = replace(memory, estimate=np.array([named.get(name, 0.0) for name in observer.states]))
-        step = partial(self._action, target=self._target(0, memory))
-        self.values[0], memory = balanced(self.feedback, self.world.plant, first, memory, step)
-        return memory
+        is_needed = self.plan.moves if self.deployment.is_incremental else self.scenario.feedforward
+        return self.plan.targets if is_needed else None

@@ -7,95 +7,162 @@ from collections.abc import Iterator
 import numpy as np
 
 from incrsyn.arrays import Array
-from incrsyn.runtime.memory import Status
-from incrsyn.simulation.loop import Loop
-from incrsyn.simulation.metrics import SETTLED, column_names
-from incrsyn.simulation.step_response import lasting_error, wrong_way
+from incrsyn.guarantee.assumptions import Assumptions
+from incrsyn.guarantee.gaps import without_integrator
+from incrsyn.guarantee.sentences import listed
+from incrsyn.runtime.state import Status
+from incrsyn.simulation.columns import column_names
+from incrsyn.simulation.loop import Loop, Trace
+from incrsyn.simulation.metrics import Judged
+from incrsyn.simulation.outcome import Leftover, spoilt_by
+from incrsyn.simulation.step_response import wrong_way
 
 # A start in the wrong direction is worth a word from this share of the step on.
 _WRONG_WAY = 0.1
 
 
-def first_exit(loop: Loop) -> tuple[int, str] | None:
+def first_exit(loop: Loop, trace: Trace) -> tuple[int, str] | None:
     """The first step from which the guarantee does not hold, and in words why."""
-    feedback, design = loop.feedback, loop.feedback.design
-    varying = dict(zip(design.plant.varying, loop.values[:, loop.commands[len(loop.references) :]].T, strict=True))
-    columns = dict(zip(loop.world.plant.states, loop.values.T, strict=False)) | varying
+    deployment, plant, steps = loop.deployment, loop.realized.plant, len(trace.values)
+    parameters = trace.inputs[:, deployment.signals.at_references.stop : deployment.signals.at_commands.stop]
+    columns = dict(zip(loop.side.plant.states, loop.side.true_states.rows(trace.values).T, strict=True))
+    columns |= dict(zip(plant.varying, parameters.T, strict=True))
     exits = []
-    if breach := design.plant.region.first_breach(columns, slack=1e-12):
+    if breach := plant.region.first_breach(columns, slack=1e-12):
         words = f"the run left the region at step {breach[0]}: {breach[1]}"
-        backward = design.plant.region.first_breach({name: path[::-1] for name, path in columns.items()}, slack=1e-12)
-        if backward and backward[0] and loop.diverged is None:
-            words += f"; it is inside from step {len(loop.values) - backward[0]} on, where the guarantee starts again"
+        backward = plant.region.first_breach({name: path[::-1] for name, path in columns.items()}, slack=1e-12)
+        if backward and backward[0] and steps == loop.scenario.steps:
+            words += f"; it is inside from step {steps - backward[0]} on, where the guarantee starts again"
         exits.append((breach[0], words))
-    changes = np.diff(loop.values[:, loop.commands[len(loop.references) :]], axis=0)
-    for k, index in np.argwhere(feedback.varying.is_too_fast(changes))[:1].tolist():
-        rate, most = np.abs([changes[k, index], feedback.varying.steps[index]]) / float(design.plant.sample_time)
-        name = design.plant.varying[index]
+    changes = np.diff(parameters, axis=0)
+    for k, index in np.argwhere(deployment.varying.is_too_fast(changes))[:1].tolist():
+        rate, most = np.abs([changes[k, index], deployment.varying.steps[index]]) / float(plant.sample_time)
+        name = plant.varying[index]
         exits.append((k + 1, f"at step {k + 1} {name} changed at a rate of {rate:.4g}, above its `rate` of {most:.4g}"))
-    # An estimate may stray where the plant does not.
-    for k in np.flatnonzero(loop.status & Status.UNPROVEN)[:1] if not design.observer else ():
+    # An estimate or a disturbed reading may stray where the plant does not.
+    for k in np.flatnonzero(trace.status & Status.UNPROVEN)[:1] if not _is_inexact(loop) else ():
         exits.append(
             (int(k), f"at step {k} the way between the compared states left the region, and no gain was proven")
         )
     return min(exits, key=lambda found: found[0], default=None)
 
 
-def caveats(loop: Loop, columns: dict[str, Array]) -> Iterator[str]:
-    feedback, design = loop.feedback, loop.feedback.design
+def _is_inexact(loop: Loop) -> bool:
+    return bool(loop.deployment.observer or loop.side.disturbed_inputs or loop.scenario.noise)
 
-    def steps_with(flag: Status) -> int:
-        return int(np.count_nonzero(loop.status & flag))
 
-    if unmeasured := feedback.unmeasured:
-        remedy = "; `observer: {}` in the spec would estimate them" * design.is_incremental
+def of_the_wiring(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Iterator[str]:
+    """What the controller was given or not given, and what saturated."""
+    deployment, side, steps = loop.deployment, loop.side, len(trace.values)
+    if unmeasured := [name for name in deployment.signals.unmeasured if name not in loop.realized.measured_states]:
+        remedy = "; `observer: {}` in the spec would estimate them" * deployment.is_incremental
         yield f"the controller was given states that no sensor measures ({', '.join(unmeasured)}){remedy}"
     for name, ends in loop.scenario.limits.items():
-        if count := int(np.isin(columns.get(column_names(name, loop.world.plant)[0], []), ends).sum()):
+        if count := int(np.isin(columns.get(column_names(name, side.plant)[0], []), ends).sum()):
             yield f"'{name}' was at its limit in {count} steps; the guarantee does not cover saturation"
-    yield from loop.world.notes(loop.values)
-    if count := steps_with(Status.SATURATED):
+    for name, gap in zip(side.lost_names, np.abs(side.lost.rows(trace.values)).max(axis=0), strict=True):
+        if gap > 1e-9 * np.abs(columns[column_names(name, side.plant)[0]]).max():
+            yield (
+                f"the controller did not see what this run adds to '{name}': it computes that signal itself, and no"
+                " sensor's reading can bring it in. Put it on a sensor, or move the block into `plant`"
+            )
+    for clip, count in side.active_clips(trace.values).items():
+        duration = f"{count * float(side.plant.sample_time):g} {loop.realized.design.spec.shown_time_unit}"
+        yield f"{clip} was active for {duration}, in {count} of {steps} steps; the guarantee holds only while it is not"
+    if count := int(np.count_nonzero(trace.status & Status.SATURATED)):
         yield (
-            f"a control was at its limit or rate limit in {count} of {len(loop.status)} steps; the guarantee starts"
-            " again after the last"
+            f"a control was at its limit or rate limit in {count} of {steps} steps; the guarantee starts again after"
+            " the last"
         )
-    if loop.diverged is None and (share := wrong_way(loop)) > _WRONG_WAY:
-        yield f"a set-point step is first answered the wrong way, by {share:.0%} of its size{_wrong_way_remedy(loop)}"
-    if unreachable := _unreachable(loop):
-        yield unreachable
-    elif loop.diverged is None and (share := lasting_error(loop)) > SETTLED:
-        remedy = "run longer, or set synthesis.decay if it fades slowly"
-        if feedback.is_velocity and steps_with(Status.SATURATED):
-            remedy += ". A cut at a limit acts as a load, so a larger disturbance at the plant's input helps too"
-        yield f"{share:.0%} of the peak error is left at the end; {remedy}"
+
+
+def of_the_status(loop: Loop, trace: Trace) -> Iterator[str]:
+    """What the steps reported, and what could not be planned."""
     if loop.refusal:
         yield f"there is no steady state to compare with: {loop.refusal}"
-    if steps_with(Status.NO_STEADY_STATE):
-        cause = "the estimated disturbances" if feedback.loads else "the ramped references"
+    if (trace.status & Status.NO_STEADY_STATE).any():
+        cause = "the estimated disturbances" if loop.deployment.loads else "the ramped references"
         yield f"at some steps {cause} allowed no steady state in the region, so the last one was kept"
-    if steps_with(Status.INEXACT):
+    if (trace.status & Status.INEXACT).any():
         yield "at some steps x was too far from x* for an exact path mean"
-    if design.observer and (count := steps_with(Status.UNPROVEN)):
-        yield f"in {count} steps the estimate lay where no gain was proven"
+    if _is_inexact(loop) and (count := np.count_nonzero(trace.status & Status.UNPROVEN)):
+        what = "estimate" if loop.deployment.observer else "reading"
+        yield f"in {count} steps the {what} lay where no gain was proven"
+    if count := np.count_nonzero(trace.status & Status.NOT_FINITE):
+        yield f"in {count} steps a reading or a result was not finite, and the controller kept its outputs"
 
 
-def _unreachable(loop: Loop) -> str:
-    saturation, names = loop.feedback.saturation, loop.feedback.design.plant.written.channels.controls
-    for k in np.flatnonzero(loop.status & Status.UNREACHABLE)[-1:]:
-        needed = loop.steady[k, -len(names) :] if loop.plan else np.clip(0.0, saturation.low, saturation.high)
-        beyond = np.flatnonzero((needed < saturation.low) | (needed > saturation.high))
+def of_the_responses(loop: Loop, run: Judged) -> Iterator[str]:
+    """A step that starts the wrong way, and one that is cut short by the next."""
+    if (share := _wrong_way(loop, run)) > _WRONG_WAY:
+        yield f"a set-point step is first answered the wrong way, by {share:.0%} of its size{_wrong_way_remedy(loop)}"
+    period, unit = float(loop.side.plant.sample_time), loop.realized.design.spec.shown_time_unit
+    cut_short = [
+        (each.first, name)
+        for name, responses in run.responses.items()
+        for each in responses[:-1]
+        if each.settling_steps is None and not run.moves[each.first : each.end].any() and not loop.scenario.noise
+    ]
+    for first, name in sorted(cut_short)[:1]:
+        yield f"{name} had not settled from its step at {first * period:g} {unit} when the next one came"
+
+
+def _wrong_way(loop: Loop, run: Judged) -> float:
+    """Only for a lone step in a loop that had settled, since a load, noise or another loop can do the same."""
+    worst, inputs = 0.0, loop.inputs.values
+    from_rest = loop.deployment.start.rests_at_zero and not loop.first_values[loop.side.at_states].any()
+    for name, responses in run.responses.items() if not loop.scenario.noise else ():
+        error = run.errors[name]
+        for each in (each for each in responses if each.cause == "step" and each.overshoot is not None):
+            changed = run.jumps[each.first] if each.first else inputs[0] != 0
+            earlier = max((k for k in run.events.steps if k < each.first), default=0)
+            before = np.abs(error[(earlier + each.first) // 2 : each.first]).max(initial=0.0)
+            was_calm = each.first - earlier > 2 and before < _WRONG_WAY * abs(each.size) if each.first else from_rest
+            if changed.sum() == 1 and was_calm and not run.moves[each.first : each.end].any():
+                end = min((k for k in run.events.steps if k > each.first), default=each.end)
+                worst = max(worst, wrong_way(error[:end], each))
+    return worst
+
+
+def _wrong_way_remedy(loop: Loop) -> str:
+    """A controller that sees only the error takes a step for the plant's own motion, and brakes against that."""
+    channels = loop.realized.plant.written.channels
+    unseen = ", ".join(name for name in channels.references if name not in channels.measurements)
+    if not (unseen and loop.deployment.is_velocity):
+        return ""
+    return f"; unless the plant itself does that, add {unseen} to channels.measurements, and noise to the sensors"
+
+
+def unreachable(loop: Loop, trace: Trace) -> str:
+    """In words, the last set-point that the limits could not reach. Empty if there was none."""
+    saturation, names = loop.deployment.saturation, loop.realized.plant.written.channels.controls
+    for k in np.flatnonzero(trace.status & Status.UNREACHABLE)[-1:]:
+        needed = trace.steady[k, -len(names) :]
         needs = [
-            f": it needs {names[i]} = {needed[i]:.6g}, outside [{saturation.low[i]:g}, {saturation.high[i]:g}]"
-            for i in beyond
+            f": it needs {name} = {value:.6g}, outside [{low:g}, {high:g}]"
+            for name, value, low, high in zip(names, needed, saturation.low, saturation.high, strict=True)
+            if not low <= value <= high
         ]
         return f"the limits cannot reach the set-point of step {k}{needs[0] if needs else ''}"
     return ""
 
 
-def _wrong_way_remedy(loop: Loop) -> str:
-    """A controller that sees only the error takes a step for the plant's own motion, and brakes against that."""
-    channels = loop.feedback.design.plant.written.channels
-    unseen = ", ".join(name for name in channels.references if name not in channels.measurements)
-    if not (unseen and loop.feedback.is_velocity):
-        return ""
-    return f"; unless the plant itself does that, add {unseen} to channels.measurements, and noise to the sensors"
+def not_settled(loop: Loop, trace: Trace, run: Judged, left: Leftover, assumptions: Assumptions) -> str:
+    """That the run did not settle, with the remedy for its likely cause."""
+    saturated = (trace.status & Status.SATURATED) != 0
+    _, spoiling = spoilt_by(loop, run, assumptions)
+    if trace.status[-1] & Status.UNREACHABLE:
+        remedy = "ask for a set-point within the limits"
+    elif saturated[-max(len(saturated) // 10, 1) :].any():
+        remedy = "a control is still at its limit, where nothing is proven: start nearer, or use a stronger actuator"
+    elif spoiling and left.oscillates:
+        remedy = f"{listed(spoiling)} makes the controller schedule on a wrong state, which the proof does not cover"
+        remedy += "; see observer.disturbances" * bool(set(spoiling) & set(assumptions.unestimated_loads))
+    elif loop.deployment.is_velocity and left.signal in without_integrator(loop.realized):
+        remedy = f"measure {left.signal} through an integrator of its own"
+    else:
+        remedy = "run longer, or set synthesis.decay if it fades slowly"
+        if loop.deployment.is_velocity and saturated.any():
+            remedy += ". A cut at a limit acts as a load, so a larger disturbance at the plant's input helps too"
+    where = f" in {left.signal}" * (len(run.errors) > 1)
+    return f"{left.share:.0%} of the peak error is left at the end{where}, so the run did not settle; {remedy}"

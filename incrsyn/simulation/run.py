@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from incrsyn.arrays import Array
-from incrsyn.controller import Controller, deployment_of
+from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError, did_you_mean
-from incrsyn.expressions.program import Program
+from incrsyn.guarantee.assumptions import assumptions_of
+from incrsyn.guarantee.sentences import listed
 from incrsyn.planning.steady_state import SteadyState
-from incrsyn.simulation.loop import Loop
-from incrsyn.simulation.metrics import column_names, tracking_metrics
-from incrsyn.simulation.notes import caveats, first_exit
-from incrsyn.simulation.step_response import overshoot
-from incrsyn.simulation.world import World, changed_plant
+from incrsyn.simulation import notes
+from incrsyn.simulation.changed_plant import changed_plant
+from incrsyn.simulation.columns import columns_of
+from incrsyn.simulation.loop import Loop, Trace
+from incrsyn.simulation.metrics import judged, run_metrics, signal_metrics
+from incrsyn.simulation.outcome import Leftover, leftover, runaway, spoilt_by
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.places import located
-from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)
 class Run:
-    """A simulated scenario. `columns` is its CSV file; a run that diverges ends at that step."""
+    """A simulated scenario. `columns` is its CSV file; a run that blows up ends at that step."""
 
     scenario: str
     design: str
@@ -36,9 +38,24 @@ class Run:
     diverged: int | None
     # What the reader of these numbers should know.
     notes: tuple[str, ...]
+    # The metrics of each tracking signal, and under `steps` those of each of its steps and loads.
+    signals: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # Whether all errors have settled at the end. None if inputs that still move, or noise, leave that open.
+    settled: bool | None = None
+    # What `Controller.step` was given, by the names of its inputs; what it returned, and what it reported.
+    inputs: dict[str, Array] = field(default_factory=dict)
+    outputs: dict[str, Array] = field(default_factory=dict)
+    status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint8))
+
+
+def record_of(run: Run) -> dict[str, Any]:
+    """A run's figures and verdicts, as `--json` has them."""
+    verdicts = {"left_region": run.left_region, "diverged": run.diverged, "settled": run.settled}
+    return run.metrics | verdicts | {"signals": run.signals, "notes": list(run.notes)}
 
 
 def scenario_of(spec: Spec, name: str) -> Scenario:
+    """The spec's scenario of this name."""
     if name not in spec.scenarios:
         remedy = f"{did_you_mean(name, spec.scenarios)}The scenarios are: {', '.join(spec.scenarios) or 'none'}."
         raise InputError(f"there is no scenario '{name}'", remedy, spec.source.place("scenarios"))
@@ -47,53 +64,54 @@ def scenario_of(spec: Spec, name: str) -> Scenario:
 
 def steady_state(controller: Controller, scenario: str, *, spec: Spec | None = None) -> Array:
     """A target for each step of a scenario, to pass to `Controller.step`. `spec` supplies other scenarios."""
-    feedback, source = deployment_of(controller).feedback, spec or controller.spec
-    return SteadyState(feedback.equations, source, scenario_of(source, scenario), feedback.loads).targets
+    realized, source = realized_of(controller), spec or controller.spec
+    loads = realized.design.estimated_disturbances
+    return SteadyState(realized.plant, realized.equations, source, scenario_of(source, scenario), loads).targets
 
 
 def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None, continuous: bool = False) -> Run:
     """Run a scenario. With `spec`, its plant and scenarios are used; with `continuous`, the differential equation."""
-    deployment = deployment_of(controller)
-    plant = changed_plant(deployment.feedback, spec) if spec else deployment.feedback.design.plant
+    realized = realized_of(controller)
+    plant = changed_plant(realized, spec) if spec else realized.plant
     spec = spec or controller.spec
     chosen = scenario_of(spec, scenario)
     with located(spec), np.errstate(all="ignore"):
-        loop = Loop(deployment, World(plant, deployment.feedback, chosen, continuous), spec, chosen)
-        loop.run()
-        columns = _columns(loop)
-        metrics = tracking_metrics(columns, plant) | {"overshoot": overshoot(loop)}
-    left = first_exit(loop)
-    notes = [*([left[1]] if left else []), *caveats(loop, columns)]
-    notes += [] if loop.diverged is None else [f"the run diverged at step {loop.diverged}"]
+        loop = Loop(realized, plant, spec, chosen, continuous)
+        return _summed_up(loop, loop.run())
+
+
+def _summed_up(loop: Loop, trace: Trace) -> Run:
+    columns, assumptions, names = columns_of(loop, trace), assumptions_of(loop.realized), loop.deployment.signals
+    run, left = judged(loop, trace, columns), notes.first_exit(loop, trace)
+    signals = signal_metrics(run, loop, columns)
+    moving, _ = spoilt_by(loop, run, assumptions)
+    has_blown_up = len(trace.values) < loop.scenario.steps
+    growing = None if has_blown_up else runaway(loop, trace, run, bool(moving))
+    diverged = len(trace.values) if has_blown_up or growing else None
+    ending = leftover(loop, run) if diverged is None else None
+
+    said = [left[1] if left else "", *notes.of_the_wiring(loop, trace, columns)]
+    said += notes.of_the_responses(loop, run) if diverged is None else ()
+    said.append(notes.unreachable(loop, trace))
+    if isinstance(ending, Leftover):
+        said.append(notes.not_settled(loop, trace, run, ending, assumptions))
+    said += notes.of_the_status(loop, trace)
+    if diverged is not None:
+        how = f": {growing} is still growing at its end" if growing else f" at step {diverged}"
+        why = f"; the velocity realization is not proven while {listed(moving)} moves" if moving else ""
+        said.append(f"the run diverged{how}{why}")
     return Run(
-        scenario, controller.design, columns, loop.rho, metrics, left[0] if left else None, loop.diverged, tuple(notes)
+        scenario=loop.scenario.name,
+        design=loop.realized.design.kind,
+        columns=columns,
+        rho=trace.rho,
+        metrics=run_metrics(signals, loop, columns),
+        left_region=left[0] if left else None,
+        diverged=diverged,
+        notes=tuple(filter(None, said)),
+        signals=signals,
+        settled=(ending or None) if isinstance(ending, bool) else False,
+        inputs=dict(zip(names.inputs, trace.inputs.T, strict=True)),
+        outputs=dict(zip(names.outputs, trace.values[:, loop.side.at_outputs].T, strict=True)),
+        status=trace.status,
     )
-
-
-def _columns(loop: Loop) -> dict[str, Array]:
-    own, world, steps = loop.feedback.design.plant, loop.world, np.arange(len(loop.values))
-    actual = dict(zip(world.signal_names, world.signals.rows(loop.values).T, strict=True))
-    star = {}
-    if loop.plan:
-        # The velocity realization is compared with the steady state that it is heading for.
-        commands = (
-            loop.plan.commands.values[: len(steps)] if loop.feedback.is_velocity else loop.values[:, loop.commands]
-        )
-        w = loop.plan.with_disturbances(commands, loop.estimates)
-        steady = loop.steady
-        if loop.feedback.is_velocity:
-            slopes = loop.plan.targets[: len(steps), steady.shape[1] :].reshape(len(steps), -1, steady.shape[1])
-            steady = steady + np.einsum("kl,klv->kv", loop.estimates, slopes)
-        signals = {name: value for name, value in own.wiring.signals.items() if name not in own.varying}
-        ideal = Program(
-            list(signals.values()), [*loop.feedback.equations.unknowns, *own.channels.outside, *own.varying]
-        )
-        star = dict(zip(signals, ideal.rows(np.hstack([steady, w])).T, strict=True))
-    columns = {"k": steps, "t": steps * float(own.sample_time)}
-    for name, values in actual.items():
-        label, star_label = column_names(name, world.plant)
-        columns |= {label: values} | ({star_label: star[name]} if name in star else {})
-    for name, wanted in zip(own.written.channels.references, loop.wanted.T, strict=True):
-        if name in loop.feedback.design.spec.step_limits:
-            columns[fresh_name(f"{name}_wanted", columns)] = wanted
-    return columns

@@ -1,78 +1,111 @@
-"""How the tracking errors answer the set-point steps of a run."""
+"""How each tracking error answers the steps and loads of a run. Numbers of steps are in samples here."""
 
 from __future__ import annotations
 
-import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
 from incrsyn.arrays import Array
-from incrsyn.simulation.loop import Loop
 
-# An error has stepped if it jumps by this share of its peak, and it had settled if it was below this share of the jump.
-_SHARE = 0.1
-# Of the largest reference: an error below this is rounding.
-_ROUNDING = 1e-9
-
-
-def _errors(loop: Loop) -> Array:
-    """From the references as they were given, before any ramp. One column for each tracking signal."""
-    values, world = loop.values.copy(), loop.world
-    values[:, loop.references] = loop.wanted
-    return world.signals.rows(values)[:, [world.signal_names.index(name) for name in world.plant.channels.tracking]]
+# An error has settled within this share of the step's size.
+SETTLED = 0.02
+# It must then stay there for at least this share of the time that it is watched.
+_LAST = 0.05
+# An error at the start is a step if it is at least this share of the peak that follows.
+_STEP_SHARE = 0.1
+# Of a signal's size: an error below this is rounding, or a trace of a loop that is not coupled to it.
+_TRACE = 1e-6
 
 
-def _outside(loop: Loop) -> Array:
-    return loop.inputs.values[: len(loop.values), : len(loop.world.plant.written.channels.outside)]
+@dataclass(frozen=True)
+class Response:
+    """One error from a step or a load on, until it has settled and the next one comes."""
+
+    first: int
+    end: int
+    # "step" of its own reference; "start" off the set-point; "load"; or "coupling" to another reference's step.
+    cause: str
+    # Of a step or a start, with its sign; otherwise the error's peak.
+    size: float
+    # None if the error has not settled by `end`.
+    settling_steps: int | None
+    # How far the error passes zero, as a share of `size`. Only a step has one, while its reference then rests.
+    overshoot: float | None
 
 
-def _stretches(loop: Loop) -> list[tuple[int, int]]:
-    """The first step and the end of each stretch in which no outside input changes."""
-    changes = np.diff(_outside(loop), axis=0).any(axis=1)
-    return list(itertools.pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(loop.values)]))
+@dataclass(frozen=True)
+class Events:
+    """The steps of a run at which an outside input jumps. The first is the start."""
+
+    steps: list[int]
+    # For each of those: what the references' jump adds to each error, and whether a load jumps too.
+    jumps: Array
+    loads: list[bool]
+    # For each step of the run, whether a reference has moved since the step before, other than by a jump.
+    reference_moves: Array
+    # Whether the plant starts at rest, so that its distance from the set-point is a step like any other.
+    starts_at_rest: bool
 
 
-def overshoot(loop: Loop) -> float | None:
-    """How far an error crosses zero after a step, as a share of where it began."""
-    errors, least = _errors(loop), 1e-3 * np.abs(loop.wanted).max(initial=0.0)
-    is_step, shares = np.r_[True, np.diff(loop.wanted, axis=0).any(axis=1)], []
-    for first, end in _stretches(loop):
-        if end - first > 2 and is_step[first]:
-            held = errors[first:end]
-            peak = np.abs(held).max(axis=0)
-            # An error that starts near zero belongs to a set-point that did not step.
-            stepped = (np.abs(held[0]) > _SHARE * peak) & (peak > 1e-6 * peak.max(initial=least))
-            shares += np.maximum((-held[:, stepped] / held[0, stepped]).max(axis=0), 0.0).tolist()
-    return max(shares) + 0.0 if shares and np.isfinite(shares).all() else None
+def jumps_of(inputs: Array, switched: list[int]) -> Array:
+    """For each step and input, whether it jumps there: at a switch of a formula, or between two constant samples."""
+    changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
+    around = np.maximum(np.roll(changes, 1, axis=0), np.roll(changes, -1, axis=0))
+    is_switch = np.isin(np.arange(len(inputs)), switched)[:, None]
+    return np.asarray((changes > 0) & ((around == 0) | (is_switch & (changes > 2 * around))))
 
 
-def wrong_way(loop: Loop) -> float:
-    """How far an error grows beyond its jump before it first crosses zero, as a share of the jump.
-
-    Only for a step of one reference alone, in a loop that had settled: a load, noise or another loop can do the same.
-    """
-    errors, worst = _errors(loop), 0.0
-    if loop.scenario.noise or not errors.size:
-        return worst
-    inputs = loop.inputs.values[: len(errors)]
-    moved = np.diff(inputs, axis=0, prepend=0 * inputs[:1]) != 0
-    is_step = (np.diff(loop.wanted, axis=0, prepend=0) != 0).any(axis=1) & (moved.sum(axis=1) == 1)
-    is_step[0] &= loop.feedback.rests_at_zero and not loop.values[0, : loop.n].any()
-    for (earlier, _), (first, end) in itertools.pairwise([(0, 0), *_stretches(loop)]):
-        if is_step[first] and (first == 0 or first - earlier > 2):
-            before = errors[(earlier + first) // 2 : first]
-            error = errors[:, np.abs(errors[first] - (before[-1] if first else 0)).argmax()]
-            if np.abs(before).max(initial=0.0) < _SHARE * abs(error[first]):
-                shares = error[first:end] / error[first]
-                worst = max(worst, float(shares[np.logical_and.accumulate(shares > 0)].max()) - 1)
-    return worst
+def responses_of(error: Array, index: int, events: Events, scale: float) -> list[Response]:
+    """The responses of the error with this index. `scale` is the size of the signals that it is the difference of."""
+    jumps, starts = events.jumps[:, index], [*events.steps, len(error)]
+    found: list[Response] = []
+    event = 0
+    while event < len(jumps):
+        # Another input's jump does not end a response that is still under way.
+        until = event + 1
+        response = _response(error, events, event, jumps[event], starts[until])
+        while until < len(jumps) and not jumps[until] and response.settling_steps is None:
+            if _is_negligible(response, error, found, scale):
+                break
+            until += 1
+            response = _response(error, events, event, jumps[event], starts[until])
+        if not _is_negligible(response, error, found, scale):
+            found.append(response)
+        event = until
+    return found
 
 
-def lasting_error(loop: Loop) -> float:
-    """The share of its peak that an error keeps at the end, if the inputs were constant for the run's second half."""
-    errors, steps = np.abs(_errors(loop)), len(loop.values)
-    varies = np.ptp(loop.inputs.values[steps // 2 : steps], axis=0).any()
-    is_rounding = errors.max(initial=0.0) <= _ROUNDING * np.abs(loop.wanted).max(initial=1e-3)
-    if loop.scenario.noise or varies or is_rounding:
-        return 0.0
-    return float(errors[-max(steps // 20, 1) :].max() / errors.max())
+def _response(error: Array, events: Events, event: int, jump: float, end: int) -> Response:
+    first = events.steps[event]
+    watched = error[first:end]
+    peak = float(np.abs(watched).max())
+    cause, size = "load" if events.loads[event] or event == 0 else "coupling", peak
+    if event == 0 and abs(watched[0]) > _STEP_SHARE * peak:
+        # A start away from any rest is no step response, where the run has true steps to go by.
+        cause, size = "step" if events.starts_at_rest or not events.jumps[1:].any() else "start", float(watched[0])
+    elif event > 0 and jump:
+        cause, size = "step", float(jump)
+    outside = np.flatnonzero(~(np.abs(watched) <= SETTLED * abs(size)))
+    settling = int(outside[-1]) + 1 if len(outside) else 0
+    overshoot = None
+    if cause == "step" and len(watched) > 2 and not events.reference_moves[first:end].any():
+        overshoot = max(float((-watched / size).max()), 0.0)
+    return Response(first, end, cause, size, settling if settling < (1 - _LAST) * len(watched) else None, overshoot)
+
+
+def _is_negligible(response: Response, error: Array, earlier: list[Response], scale: float) -> bool:
+    """Rounding; the tail of an earlier response; or another loop's step that stays inside this one's band."""
+    if abs(response.size) <= _TRACE * scale:
+        return True
+    if response.cause in ("step", "start"):
+        return False
+    band = SETTLED * max((abs(each.size) for each in earlier), default=0.0)
+    is_tail = response.first > 0 and response.size <= 1.5 * abs(error[response.first - 1])
+    return response.size <= band and (is_tail or response.cause == "coupling")
+
+
+def wrong_way(error: Array, response: Response) -> float:
+    """How far an error grows beyond its step before it first crosses zero, as a share of the step."""
+    shares = error[response.first : response.end] / response.size
+    return float(shares[np.logical_and.accumulate(shares > 0)].max(initial=1.0)) - 1

@@ -32,6 +32,11 @@ class Filter:
         # Tustin's rule gives every filter in s a direct term.
         return self.continuous or len(self.numerator) == len(self.denominator)
 
+    @property
+    def integrates(self) -> bool:
+        """Whether it has a pole at s = 0 or q = 1."""
+        return bool((self.denominator[-1] if self.continuous else sum(self.denominator)) == 0)
+
 
 @dataclass(frozen=True)
 class Channels:

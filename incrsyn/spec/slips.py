@@ -10,14 +10,13 @@ from incrsyn import limits
 from incrsyn.errors import Finding
 from incrsyn.spec import schema
 from incrsyn.spec.diagram import definitions
-from incrsyn.spec.model import Diagram, upstream
+from incrsyn.spec.model import Diagram
 from incrsyn.spec.scope import OUTPUT, Scope
 
 
 def slips(document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope) -> Iterator[Finding]:
     yield from _unused(document, diagram, scope)
     yield from _untracked(diagram, scope)
-    yield from _unsensed(diagram, scope)
     yield from _approximated(diagram, sample_time, scope)
 
 
@@ -42,21 +41,6 @@ def _untracked(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
             "List the errors that should be zero, as in `tracking: [e]`; or move the inputs to channels.disturbances.",
             scope.source.place("channels", "references"),
         )
-
-
-def _unsensed(diagram: Diagram, scope: Scope) -> Iterator[Finding]:
-    """The deployed controller reads only the plant's outputs, and takes every disturbance for zero."""
-    channels, graph = diagram.channels, diagram.sources_outside_plant()
-    available = {*diagram.outputs, *diagram.dynamics, *channels.references, *channels.controls, *diagram.varying}
-    for name in channels.measurements:
-        sources = upstream(graph, {name})
-        loads = [each for each in diagram.inputs if each in sources]
-        if loads and not sources & available:
-            yield Finding(
-                f"the measurement '{name}' comes from no sensor, so the deployed controller takes it for a constant",
-                f"Give the plant an output for it, as in outputs: {{{loads[0]}_sensed: {loads[0]}}}, and measure that.",
-                scope.source.place("channels", "measurements"),
-            )
 
 
 def _approximated(diagram: Diagram, sample_time: Rational, scope: Scope) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from incrsyn import limits
 from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.expressions.parser import normalized
 from incrsyn.files import read_text
+from incrsyn.spec.time_units import plain_unit
 
 CLOCKS = {"t": "t", "time": "t", "k": "k"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -21,14 +22,6 @@ _COMMENT = re.compile(r"\s*#(?![A-Z]+[/!?]|#)")
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
 # What stands for a missing or faulty number is no unit.
 _NO_UNIT = re.compile(r"[-+]?(\.?\d(?!/)|\.?inf|nan$|n/?a$|null$|none$|#)", re.IGNORECASE)
-_SPELLINGS = {
-    "s": ("sec", "secs", "second", "seconds"),
-    "ms": ("msec", "millisecond", "milliseconds"),
-    "μs": ("us", "microsecond", "microseconds"),
-    "min": ("mins", "minute", "minutes"),
-    "h": ("hr", "hrs", "hour", "hours"),
-    "d": ("day", "days"),
-}
 
 
 def read_table(
@@ -79,11 +72,7 @@ def _is_row_of_units(cells: dict[str, str]) -> bool:
 
 
 def _check_time_unit(written: str, time_unit: str, place: str) -> None:
-    def plain(unit: str) -> str:
-        unit = normalized(unit).strip("[]() ").lower()
-        return next((short for short, others in _SPELLINGS.items() if unit in others), unit)
-
-    if plain(written) not in ("", "-", plain(time_unit)):
+    if plain_unit(written) not in ("", "-", plain_unit(time_unit)):
         wanted, found = "seconds" if time_unit == "s" else time_unit, written.strip("[]() ")[:20]
         remedy = f"Give the time in {wanted}; or, if all times in the spec are in {found}, add `time_unit: {found}`."
         raise InputError(f"the column of the time is not in {wanted}, but in '{found}'", remedy, place)

@@ -76,7 +76,7 @@ def _plant_entry(form: AffineForm, version: int) -> dict[str, Any]:
 def _document(controller: Controller) -> dict[str, Any]:
     design, spec = design_of(controller), controller.spec
     version, channels = _version(design), spec.diagram.channels
-    scheduling, gains, certificate = laws.entries(design.law, design.objective)
+    scheduling, gains, certificate = laws.entries(design)
     document = {"format": FORMAT, "version": version} | ({"rules": RULES} if version > 1 else {})
     document |= {
         "design": design.kind,

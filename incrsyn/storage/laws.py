@@ -8,7 +8,7 @@ import numpy as np
 
 from incrsyn import limits
 from incrsyn.arrays import Array
-from incrsyn.design import Law, PointwiseLaw, VertexLaw
+from incrsyn.design import Design, Law, PointwiseLaw, VertexLaw
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.system import quarters
@@ -28,10 +28,11 @@ Entry = dict[str, Any]
 _MOST_BASIS = 4 * limits.BOX_SIDES
 
 
-def entries(law: Law, objective: Objective) -> tuple[Entry, Entry, Entry]:
+def entries(design: Design) -> tuple[Entry, Entry, Entry]:
     """What it adds to `scheduling` and to `controller`, and the `certificate`."""
+    law, objective = design.law, design.objective
     if isinstance(law, VertexLaw):
-        level, n = law.certificate.level, len(law.factor) // 2
+        level, n = law.certificate.level, design.order
         gains = [dict(zip("ABCD", (m.tolist() for m in quarters(gain, n)), strict=True)) for gain in law.gains]
         certificate = {"factor": law.factor.tolist(), "margin": law.margin}
         certificate |= {"lambda": level.forgetting, "mu": level.mu} if objective.has_multipliers else {}

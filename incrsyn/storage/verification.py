@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from incrsyn.embedding.model import check_named
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.errors import GuaranteeError, InputError
 from incrsyn.expressions.terms import names_of
+from incrsyn.guarantee import sentences
+from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.intervals.region import Region
 from incrsyn.intervals.smoothness import check_continuous
 from incrsyn.planning.safe_start import SafeStart, safe_start
@@ -23,8 +26,8 @@ from incrsyn.proof.boxes import MOST_EFFORT, BoxProof
 from incrsyn.proof.coverage import out_of_range, uncovered
 from incrsyn.proof.pointwise import prove
 from incrsyn.proof.vertices import certify, certify_contraction, estimated_margins
-from incrsyn.runtime.feedback import Feedback
-from incrsyn.runtime.weights import VertexWeights
+from incrsyn.realization.gains import vertex_weights
+from incrsyn.realization.realized import Realized
 from incrsyn.storage.controller_file import read_design
 from incrsyn.wording import in_words
 
@@ -40,6 +43,10 @@ class Verification:
     starts: dict[str, SafeStart | None]
     # In words, how the certificate was proven.
     proof: str = ""
+    # What it assumes of the deployed loop, as data; and in sentences, what it says and what it assumes.
+    assumptions: dict[str, Any] = field(default_factory=dict)
+    statement: tuple[str, ...] = ()
+    conditions: tuple[str, ...] = ()
 
 
 def load_controller(path: str | Path) -> Controller:
@@ -51,11 +58,25 @@ def verify(path: str | Path) -> Verification:
     """Prove every claim of a controller file; raises GuaranteeError that names the step which fails."""
     design = _proven(Path(path))
     check_design(design)
-    feedback, law = Feedback(design, "trajectory"), design.law
+    realized, law = Realized(design, "trajectory"), design.law
     scenarios = design.spec.scenarios if design.is_incremental else {}
-    starts = {name: safe_start(feedback, scenario) for name, scenario in scenarios.items()}
-    vertices = len(law.gains) if isinstance(law, VertexLaw) else 0
-    return Verification(Controller(design).gamma, law.margin, vertices, starts, law.proof)
+    starts = {name: safe_start(realized, scenario) for name, scenario in scenarios.items()}
+    assumptions = assumptions_of(Realized(design))
+    statement = (
+        f"The bound is on {sentences.bounded_signals(design, assumptions)}.",
+        sentences.convergence(design, assumptions),
+    )
+    conditions = (*sentences.of_the_model(design, assumptions), *sentences.of_the_loop(design, assumptions))
+    return Verification(
+        Controller(design).gamma,
+        law.margin,
+        law.vertices,
+        starts,
+        law.proof,
+        assumptions.record(),
+        statement,
+        conditions,
+    )
 
 
 class _Unproven(Exception):
@@ -104,7 +125,7 @@ def _prove_vertices(design: Design, law: VertexLaw) -> VertexLaw:
     if gap := uncovered(design.form, law.polytope):
         raise _Unproven("embedding", f"the scheduling set does not cover the region: {gap}")
     # Weights that are exact at the vertices are exact in between; those of a damaged set are not.
-    weights = VertexWeights(law.polytope)
+    weights = vertex_weights(law.polytope)
     if not np.allclose([weights(vertex) for vertex in vertices], np.eye(len(vertices)), rtol=0, atol=1e-6):
         raise _Unproven("embedding", "the scheduling set's vertices do not lie on its facets")
     proven = certify(objective, level, law.factor, system, vertices, law.gains, design.form.remainder)

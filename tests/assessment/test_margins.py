@@ -13,7 +13,7 @@ from incrsyn.assessment.frozen_loops import frozen_loops
 from incrsyn.assessment.margins import disk_margin
 from incrsyn.assessment.ports import Ports
 from incrsyn.assessment.survey import survey
-from incrsyn.controller import deployment_of
+from incrsyn.controller import realized_of
 from tests.support import ROOT, saved, spec_of
 
 T = 0.1
@@ -45,9 +45,9 @@ def designed(name, observer=False):
 
 
 def surveyed(controller):
-    feedback = deployment_of(controller).feedback
-    ports = Ports(feedback)
-    return survey(ports, ports.all_closed(frozen_loops(feedback, 12)))
+    realized = realized_of(controller)
+    ports = Ports(realized)
+    return survey(ports, ports.all_closed(frozen_loops(realized, 12)))
 
 
 def plant_and_controller(name):
@@ -128,9 +128,9 @@ def test_the_margin_is_that_of_the_deployed_step_with_its_observer(realization):
 
 
 def test_each_frozen_loop_of_a_nonlinear_plant_is_its_linearization():
-    feedback = deployment_of(incrsyn.load_controller(ROOT / "tests/fixtures/paper.controller.json")).feedback
-    ports, measured = Ports(feedback), control.ss(control.tf([1, 1 / np.pi], [1, -1], True))
-    for loop in frozen_loops(feedback, 5):
+    realized = realized_of(incrsyn.load_controller(ROOT / "tests/fixtures/paper.controller.json"))
+    ports, measured = Ports(realized), control.ss(control.tf([1, 1 / np.pi], [1, -1], True))
+    for loop in frozen_loops(realized, 5):
         G = control.ss([[0.1, -1], [0.9 * np.cos(loop.point["x1"]), 1]], [[0], [1]], [[1, 0]], 0, True)
         K = loop.controller
         L = control.ss(K[:-1, :-1], K[:-1, -1:], K[-1:, :-1], K[-1:, -1:], True) * measured * G

@@ -21,12 +21,12 @@ def accept(*_):
 
 FAULTS = {
     "period": ("intervals.rewriting._period", lambda *_: 2 * math.pi, incrsyn.analyze),
-    "smooth_pieces": ("runtime.path_mean.is_continuous", lambda *_: True, incrsyn.synthesize),
+    "smooth_pieces": ("realization.path_mean.is_continuous", lambda *_: True, incrsyn.synthesize),
     "step_at_zero": ("embedding.model.check_as_written", accept, incrsyn.analyze),
     "nested_sign": ("intervals.smoothness._open_seam", accept, incrsyn.analyze),
     "undefined_switch": ("embedding.model.check_as_written", accept, incrsyn.analyze),
     "idle_switch": ("embedding.estimation.nonlinear_terms", lambda _: {}, incrsyn.synthesize),
-    "sensor_offset": ("runtime.feedback.terms_of", lambda _: {}, incrsyn.synthesize),
+    "sensor_offset": ("realization.realized.terms_of", lambda _: {}, incrsyn.synthesize),
 }
 
 
@@ -50,7 +50,7 @@ def test_a_gamma_below_a_frozen_gain_is_caught_and_nothing_is_written(cli, monke
 
 
 def test_a_set_point_that_is_none_is_caught(monkeypatch):
-    monkeypatch.setattr("incrsyn.runtime.set_point.SteadyEquations.set_point", lambda _, w, v: (v + 0.1, True))
+    monkeypatch.setattr("incrsyn.equilibria.set_point.SteadyEquations.set_point", lambda _, w, v: (v + 0.1, True))
     with pytest.raises(CrossCheckError, match="not a fixed point"):
         incrsyn.synthesize(variant("duffing"))
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import Program
 from incrsyn.plant.discretization import next_states
@@ -31,9 +31,12 @@ class Compiled:
         self.inputs, self.outputs, self.filters = (
             controller.inputs,
             controller.outputs,
-            deployment_of(controller).filters,
+            realized_of(controller).signals.filters,
         )
-        self.early, self.type = deployment_of(controller).early_outputs, np.float32 if single else np.float64
+        self.early, self.type = (
+            [self.outputs[place] for place in realized_of(controller).deployment.early],
+            np.float32 if single else np.float64,
+        )
         self.folder = Path(tempfile.mkdtemp(dir=_BUILDS))
         incrsyn.export_c(controller, self.folder, prefix="k", single=single, scenario=scenario)
         self.flags = [*CC, *["-Wdouble-promotion", "-Wfloat-conversion"] * single]
@@ -76,10 +79,10 @@ class Compiled:
         return self.library.k_take_over(self.state.ctypes, present.ctypes)
 
     def early_outputs(self):
-        out = np.zeros(len(self.outputs), self.type)
+        out = np.full(len(self.outputs), np.nan, self.type)
         if self.early:
             self.library.k_early_outputs(self.state.ctypes, out.ctypes)
-        return {name: float(out[self.outputs.index(name)]) for name in self.early}
+        return {name: value for name, value in zip(self.outputs, out.tolist(), strict=True) if not np.isnan(value)}
 
     def step(self, inputs, target=None):
         values, out = (

@@ -20,9 +20,9 @@ class Slave:
         self.inputs, self.outputs, self.start = controller.inputs, controller.outputs, start
         self.reset()
 
-    def reset(self, parameters=None):
+    def reset(self, parameters=None, stop=None):
         self.fmu.reset()
-        self.fmu.setupExperiment(startTime=self.start)
+        self.fmu.setupExperiment(startTime=self.start, stopTime=stop)
         self.set(parameters or {})
         self.fmu.enterInitializationMode()
         self.fmu.exitInitializationMode()
@@ -36,7 +36,7 @@ class Slave:
         return dict(zip(self.outputs, self.fmu.getReal([self.places[name] for name in self.outputs]), strict=True))
 
     def advance(self, size):
-        result = self.fmu.doStep(self.time, size)
+        result = self.fmu.fmi2DoStep(self.fmu.component, self.time, size, True)
         self.time += size
         return result
 
@@ -51,21 +51,6 @@ class Slave:
         self.set({name: inputs[name] for name in self.inputs})
         self.advance(PERIOD)
         outputs = self.read()
-        self.fmu.setBoolean([self.places["manual"]], [False])
-        return outputs
-
-
-class Feedthrough(Slave):
-    """It reads the outputs before it steps, and tries other inputs first, as a solver of algebraic loops does."""
-
-    def early_outputs(self):
-        self.set({"y": 0.7})
-        return self.read()
-
-    def step(self, inputs, target=None):
-        self.set({name: inputs[name] for name in self.inputs})
-        outputs = self.read()
-        self.advance(PERIOD)
         self.fmu.setBoolean([self.places["manual"]], [False])
         return outputs
 

@@ -9,7 +9,7 @@ import pytest
 
 import incrsyn
 from incrsyn import Status
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from tests.export.cases import CASES, LIMITS, MANUAL, RATE, SLAB, case, eventful_run, in_python, plant_of
 from tests.export.harness import CC, assert_same, compiled
 from tests.support import mostly_long
@@ -67,18 +67,21 @@ def test_float_follows_python(name, realization):
 
 def test_the_gain_falls_back_as_in_python_where_the_certificate_fails():
     """No run on a box gets there, so this calls the gain itself, with a storage that depends on the parameters."""
-    feedback, code = deployment_of(case("pointwise, rate")).feedback, compiled(case("pointwise, rate"), scenario="tour")
+    deployment, code = (
+        realized_of(case("pointwise, rate")).deployment,
+        compiled(case("pointwise, rate"), scenario="tour"),
+    )
     (code.folder / "gain.c").write_text(
         '#include "k_controller.c"\n'
         "int gain(double *rho, double *before, double *now, double *fed, double *result)\n"
         "{ return k_gain(rho, before, now, fed, result); }\n"
     )
     code.run(*CC, "-shared", "-fPIC", "gain.c", "-lm", "-o", "gain.so")
-    in_c, gain, generator = ctypes.CDLL(str(code.folder / "gain.so")).gain, feedback.gain, np.random.default_rng(0)
+    in_c, gain, generator = ctypes.CDLL(str(code.folder / "gain.so")).gain, deployment.gain, np.random.default_rng(0)
     verdicts = set()
     for spread in np.geomspace(1e-3, 1e3, 60):
         rho, fed = gain.centre + spread * generator.normal(size=len(gain.centre)), generator.normal(size=4)
-        before, now = feedback.varying.usual + spread * generator.normal(size=(2, 2))
+        before, now = deployment.varying.usual + spread * generator.normal(size=(2, 2))
         expected, is_proven = gain.apply(rho, before, now, fed)
         result = np.zeros(len(expected))
         assert in_c(rho.ctypes, before.ctypes, now.ctypes, fed.ctypes, result.ctypes) == is_proven

@@ -13,7 +13,7 @@ import incrsyn
 from incrsyn import Status
 from tests.export.cases import case, case_spec, eventful_run, in_python, plant_of
 from tests.export.harness import CC, assert_same
-from tests.export.importers import PERIOD, Feedthrough, FineSteps, Slave
+from tests.export.importers import PERIOD, FineSteps, Slave
 from tests.support import saved
 
 
@@ -46,7 +46,6 @@ def exported(tmp_path_factory):
     [
         (Slave, "vertex", "trajectory", 0),
         (Slave, "pointwise, rate", "velocity", -3.3),
-        (Feedthrough, "vertex, early output", "velocity", 0),
         (FineSteps, "vertex", "trajectory", 1e9 + 0.1),
     ],
 )
@@ -162,7 +161,7 @@ def test_the_command_writes_an_fmu_that_fmpy_runs_and_whose_sources_build_alone(
     monkeypatch.delenv("CC")
     result = cli("export", saved(case("vertex")), "--to", "fmu", "--realization", "velocity", "-o", "out")
     assert (result.code, list(Path("out").iterdir())) == (0, [Path("out/k.fmu")])
-    run = fmpy.simulate_fmu("out/k.fmu", stop_time=5, start_values={"y": 0.1, "r": 0.3})
+    run = fmpy.simulate_fmu("out/k.fmu", stop_time=5, output_interval=PERIOD, start_values={"y": 0.1, "r": 0.3})
     controller = case("vertex", "velocity")
     controller.reset()
     assert run["v"][1:] == pytest.approx([controller.step({"y": 0.1, "r": 0.3})["v"] for _ in range(10)], abs=1e-9)

@@ -3,16 +3,13 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.controller import design_of
+from incrsyn.controller import design_of, realized_of
 from tests.export.cases import case
 from tests.support import shipped
 
 
-@pytest.mark.parametrize("scenario", ["step1", "step2", "sine"])
-def test_interconnect_reproduces_the_papers_run(scenario):
-    controller = shipped("paper")
-    columns = incrsyn.simulate(controller, scenario).columns
-    plant = control.nlsys(
+def paper_plant():
+    return control.nlsys(
         lambda t, x, u, params: [0.1 * x[0] - x[1], 0.9 * np.sin(x[0]) + x[1] + u[0]],
         lambda t, x, u, params: x[0],
         inputs="u",
@@ -20,10 +17,16 @@ def test_interconnect_reproduces_the_papers_run(scenario):
         states=2,
         dt=1,
     )
+
+
+@pytest.mark.parametrize("scenario", ["step1", "step2", "sine"])
+def test_interconnect_reproduces_the_papers_run(scenario):
+    controller = shipped("paper")
+    columns = incrsyn.simulate(controller, scenario).columns
     converted = incrsyn.to_control(
         controller, incrsyn.steady_state(controller, scenario) if scenario == "sine" else None
     )
-    loop = control.interconnect([plant, converted], inplist="r", outlist=["y", "u"])
+    loop = control.interconnect([paper_plant(), converted], inplist="r", outlist=["y", "u"])
     response = control.input_output_response(loop, columns["t"], columns["r"])
     np.testing.assert_allclose(response.outputs, [columns["y"], columns["u"]], atol=1e-11)
 
@@ -45,7 +48,23 @@ def test_without_its_memory_the_linearization_is_the_frozen_controller():
     gains = design.law.gains[np.argmax(design.law.polytope.vertices)]
     np.testing.assert_allclose(frozen.A[-order:, -order:], gains[:order, :order], rtol=1e-4, atol=1e-5)
     # The one pole at 1 is the integrator of the spec.
-    assert np.isclose(linear.poles(), 1).sum() > np.isclose(frozen.poles(), 1).sum() == 1
+    assert np.isclose(linear.poles(), 1).sum() == np.isclose(frozen.poles(), 1).sum() == 1
+
+
+@pytest.mark.parametrize("realization", ["trajectory", "velocity"])
+@pytest.mark.parametrize("r", [0, 0.5, 2])
+def test_the_loop_has_an_operating_point_and_the_frozen_loops_poles_there(realization, r):
+    controller = shipped("paper").realized(realization)
+    loop = control.interconnect([paper_plant(), incrsyn.to_control(controller)], inplist="r", outlist="y")
+    point = control.find_operating_point(loop, np.zeros(loop.nstates), r)
+    assert point.states[:2] == pytest.approx([r, -0.9 * r], abs=1e-6)
+    frozen = design_of(controller).form.system.at(np.array([np.cos(r)]))
+    gain = realized_of(controller).gain_at(np.array([np.cos(r)]), np.zeros(0))
+    expected = np.linalg.eigvals(frozen.closed_loop(gain)[0])
+    for start in (point.states, np.zeros(loop.nstates))[: 1 + (r == 0)]:
+        poles = control.linearize(loop, start, r).poles()
+        assert np.abs(poles).max() < 1
+        assert all(np.abs(expected - pole).min() < 1e-3 for pole in poles[np.abs(poles) > 0.05])
 
 
 def test_a_supervised_controller_takes_over_inside_an_interconnection():

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 import incrsyn
-from incrsyn.controller import deployment_of
+from incrsyn.controller import realized_of
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.plant.start import initial_states
@@ -72,9 +72,12 @@ def test_a_sensor_makes_a_filtered_disturbance_known():
     )
 
 
-def test_a_disturbance_that_is_measured_without_a_sensor_is_a_warning():
-    (warning,) = heater({}, "m, Ta").warnings
-    assert "outputs: {Ta_sensed: Ta}" in warning.remedy
+def test_a_disturbance_that_is_measured_without_a_sensor_is_an_input():
+    controller = incrsyn.synthesize(heater({}, "m, Ta"))
+    assert controller.inputs == ("y", "r", "Ta")
+    run = incrsyn.simulate(controller, "step")
+    assert run.inputs["Ta"][[0, -1]] == pytest.approx([296, 298])
+    assert not [note for note in run.notes if "no sensor measures" in note]
 
 
 @pytest.mark.parametrize(
@@ -91,9 +94,9 @@ def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_warning(tf, weight, 
     scenarios = {"step": {"steps": 4000, "inputs": {"r": 1}}}
     spec = loop({"tf": {"y": f"{tf}*u"}}, filters={"zu": {"input": "u", "tf": weight}}, scenarios=scenarios)
     controller = incrsyn.synthesize(spec)
-    feedback = deployment_of(controller).feedback
+    realized = realized_of(controller)
     assert (abs(incrsyn.simulate(controller, "step").columns["e"][-20:]).max() < 0.01) == is_stable
-    assert (not list(dead_time_cautions(spec, feedback.design.plant, feedback.central_loop))) == is_stable
+    assert (not list(dead_time_cautions(spec, realized.design.plant, realized.central_loop))) == is_stable
 
 
 def test_a_delayed_state_stays_inside_the_plant():

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import incrsyn
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from tests.properties.exported import Exported
 from tests.properties.formulas import function_of
 from tests.properties.gains import kicks, largest_ratio, sample_states
@@ -91,10 +91,10 @@ def storage_pays_for_the_outputs(design):
     if design.file.get("observer"):
         return
     loop, names = design.loop, design.file["plant"]["states"]
-    feedback, whole = deployment_of(design.controller).feedback, design_of(design.controller).law.factor
+    deployment, whole = realized_of(design.controller).deployment, design_of(design.controller).law.factor
     factor = whole[:, : len(names)].copy()
-    if feedback.first_state is not None:
-        factor[:, feedback.scheduled] += whole[:, len(names) :] @ feedback.first_state
+    if deployment.first_state is not None:
+        factor[:, deployment.scheduling.states] += whole[:, len(names) :] @ deployment.first_state
     factor = factor[:, [names.index(name) for name in loop.plant.states]]
     for start in sample_states(loop.plant, design.rng, 2):
         trace = loop.run(design.controller, start, calm(15))

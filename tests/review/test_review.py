@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 from functools import cache
 from html.parser import HTMLParser
 from pathlib import Path
@@ -13,12 +15,13 @@ from distributed import LocalCluster
 
 import incrsyn
 from incrsyn.assessment.frozen_loops import loop_at_centre
-from incrsyn.controller import deployment_of
+from incrsyn.controller import design_of, realized_of
+from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import MOST_CORNERS, _corners
 from incrsyn.review.page import _spec_text
-from incrsyn.review.verdict import assumptions
-from tests.support import ROOT, spec_of, variant, written
+from incrsyn.review.verdict import assumed
+from tests.support import ROOT, saved, shipped, spec_of, variant, written
 
 MARKUP = "<script>alert(1)</script><img src=x>{{ 7*7 }}"
 STEPS = 30
@@ -96,7 +99,7 @@ def test_the_page_is_whole_keeps_text_as_text_and_proof_apart(cli):
 
 def test_the_linear_design_is_the_best_at_the_centre_and_fails_elsewhere():
     controller = designed()
-    centre = loop_at_centre(deployment_of(controller).feedback)
+    centre = loop_at_centre(realized_of(controller))
     frozen = document()
     frozen["plant"]["next"] = {"x": "1.6*x + a"}
     best = incrsyn.synthesize(spec_of(frozen))
@@ -162,7 +165,7 @@ def test_a_pointwise_controller_with_a_varying_parameter_states_its_assumptions(
     controller = incrsyn.synthesize(spec_of(data))
     record = incrsyn.review_controller(controller).record()
     assert record["worst_point"].keys() == {"x", "p"} and record["frozen_gain"] <= controller.gamma
-    stated = " ".join(assumptions(deployment_of(controller).feedback))
+    stated = " ".join(assumed(design_of(controller), assumptions_of(realized_of(controller))))
     assert "p in [0.2, 0.4]" in stated and "p changes by at most 0.01" in stated
 
 
@@ -182,3 +185,12 @@ def test_the_page_shows_an_equation_as_it_was_written():
     spec = variant("ship")
     assert "  - rudder' = clip(clip(helm, -most_angle, most_angle) - rudder" in _spec_text(spec)
     assert yaml.safe_load(_spec_text(spec)) == spec.document
+
+
+def test_a_script_without_a_main_guard_is_told_so():
+    path = saved(shipped("starter"))
+    written(
+        f"import incrsyn\nincrsyn.review_controller(incrsyn.load_controller('{path}'), samples=0, jobs=2)", "script.py"
+    )
+    last = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True).stderr.splitlines()[-1]
+    assert 'if __name__ == "__main__"' in last

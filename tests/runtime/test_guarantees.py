@@ -5,7 +5,7 @@ import pytest
 
 import incrsyn
 from incrsyn.controller import design_of
-from incrsyn.runtime.weights import VertexWeights
+from incrsyn.realization.gains import vertex_weights
 from tests.support import deviations, pointwise, seeds, shipped, variant
 
 
@@ -44,7 +44,7 @@ def storage(controller, state):
 def test_identity_and_storage_inequality_at_every_step(name, scenario, offset, kick, seed):
     controller = shipped(name)
     design, gamma = design_of(controller), controller.gamma
-    H, weights = design.law.factor, VertexWeights(design.law.polytope)
+    H, weights = design.law.factor, vertex_weights(design.law.polytope)
     rounding = 1e-12 * np.linalg.norm(
         np.abs(H[:, : len(H) // 2]) @ np.abs(incrsyn.steady_state(controller, scenario)[:, : len(H) // 2]).max(axis=0)
     )

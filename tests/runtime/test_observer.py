@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from incrsyn.expressions.program import Program
 from tests.plant.test_twins import loop
 from tests.support import variant
@@ -64,28 +64,28 @@ def test_an_observer_far_faster_than_the_plant():
 @pytest.mark.parametrize("name", ["van_der_pol", "four_tanks", "exothermic"])
 def test_error_contracts_from_any_estimate(name):
     controller = incrsyn.synthesize(variant(name, *(() if name == "exothermic" else ("", "observer: {}"))))
-    feedback, observer, generator = (
-        deployment_of(controller).feedback,
+    deployment, observer, generator = (
+        realized_of(controller).deployment,
         design_of(controller).observer,
         np.random.default_rng(0),
     )
-    plant = feedback.design.plant
-    rows = [plant.wiring.next[state] for state in feedback.observer.states] + [
+    plant = design_of(controller).plant
+    rows = [plant.wiring.next[state] for state in deployment.observer.states] + [
         plant.wiring.signals[y] for y in plant.channels.measurements
     ]
-    truth, n = Program(rows, plant.variables), len(feedback.observer.states)
+    truth, n = Program(rows, plant.variables), len(deployment.observer.states)
     low, high = np.nan_to_num([plant.range_of(state) for state in plant.states], posinf=3, neginf=-3).T
     for _ in range(300):
         x, inputs = generator.uniform(low, high), generator.normal(size=len(plant.variables) - len(low))
-        estimate = x[feedback.observer.observed] + generator.normal(size=n) * (high - low)[
-            feedback.observer.observed
+        estimate = x[deployment.observer.observed] + generator.normal(size=n) * (high - low)[
+            deployment.observer.observed
         ] * 10 ** generator.uniform(-3, 1)
         actual = truth(np.r_[x, inputs])
-        known = x[feedback.observer.observed][feedback.observer.read_off]
-        predicted = feedback.observer.prediction(np.r_[estimate, known, inputs])
+        known = x[deployment.observer.observed][deployment.observer.read_off]
+        predicted = deployment.observer.prediction(np.r_[estimate, known, inputs])
         error = actual[:n] - predicted[:n] - observer.gain @ (np.r_[actual[n:], known] - predicted[n:])
         assert np.linalg.norm(observer.factor @ error) <= observer.decay * np.linalg.norm(
-            observer.factor @ (x[feedback.observer.observed] - estimate)
+            observer.factor @ (x[deployment.observer.observed] - estimate)
         )
 
 

@@ -3,14 +3,14 @@ import pytest
 from scipy.integrate import quad_vec
 
 from incrsyn.controller import design_of
-from incrsyn.runtime.path_mean import PathMean
-from incrsyn.runtime.weights import VertexWeights
+from incrsyn.realization.gains import vertex_weights
+from incrsyn.realization.path_mean import path_mean_of
 from tests.support import embedded, shipped
 
 
 def mean_of(equations, region, start, end):
     model = embedded(equations, region)
-    mean = PathMean(model.form, model.ranges)
+    mean = path_mean_of(model.form, model.ranges)
     rho, accurate = mean(np.array(start, dtype=float), np.array(end, dtype=float))
     assert accurate
     return rho, model.form, mean
@@ -36,7 +36,7 @@ def test_narrow_peak_is_not_missed():
 def test_path_along_a_kink(off):
     """Rounding picks the side at each point. Any slope between the two will do, if it reproduces the rise."""
     model = embedded({"x": "max(x/57.3 - 0.25, y)", "y": "0"}, {"x": [-50, 80], "y": [-1, 1]})
-    mean, rng = PathMean(model.form, model.ranges), np.random.default_rng(0)
+    mean, rng = path_mean_of(model.form, model.ranges), np.random.default_rng(0)
     for heights in rng.uniform(-0.9, 0.9, (100, 2)):
         start, end = (np.array([57.3 * (y + 0.25), y + off * rng.normal()]) for y in heights)
         rho, accurate = mean(start, end)
@@ -61,7 +61,7 @@ def test_several_states_against_adaptive_quadrature(function):
 )
 def test_weights_are_convex_and_reproduce_rho(name):
     polytope = design_of(shipped(name)).law.polytope
-    weights, count = VertexWeights(polytope), len(polytope.vertices)
+    weights, count = vertex_weights(polytope), len(polytope.vertices)
     mixes = np.vstack([np.eye(count), np.random.default_rng(0).dirichlet(np.full(count, 1 / count), 200)])
     for rho in mixes @ polytope.vertices:
         found = weights(rho)

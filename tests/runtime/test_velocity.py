@@ -6,24 +6,23 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from incrsyn.expressions.program import Program
-from tests.support import linear_spec, pointwise, shipped, variant
+from tests.support import fed_back, linear_spec, pointwise, shipped, variant
 
 
 def run(controller, inputs):
     """The generalized plant from rest at zero: its state, the controller's, and z, one row a step."""
-    feedback = deployment_of(controller.realized("velocity")).feedback
-    plant = feedback.design.plant
+    deployment, plant = realized_of(controller.realized("velocity")).deployment, design_of(controller).plant
     n, nz, nr = len(plant.states), len(plant.channels.performance), len(plant.channels.references)
     model, idle = Program([value for _, value in plant.rows], plant.variables), np.zeros(len(plant.channels.controls))
-    x, memory, rows = np.zeros(n), feedback.at_rest(), []
+    x, memory, rows = np.zeros(n), deployment.reset(), []
     for w in inputs:
-        action = feedback.step(memory, model(np.r_[x, w, idle])[n + nz :], w[:nr], x[feedback.scheduled], None)
-        assert action.status == incrsyn.Status.OK
-        following = model(np.r_[x, w, action.u])
-        rows.append((x, memory.controller, following[n : n + nz], action.u))
-        x, memory = following[:n], action.memory
+        after, status, _ = fed_back(deployment, memory, model(np.r_[x, w, idle])[n + nz :], w[:nr], x, None)
+        assert status == incrsyn.Status.OK
+        following = model(np.r_[x, w, after.controls])
+        rows.append((x, memory.controller, following[n : n + nz], after.controls))
+        x, memory = following[:n], after
     return map(np.array, zip(*rows, strict=True))
 
 

@@ -129,7 +129,8 @@ def test_a_run_that_ends_before_it_settles_says_so():
         ("{steps: 5, initial: {v: 5}, inputs: {r: 20}}", "Give the scenario `initial: steady`"),
         ("{steps: 5, initial: steady, inputs: {r: 8}}", "first steady state lies outside"),
         ("{steps: 50, initial: steady, inputs: {r: 12 + 20*step(k - 2)}}", "`limits` that keep throttle within [0, 1]"),
-        ("{steps: 400, initial: steady, inputs: {r: 10.01, d: step(k - 2)}}", "Ramp the set-point"),
+        ("{steps: 400, initial: steady, inputs: {r: 10.01, d: step(k - 2)}}", "A load drives it out"),
+        ("{steps: 400, initial: steady, inputs: {r: 10.05 - 0.04999*step(k - 2)}}", "Ramp the set-point"),
     ],
 )
 def test_the_remedy_for_a_run_that_leaves_the_region_fits_its_cause(scenario, words):

@@ -9,7 +9,7 @@ import pytest
 import incrsyn
 from benchmarks.network import network_spec
 from incrsyn import GuaranteeError, InputError, Status
-from incrsyn.controller import deployment_of, design_of
+from incrsyn.controller import design_of, realized_of
 from incrsyn.plant.generalized import plant_for_synthesis
 from tests.support import ROOT, SHIPPED, mostly_long, pointwise, saved, shipped, spec_of, system_spec, variant
 
@@ -66,7 +66,7 @@ def test_the_proof_by_boxes_finds_a_fault_that_no_sample_shows():
 
 
 def test_a_pointwise_step_says_when_its_guarantee_does_not_hold():
-    gain, none = deployment_of(pointwise("paper")).feedback.gain, np.zeros(0)
+    gain, none = realized_of(pointwise("paper")).gain, np.zeros(0)
     fed = np.ones(gain.into.shape[1])
     results = [gain.apply(np.array([rho]), none, none, fed) for rho in (1.0, 50.0)]
     assert [is_proven for _, is_proven in results] == [True, False]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from incrsyn.arrays import Array
 
@@ -30,17 +30,24 @@ class Status(enum.IntFlag):
     UNREACHABLE = 128
 
 
-@dataclass(frozen=True)
-class Memory:
-    """All zeros is the state after a reset."""
+@dataclass
+class State:
+    """All that a step keeps for the next. All zeros is the state after a reset.
 
+    A step fills in a copy, and writes to no array of the state that it was given.
+    """
+
+    filters: Array
+    outputs: Array
     controller: Array
     estimate: Array
-    # (x*, u*), and the outside inputs and varying parameters that it is a set-point for, if `settled`.
+    # The steady state (x*, u*). If `settled`, it is the set-point for the inputs `steady_for`.
     steady: Array
     steady_for: Array
     settled: bool
     started: bool
+    # Whether the next step takes over from `outputs`, the actuators' present values.
+    takes_over: bool
     # The previous step's: the controls as applied, the references as ramped, and the varying parameters.
     controls: Array
     references: Array
@@ -48,10 +55,12 @@ class Memory:
     # For the velocity realization, the previous step's scheduling states and measurements.
     states: Array
     measurements: Array
-    # Whether the next step takes over from the actuators' present values.
-    takes_over: bool
-    # When the controller came in, the references at which the plant had no error, less those that it was given.
+    # The reference offset at a start or a takeover: r(zero error) - r.
     lag: Array
-    # After a takeover: what the controls then lacked, and the share of that and of `lag` that is still in use.
+    # The control offset at a takeover: the present u less the feedback's. Both offsets count with the factor `fade`.
     bias: Array
     fade: float
+
+    def taking_over(self, outputs: Array) -> State:
+        """A copy whose next step gives these outputs, and whose later steps go on from there without a jump."""
+        return replace(self, outputs=outputs, takes_over=True)

@@ -2,40 +2,55 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from incrsyn.arrays import Array, blend
-from incrsyn.design import VertexLaw
-from incrsyn.embedding.polytope import Polytope
+from incrsyn.expressions.program import Program
 
 # As a share of the set's depth: how far outside a facet rho may lie by rounding.
 OUTSIDE = 1e-7
 
 
+@dataclass(frozen=True)
 class VertexWeights:
     """Wachspress coordinates: smooth, in closed form, and multilinear interpolation on a box.
 
     A vertex's weight is proportional to the product of rho's distances to the facets that the vertex is not on.
     """
 
-    def __init__(self, polytope: Polytope) -> None:
-        p = polytope.vertices.shape[1]
-        depth, nearest_first = polytope.slack.max(axis=0), polytope.facets_by_distance
-        self.normals, self.offsets = polytope.normals / depth[:, None], polytope.offsets / depth
-        self.far_facets = nearest_first[:, p:]
-        self.volumes = np.abs(np.linalg.det(self.normals[nearest_first[:, :p]] * np.ptp(polytope.vertices, axis=0)))
+    # The scheduling set is normals @ rho <= offsets.
+    normals: Array
+    offsets: Array
+    # For each vertex: the facets that it is not on, and the volume spanned by the normals of those that it is on.
+    far_facets: Array
+    volumes: Array
 
     def __call__(self, rho: Array) -> Array:
         weights = self.volumes * np.maximum(self.offsets - self.normals @ rho, 0.0)[self.far_facets].prod(axis=1)
         return np.asarray(weights / weights.sum())
 
 
+@dataclass(frozen=True)
 class VertexGain:
-    def __init__(self, law: VertexLaw) -> None:
-        self.weights, self.gains = VertexWeights(law.polytope), law.gains
-        self.centre = law.polytope.vertices.mean(axis=0)
-        # How far the centre is inside each facet.
-        self.clearances = self.weights.offsets - self.weights.normals @ self.centre
+    """A `Gain` that is interpolated between the vertices of the scheduling set."""
+
+    order: int
+    usual: Array
+    centre: Array
+    weights: VertexWeights
+    # [[A, B], [C, D]] at each vertex.
+    gains: Array
+    # How far the centre is inside each facet.
+    clearances: Array
+
+    template = "vertex_gain.c"
+
+    @property
+    def programs(self) -> dict[str, Program]:
+        """None: a blend needs only matrices."""
+        return {}
 
     def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
         """[[A, B], [C, D]] @ fed, and whether the certificate covers it. The parameters act through rho alone."""

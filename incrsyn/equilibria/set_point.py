@@ -3,36 +3,61 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import derivative
-from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.intervals.region import Region
 
 ITERATIONS, HALVINGS = 40, 12
 DEPENDENT, CONVERGED, SOLVED = 1e-11, 1e-10, 1e-9
 
 
+@dataclass(frozen=True)
 class SteadyEquations:
-    """In the unknowns v = (x, u): the change f(x, w, u) - x of each state, then the signals that must be zero."""
+    """Equations residual(v, w) = 0 in the unknowns v = (x, u), for the outside inputs and varying parameters w.
 
-    def __init__(self, plant: GeneralizedPlant, units: Array) -> None:
-        """`units` are typical sizes of the unknowns."""
-        channels = plant.channels
-        self.plant, self.unknowns = plant, [*plant.states, *channels.controls]
-        self.zeros = channels.tracking or channels.controls
-        rows = plant.steady_rows
-        # The inputs of a steady state, called w here, are the outside inputs and then the varying parameters.
-        names = [*self.unknowns, *channels.outside, *plant.varying]
-        self.residual = Program(rows, names)
-        self.jacobian = Program([derivative(row, Symbol(name)) for row in rows for name in self.unknowns], names)
-        self.shape = len(rows), len(self.unknowns)
-        self.units = units
-        self.low, self.high = np.array([plant.range_of(name) for name in self.unknowns]).T
-        self.nominal = np.array([_inside(*plant.range_of(name)) for name in self.unknowns])
+    The first `order` rows are the change of each state in a step. The others are the signals named in `zeros`.
+    """
+
+    unknowns: list[str]
+    order: int
+    zeros: tuple[str, ...]
+    residual: Program
+    # The slopes of the residual in v, row by row.
+    jacobian: Program
+    # Typical sizes of the unknowns, their ranges, and a point inside those.
+    units: Array
+    low: Array
+    high: Array
+    nominal: Array
+
+    @classmethod
+    def of(
+        cls,
+        rows: Sequence[Expr],
+        unknowns: list[str],
+        inputs: Sequence[str],
+        zeros: tuple[str, ...],
+        region: Region,
+        units: Array,
+    ) -> SteadyEquations:
+        """Compile the rows and their Jacobian."""
+        names = [*unknowns, *inputs]
+        slopes = [derivative(row, Symbol(name)) for row in rows for name in unknowns]
+        nominal = np.array([_inside(*region.range_of(name)) for name in unknowns])
+        programs = Program(rows, names), Program(slopes, names)
+        return cls(unknowns, len(rows) - len(zeros), zeros, *programs, units, *region.ends(unknowns), nominal)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of equations and of unknowns."""
+        return len(self.residual.expressions), len(self.unknowns)
 
     def set_point(self, w: Array, start: Array, within_region: bool = True) -> tuple[Array, bool]:
         """Damped Newton steps of least norm, so that what the equations leave free stays where it starts."""

@@ -1,0 +1,112 @@
+"""The guarantee in words. The summary, `verify` and the review say these, and nothing else, about what is proven."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+from incrsyn.design import Design
+from incrsyn.guarantee.assumptions import ESTIMATED, NOT_MEASURED, Assumptions
+
+# What gamma bounds: a size of z, by a size of w.
+_SIZES = {"l2": ("l2 norm", "l2 norm"), "h2": ("peak", "l2 norm"), "linf": ("peak", "peak")}
+
+
+def listed(names: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def bound(design: Design, assumptions: Assumptions) -> str:
+    """What the certificate bounds."""
+    channels, objective = design.plant.written.channels, design.objective
+    w, z = (f"({', '.join(names)})" for names in (channels.outside, channels.performance))
+    if objective.has_gain:
+        of_z, of_w = _SIZES[objective.kind]
+        claim = f"The {of_z} of {z} is at most γ = {design.law.gamma!r} times the {of_w} of {w}"
+    else:
+        claim = f"The loop from {w} to {z} is {'passive' if objective.kind == 'passivity' else '(Q, S, R) dissipative'}"
+    return f"{claim}. This holds for {bounded_signals(design, assumptions)}."
+
+
+def bounded_signals(design: Design, assumptions: Assumptions) -> str:
+    """Which signals the bound is about."""
+    if not design.is_incremental:
+        return "the signals themselves, in a run that starts at the origin"
+    if assumptions.realization == "velocity":
+        return "changes from one step to the next, in a run that starts at rest"
+    return "deviations from the steady state, in a run that starts on it"
+
+
+def convergence(design: Design, assumptions: Assumptions) -> str:
+    """Where a run from any other start ends, and under which inputs."""
+    if not design.is_incremental:
+        return "Without inputs, a run from any other start converges to the origin. Set-points are not covered."
+    if assumptions.realization == "trajectory":
+        estimated = assumptions.constant_disturbances
+        but = f" other than a constant {listed(estimated)}" if estimated else ""
+        return f"Without an unknown disturbance{but}, a run from any other start converges to the steady state."
+    still = f" and {listed(assumptions.still_parameters)} held still" if assumptions.still_parameters else ""
+    if spoiling := assumptions.spoiling_disturbances:
+        return f"Only with {listed(spoiling)} at zero{still} is a run under constant inputs proven to converge."
+    return f"With constant inputs{still}, a run from any other start comes to rest."
+
+
+def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
+    """The assumptions about the plant and its region."""
+    spec, plant = design.spec, design.plant
+    inserted = ", ".join(each.signal for each in plant.insertions)
+    yield (
+        f"The plant is the spec's sampled model{f', with a filter inserted on {inserted}' * bool(inserted)}."
+        + " The uncertain parameters have their nominal values." * bool(spec.uncertain)
+    )
+    if plant.diagram.delays.approximated:
+        yield "Its long dead times are as the design approximates them."
+    has_steady_state = design.is_incremental and assumptions.realization == "trajectory"
+    if bounds := list(_region(design)):
+        what = "The run and its steady state stay" if has_steady_state else "A run stays"
+        yield f"{what} in the region: {'; '.join(bounds)}."
+    if has_steady_state:
+        yield "The steady state is a trajectory of the plant. After a jump of it, the guarantee starts again."
+
+
+def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
+    """The assumptions about the parameters, the sensors and the actuators."""
+    for name, rate in assumptions.rates.items():
+        yield f"{name} changes by at most {rate:.4g} per {design.spec.shown_time_unit}."
+    if still := assumptions.still_parameters:
+        danger = " Their motion can make the loop unstable." * bool(assumptions.destabilizing_parameters)
+        yield f"The bound covers only steps at which the varying parameters ({', '.join(still)}) hold still.{danger}"
+    if assumptions.unsaturated:
+        yield "No limit, rate limit or clip is active."
+    for name, loads in assumptions.misread_states.items():
+        yield f"{name} is read exactly. Gamma does not count the error that {listed(loads)} makes in the scheduling."
+    for name, loads in assumptions.misled_actuators.items():
+        yield f"{listed(loads)} does not reach {name} through the sensor that {name} uses directly."
+    if ESTIMATED in assumptions.exact_states.values() or assumptions.constant_disturbances:
+        yield f"The observer's estimates are exact, which they become{observer_conditions(assumptions)}."
+    if unmeasured := [name for name, source in assumptions.exact_states.items() if source == NOT_MEASURED]:
+        yield f"The controller is given {', '.join(unmeasured)}, which no sensor measures."
+    for name, signal in assumptions.inner_noise.items():
+        yield f"{name} is zero: it is added to {signal}, inside the controller, where no input brings it."
+
+
+def observer_conditions(assumptions: Assumptions) -> str:
+    """As a clause with a leading space: under which disturbances the observer's error fades."""
+    groups = {"constant": assumptions.constant_disturbances, "zero": assumptions.zero_disturbances}
+    parts = [f"{listed(names)} {'is' if len(names) == 1 else 'are'} {what}" for what, names in groups.items() if names]
+    return f" while {' and '.join(parts)}" if parts else " in time"
+
+
+def _region(design: Design) -> Iterator[str]:
+    spec = design.spec
+    for name, (low, high) in design.plant.region.box.items():
+        if (low, high) != (-math.inf, math.inf):
+            yield f"{name} in [{low:.6g}, {high:.6g}]"
+    for slab in spec.slabs:
+        yield f"{spec.brief(slab.expression)} in [{slab.low:.6g}, {slab.high:.6g}]"
+    if spec.operating:
+        near = ", ".join(f"{name} within {distance:g}" for name, distance in spec.operating.within.items())
+        ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in spec.operating.set_points.items())
+        yield f"{near} of a steady state{f' for {ranges}' * bool(ranges)}"

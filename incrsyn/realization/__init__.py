@@ -1,0 +1,1 @@
+"""Turns a design into the record of matrices and programs that is deployed."""

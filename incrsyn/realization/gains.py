@@ -1,0 +1,96 @@
+"""Turns a law into the gain that a step applies. This is the one place where the step's two kinds of gain part."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from incrsyn.arrays import Array, positive_or_one
+from incrsyn.design import Design, PointwiseLaw, VertexLaw
+from incrsyn.embedding.polytope import Polytope
+from incrsyn.expressions.program import Program
+from incrsyn.proof.elimination import DEPENDENT
+from incrsyn.runtime.deployment import Gain
+from incrsyn.runtime.pointwise_gain import Metric, PointwiseGain
+from incrsyn.runtime.vertex_gain import VertexGain, VertexWeights
+
+
+def gain_of(design: Design) -> Gain:
+    """Build the gain of a design's law."""
+    law = design.law
+    return _vertex_gain(design, law) if isinstance(law, VertexLaw) else _pointwise_gain(design, law)
+
+
+def vertex_weights(polytope: Polytope) -> VertexWeights:
+    """Build the Wachspress coordinates of a scheduling set."""
+    p = polytope.vertices.shape[1]
+    depth, nearest_first = polytope.slack.max(axis=0), polytope.facets_by_distance
+    normals = polytope.normals / depth[:, None]
+    volumes = np.abs(np.linalg.det(normals[nearest_first[:, :p]] * np.ptp(polytope.vertices, axis=0)))
+    return VertexWeights(normals, polytope.offsets / depth, nearest_first[:, p:], volumes)
+
+
+def _vertex_gain(design: Design, law: VertexLaw) -> VertexGain:
+    weights, centre = vertex_weights(law.polytope), law.polytope.vertices.mean(axis=0)
+    low, high = design.plant.region.ends(design.plant.varying)
+    clearances = weights.offsets - weights.normals @ centre
+    return VertexGain(design.order, (low + high) / 2, centre, weights, law.gains, clearances)
+
+
+def _pointwise_gain(design: Design, law: PointwiseLaw) -> PointwiseGain:
+    """Bring the closed loop into the coordinates in which the storage and the supply are squared norms."""
+    form, storage, n = design.form, law.claim.storage, design.order
+    assert storage.R is not None
+    norm_form, back = law.claim.norm_form(design.objective, form), np.linalg.inv(storage.coordinates)
+    system = law.claim.systems(form)[0].in_coordinates(back, storage.coordinates)
+    # `in_coordinates` keeps an identity in every coefficient, where only the constant one should have it.
+    system.A[1:] = storage.coordinates @ form.system.A[1:] @ back
+    H = law.factor @ block_diag(back, np.eye(n))
+    H_inverse = np.linalg.inv(H)
+    left, right = block_diag(H, norm_form.outputs), block_diag(H_inverse / design.objective.decay, norm_form.inputs)
+    loops = np.array([left @ system[index].augmented(n)[0] @ right for index in range(len(system))])
+    loops[0, 2 * n :, 2 * n :] -= norm_form.cross @ norm_form.inputs
+
+    # Rotate the rows and columns that the controller reaches to the end.
+    _, L, R = system[0].augmented(n)
+    (rows, out_of), (columns, into) = _split(left @ L), _split((R @ right).T)
+    identity, zeros = np.eye(n), np.zeros((n, n))
+    ahead, behind = rows[: 2 * n].T @ H, columns[: 2 * n].T @ H_inverse.T
+    psi = Program(form.psi, [*form.scheduling_states, *form.plant.varying])
+    middle = _middle_of(form.plant.region.sample(psi.names, 500))
+    anchor, usual = np.split(middle, [len(form.scheduling_states)])
+    return PointwiseGain(
+        order=n,
+        anchor=anchor,
+        usual=usual,
+        centre=psi(middle),
+        psi=psi,
+        loops=rows.T @ loops @ columns,
+        fixed_rows=len(rows) - out_of.shape[1],
+        fixed_columns=len(columns) - into.shape[1],
+        into=into.T,
+        out_of=out_of,
+        basis=Program(storage.basis, form.plant.varying),
+        R=storage.R,
+        S=storage.S,
+        row_metric=Metric(rows[2 * n :].T @ rows[2 * n :], ahead @ np.vstack([identity, -identity]), ahead[:, n:]),
+        column_metric=Metric(
+            columns[2 * n :].T @ columns[2 * n :],
+            behind @ np.vstack([identity, identity]),
+            behind @ np.vstack([identity, zeros]),
+        ),
+    )
+
+
+def _middle_of(points: Array) -> Array:
+    """The row that is nearest to the median of all."""
+    spread = np.abs(points - np.median(points, axis=0))
+    return np.asarray(points[np.argmin((spread / positive_or_one(np.median(spread, axis=0))).sum(axis=1))])
+
+
+def _split(columns: Array) -> tuple[Array, Array]:
+    """An orthogonal basis whose last vectors span the columns, and the combinations of columns that give those."""
+    lengths = positive_or_one(np.linalg.norm(columns, axis=0))
+    left, values, right = np.linalg.svd(columns / lengths)
+    rank = int(np.sum(values > DEPENDENT / 100))
+    return np.hstack([left[:, rank:], left[:, :rank]]), right[:rank].T / values[:rank] / lengths[:, None]
