@@ -34,4 +34,4 @@ limits: {vd: [-150, 150], uq: [-150, 150]}
 synthesis: {realization: velocity}
 uncertain: {inertia: 20%, flux: 5%}
 scenarios:
-  start: {duration: 1.2, inputs: {r_speed: 200*step(t - 0.05), load: 2*step(t - 0.8)}}
+  start: {duration: 1.5, inputs: {r_speed: 200*step(t - 0.05), load: 2*step(t - 0.8)}}
