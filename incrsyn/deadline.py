@@ -51,6 +51,15 @@ def as_fallback() -> AbstractContextManager[None]:
     return _until(lambda spent, _: 3 * spent + 20)
 
 
+def as_advice() -> AbstractContextManager[None]:
+    """A refusal should come soon, with or without a suggestion. Whoever sets a time limit will wait for one."""
+    started = time.monotonic()
+    # Timing a fixed piece of work keeps the effort about the same on a slow or busy machine.
+    sum(number * number for number in range(400_000))
+    patience = 700 * (time.monotonic() - started)
+    return _until(lambda spent, limit: limit if limit < math.inf else max(patience, 1.3 * spent))
+
+
 def as_optional() -> AbstractContextManager[None]:
     """With half of what is left, so that the work which must follow still gets done."""
     return _until(lambda spent, limit: (spent + limit) / 2)

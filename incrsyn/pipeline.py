@@ -5,30 +5,31 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from incrsyn import deadline
 from incrsyn.arrays import spectral_radius
 from incrsyn.assessment.loop_cautions import loop_decay
-from incrsyn.controller import Controller
+from incrsyn.assessment.true_loops import true_loops
+from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.crosscheck.loop import check_design
 from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
 from incrsyn.deadline import Progress
 from incrsyn.design import Design, objective_of
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.load_ranges import embedded
-from incrsyn.errors import InputError
+from incrsyn.errors import InfeasibleError, InputError, SolverError, TimeLimitError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_name
-from incrsyn.planning.set_points import advising_ranges, set_points
-from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
-from incrsyn.realization.realized import Realized
+from incrsyn.planning.set_points import advising_ranges, needed_states
+from incrsyn.plant.generalized import GeneralizedPlant, finer_sampling, plant_for_analysis, plant_for_synthesis
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
-from incrsyn.synthesis.advice import RegionTooWide
+from incrsyn.synthesis.advice import CoarseSampling, RegionTooWide
 from incrsyn.synthesis.diagnosis import frozen_gamma
 from incrsyn.synthesis.observer import observer_for
 from incrsyn.synthesis.routes import solve, solvers_to_try
@@ -36,6 +37,7 @@ from incrsyn.synthesis.suggestions import with_suggestion
 from incrsyn.synthesis.task import Outcome, Task
 from incrsyn.taming import tamed
 
+_Result = TypeVar("_Result")
 Kind = Literal["incremental", "standard"]
 METHODS = ("auto", "projection", "affine", "pointwise")
 
@@ -54,23 +56,18 @@ def synthesize(
         design, method or spec.settings.method, chosen_solver(spec, solver, time_limit), plant_for_synthesis, 1.0
     )
     with deadline.limited(time_limit, progress), located(spec):
-        spec, task, found = request.solved_with_advice(spec)
-        form, used = task.model.form, Solver(found.solver)
-        origin = {
-            "method": found.method,
-            "solver": found.solver,
-            "optimum": found.optimum.gamma if task.objective.has_gain else None,
-        }
-        if task.objective.has_gain and (varying := [name for name in form.arguments if name in form.plant.varying]):
+        controller, task, found = request.with_advice(spec, request.controller)
+        result = design_of(controller)
+        if task.objective.has_gain and (varying := [n for n in result.form.arguments if n in result.plant.varying]):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                origin["frozen"] = frozen_gamma(task, varying, used, None)
-        result = tamed(Design(spec, design, form, found.law, None, origin), task, found)
-        if spec.observer and result.is_incremental:
-            realized = Realized(result)
+                result.origin["frozen"] = frozen_gamma(task, varying, Solver(found.solver), None)
+        if (wish := result.spec.observer) and result.is_incremental:
+            realized = realized_of(controller)
             pace = loop_decay(realized), spectral_radius(realized.central_loop)
-            result = replace(result, observer=observer_for(task.model, result.law, *pace, spec.observer, used))
+            result = replace(result, observer=observer_for(task.model, result.law, *pace, wish, Solver(found.solver)))
+            controller = Controller(result)
         check_design(result)
-    return Controller(result)
+    return controller
 
 
 @dataclass(frozen=True)
@@ -83,6 +80,8 @@ class Analysis:
     margin: float
     # The range of each scheduling variable.
     scheduling: dict[str, tuple[float, float]]
+    # The measured relative error of the sampled model's step responses. It is zero for an exact model.
+    sampling_mismatch: float = 0.0
 
 
 def analyze(
@@ -97,21 +96,22 @@ def analyze(
     # With no controller to build, far less room is needed than synthesis takes.
     request = _Request(design, "auto", chosen_solver(spec, solver, time_limit), plant_for_analysis, 0.1)
     with deadline.limited(time_limit, progress), located(spec), np.errstate(all="ignore"):
-        _, task, found = request.solved_with_advice(spec)
+        task, found = request.with_advice(spec, request.bound)
         model, objective, law = task.model, task.objective, found.law
         deadline.stage("cross-checking the result")
         check_embedding(model.form, law, design == "incremental")
         check_frozen_loops(model.form, law, design == "incremental", objective, lambda *_: np.zeros((0, 0)))
     ranges = dict(zip(map(text, model.form.psi), law.ranges, strict=True))
+    mismatch = model.form.plant.mismatch.size if model.form.plant.mismatch else 0.0
     if not objective.has_gain:
-        return Analysis(objective.kind, None, None, law.margin, ranges)
+        return Analysis(objective.kind, None, None, law.margin, ranges, mismatch)
     points = (
         np.unique(np.vstack([extreme_samples(model.samples, 100), model.samples[:30]]), axis=0)
         if ranges
         else model.samples[:1]
     )
     frozen = max(frozen_gain(objective.kind, at.A, at.Bw, at.Cz, at.Dzw) for at in map(model.form.system.at, points))
-    return Analysis(objective.kind, law.gamma, frozen, law.margin, ranges)
+    return Analysis(objective.kind, law.gamma, frozen, law.margin, ranges, mismatch)
 
 
 @dataclass(frozen=True)
@@ -131,26 +131,62 @@ class _Request:
             if value not in choices:
                 raise InputError(f"the {what} cannot be '{value}'", f"Choose {' or '.join(choices)}.")
 
-    def posed(self, spec: Spec) -> tuple[Spec, Task]:
+    def posed(self, spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant]) -> tuple[Spec, Task]:
         deadline.stage("wiring the plant")
-        spec, model = embedded(spec, self.plant_of, self.kind)
+        with advising_ranges(spec, plant_of):
+            spec, model = embedded(spec, plant_of, self.kind)
         return spec, Task(model, objective_of(spec), spec.settings.backoff * self.backoff_share, spec.varying_steps)
 
     def solved(self, task: Task) -> Outcome:
+        if (mismatch := task.model.form.plant.mismatch) and mismatch.runs_away:
+            raise CoarseSampling(f"the sampled model is unstable where the plant is not: {mismatch}", task)
         return solve(task, self.method, solvers_to_try(task, self.solver))
 
-    def solved_with_advice(self, spec: Spec) -> tuple[Spec, Task, Outcome]:
-        """A refusal comes with a change to the spec, if one is found that has a solution."""
-        with advising_ranges(spec, self.plant_of):
-            spec, task = self.posed(spec)
+    def bound(self, spec: Spec) -> tuple[Task, Outcome]:
+        """The analysis of a system."""
+        _, task = self.posed(spec, self.plant_of)
+        return task, self.solved(task)
+
+    def controller(self, spec: Spec) -> tuple[Controller, Task, Outcome]:
+        """A controller that also holds the exactly sampled plant, by a finer rule of sampling if the first fails."""
+        spec, task = self.posed(spec, self.plant_of)
         try:
-            return spec, task, self.solved(task)
-        except RegionTooWide as error:
-            form, solver = task.model.form, solvers_to_try(task, self.solver)[0]
-            wanted = set_points(form.plant, spec, form.scheduling_states)
-            raise with_suggestion(
-                error, spec, lambda other: self.solved(self.posed(other)[1]), solver, wanted
-            ) from None
+            return self._controller_on(spec, task)
+        except TimeLimitError:
+            raise
+        except (RegionTooWide, CoarseSampling, SolverError) as refusal:
+            may_be_sampling = isinstance(refusal, SolverError) or refusal.may_be_sampling
+            if not may_be_sampling or (finer := finer_sampling(task.model.form.plant)) is None:
+                raise
+            try:
+                return self._controller_on(*self.posed(spec, partial(plant_for_synthesis, sampling=finer)))
+            except TimeLimitError:
+                raise
+            except (InputError, InfeasibleError, SolverError):
+                # The finer model has more terms and filters, which its own refusal would be about.
+                raise refusal from None
+
+    def _controller_on(self, spec: Spec, task: Task) -> tuple[Controller, Task, Outcome]:
+        found = self.solved(task)
+        optimum = found.optimum.gamma if task.objective.has_gain else None
+        origin = {"method": found.method, "solver": found.solver, "optimum": optimum}
+        controller = Controller(tamed(Design(spec, self.kind, task.model.form, found.law, None, origin), task, found))
+        deadline.stage("closing the loop on the exactly sampled plant")
+        if loops := true_loops(realized_of(controller)):
+            if loops.unstable_by_sampling:
+                raise CoarseSampling(loops.unstable_by_sampling, task)
+            if finding := loops.unstable_by_dead_time:
+                raise InfeasibleError(f"the design failed: {finding.cause}", finding.remedy, finding.place)
+        return controller, task, found
+
+    def with_advice(self, spec: Spec, attempt: Callable[[Spec], _Result]) -> _Result:
+        """A refusal comes with a change to the spec, if one is found with which the attempt succeeds."""
+        try:
+            return attempt(spec)
+        except (RegionTooWide, CoarseSampling) as refusal:
+            form, solver = refusal.task.model.form, solvers_to_try(refusal.task, self.solver)[0]
+            wanted = needed_states(form.plant, spec, form.scheduling_states)
+            raise with_suggestion(refusal, spec, attempt, solver, wanted) from None
 
 
 def chosen_solver(spec: Spec, name: str | None = None, time_limit: float | None = None) -> str | None:

@@ -6,12 +6,12 @@ import math
 from collections.abc import Iterator
 
 from incrsyn.assessment.loop_cautions import loop_cautions, loop_decay
+from incrsyn.assessment.true_loops import true_loop_cautions
 from incrsyn.design import Design
 from incrsyn.embedding.schedule import slow_parameters
 from incrsyn.errors import Finding
 from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.guarantee.gaps import gaps
-from incrsyn.plant.true_loop import dead_time_cautions
 from incrsyn.realization.realized import Realized
 
 # An observer counts as slow once its error takes this many times as long to die out as the loop's.
@@ -24,10 +24,10 @@ def cautions(realized: Realized) -> tuple[Finding, ...]:
     design = realized.design
     return (
         *gaps(realized, assumptions_of(realized)),
-        *dead_time_cautions(design.spec, design.plant, realized.central_loop),
         *_slow_observer(realized),
         *_idle_rates(design),
         *loop_cautions(realized),
+        *true_loop_cautions(realized),
     )
 
 

@@ -10,7 +10,7 @@ from sympy import Symbol
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.assessment.frozen_loops import FrozenLoop
 from incrsyn.embedding.system import quarters
-from incrsyn.equilibria.set_point import DEPENDENT
+from incrsyn.equilibria.newton import DEPENDENT
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import derivative
 from incrsyn.realization.realized import Realized

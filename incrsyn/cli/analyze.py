@@ -45,6 +45,9 @@ def command(
                 f"{result.frozen_gain:.5g} is the largest gain found at a frozen point; gamma is {excess:.1%} above it",
             )
         )
+    if result.sampling_mismatch:
+        words = f"the model's step responses differ from the differential equation's by {result.sampling_mismatch:.1%}"
+        rows.append(("sampling", f"measured mismatch: {words}"))
     terminal.show_table(
         f"{spec.name}: {design.value} analysis", [*rows, ("certificate", f"proven, margin {result.margin:g}")]
     )

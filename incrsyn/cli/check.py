@@ -59,6 +59,7 @@ def command(
         *((label, ", ".join(names)) for label, names in lists.items() if names),
         *describe.insertions(spec, plant),
         *describe.labelled("wiring", list(dict.fromkeys(equations))),
+        *describe.sampling(plant),
         *describe.scheduling(model.form, model.ranges),
         *([("vertices", str(2 ** len(model.ranges)))] if len(model.ranges) <= limits.VERTEX_VARIABLES else []),
         *needs,

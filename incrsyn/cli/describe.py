@@ -8,6 +8,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from incrsyn.assessment.true_loops import TrueLoops
     from incrsyn.design import Design
     from incrsyn.embedding.form import AffineForm
     from incrsyn.plant.boundary import Boundary
@@ -60,6 +61,21 @@ def insertions(spec: Spec, plant: GeneralizedPlant) -> Rows:
     )
 
 
+def sampling(plant: GeneralizedPlant, loops: TrueLoops | None = None) -> Rows:
+    """How near the sampled model is to the differential equation, unless it is exact."""
+    lines = []
+    if plant.sampling.implicit:
+        lines.append(f"the fast states {', '.join(plant.sampling.implicit)} are stepped implicitly")
+    if mismatch := plant.mismatch:
+        lines.append(f"measured mismatch: {mismatch}")
+    if loops:
+        gain = f", with a gain of up to {loops.gain:.4g}" if loops.gain else ""
+        dead_times = " and true dead times" * bool(plant.diagram.delays.approximated)
+        count = f"{loops.count} frozen loops are" if loops.count > 1 else "the loop is"
+        lines.append(f"measured with exact sampling{dead_times}: {count} stable{gain}")
+    return labelled("sampling", lines)
+
+
 def wiring(spec: Spec, boundary: Boundary) -> Rows:
     """What the controller's inputs read, where that is more than a plant output."""
     lines = [
@@ -103,6 +119,7 @@ def _controller(design: Design) -> str:
 
 def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """The rows to print, and the same as a record."""
+    from incrsyn.assessment.true_loops import true_loops
     from incrsyn.expressions.algebra import text
     from incrsyn.guarantee import sentences
     from incrsyn.guarantee.assumptions import assumptions_of
@@ -124,6 +141,7 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         size = f"{backoff:.1%}" if backoff < 10 else f"a factor of {backoff:.2g}"
         solver = "the dense solver" if origin["solver"] == "dense" else origin["solver"]
         rows.append(("backoff", f"about {size} above the optimum that {solver} estimates{forced}"))
+    rows += sampling(design.plant, loops := true_loops(realized))
     rows += must_know(sources, design.is_incremental)
     if design.observer:
         rows.append(("observer", f"its error {_shrinks(design.observer.decay, spec)}"))
@@ -142,6 +160,8 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         "must_know": sources,
         "inputs": realized.signals.inputs,
         "assumptions": assumptions.record(),
+        "sampling_mismatch": design.plant.mismatch.size if design.plant.mismatch else 0.0,
+        "exactly_sampled_gain": loops.gain if loops else None,
         "inserted_filters": [added.signal for added in design.plant.insertions],
     }
     return rows, record

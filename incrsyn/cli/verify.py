@@ -31,6 +31,7 @@ def command(
         except Exception as error:
             code = max(code, terminal.report(error, {"file": str(path), "verified": False} if as_json else None))
             continue
+        terminal.tell("warning", proof.warnings)
         if as_json:
             starts = {name: start and _record(start) for name, start in proof.starts.items()}
             record = {"file": str(path), "verified": True, "exit_code": 0, "gamma": proof.gamma, "margin": proof.margin}

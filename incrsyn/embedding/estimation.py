@@ -34,6 +34,7 @@ class ErrorDynamics:
     p is the estimate with its known states replaced by their values and the others clipped to the region.
     Then error+ = (A0 + (A(rho) - A0) Lambda - L Cy) error for some rho in the set and a diagonal Lambda
     in [0, 1], which is zero for a known state. So contraction needs only the true state to be in the region.
+    In the unknown states' columns, A0 may follow the scheduling variables that are known. Lambda then leaves those out.
     """
 
     plant: GeneralizedPlant
@@ -44,6 +45,8 @@ class ErrorDynamics:
     unknown: list[str]
     system: System
     vertices: Array
+    # Each scheduling variable that A0 follows: its distance from the centre, and what A0 gains for each unit of that.
+    followed: tuple[tuple[Expr, Array], ...] = ()
 
 
 def unknown_variables(form: AffineForm, disturbances: Sequence[str]) -> list[int]:
@@ -85,9 +88,12 @@ def _too_many() -> InputError:
 
 
 def error_dynamics(
-    form: AffineForm, corners: Array, disturbances: Sequence[str], centre: Array | None = None
+    form: AffineForm, corners: Array, disturbances: Sequence[str], centre: Array | None = None, follows: bool = False
 ) -> ErrorDynamics:
-    """`corners` span the values of rho, one a row. `disturbances` are those to estimate, by their written names."""
+    """`corners` span the values of rho, one a row. `disturbances` are those to estimate, by their written names.
+
+    With `follows`, A0 follows the known variables, if clipping could otherwise tear apart what they couple.
+    """
     plant, boundary = form.plant, boundary_of(form.plant)
     graph = {name: names_of(value) for name, value in plant.wiring.next.items()}
     needed = upstream(
@@ -117,7 +123,16 @@ def error_dynamics(
     switches = [(1.0,) if group[0] not in bounded or len(groups) == 1 else (1.0, 0.0) for group in groups]
     if math.prod(map(len, switches)) * len(corners) > limits.VERTICES:
         raise _too_many()
-    vertices = [np.outer(on, rho - centre).ravel() for on in itertools.product(*switches) for rho in corners]
+    columns, exact = np.isin(states, unknown), {*known, *plant.varying}
+    is_known = np.array([names_of(variable) <= exact and not jumps_in(variable) for variable in form.psi], dtype=bool)
+    is_followed = is_known & np.array([slope[:, columns].any() for slope in slopes], dtype=bool)
+    is_followed &= follows and len(groups) > 1
+    followed = tuple((form.psi[i] - Rational(centre[i]), slopes[i] * columns) for i in np.flatnonzero(is_followed))
+    vertices = [
+        (np.maximum.outer(on, is_followed) * (rho - centre)).ravel()
+        for on in itertools.product(*switches)
+        for rho in corners
+    ]
     # The known states count as readings too. Through y alone, a zero of its filter would limit the observer's speed.
     readings = np.vstack(
         [np.hstack([system.Cy[0][:, kept], system.Dyw[0][:, loads]]), np.eye(n)[np.isin(states, known)]]
@@ -125,7 +140,7 @@ def error_dynamics(
     matrix = np.zeros((len(A), n + len(readings), n))
     matrix[:, :n], matrix[0, n:] = A, readings
     distinct = np.array(list(dict.fromkeys(map(tuple, vertices))))
-    return ErrorDynamics(plant, states, known, unknown, System.split(matrix, n, 0, 0), distinct)
+    return ErrorDynamics(plant, states, known, unknown, System.split(matrix, n, 0, 0), distinct, followed)
 
 
 def estimate_name(name: str) -> str:
@@ -152,10 +167,10 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
     if plant.region.slabs:
         # Clipping does not bring an estimate back inside a slab, so a switch that is idle there must be left out.
         following = {name: without_idle_switches(value, plant.region) for name, value in following.items()}
-    predicted = [
-        substitute(following.get(name, Symbol(name)), at_p)
-        + sympy.Add(*(Rational(weight) * gap for weight, gap in zip(row, gaps, strict=True)))
-        for name, row in zip(errors.states, errors.system.A[0].tolist(), strict=True)
-    ]
+    predicted = [substitute(following.get(name, Symbol(name)), at_p) for name in errors.states]
+    for factor, matrix in ((sympy.S.One, errors.system.A[0]), *errors.followed):
+        for index, row in enumerate(matrix.tolist()):
+            terms = (Rational(weight) * gap for weight, gap in zip(row, gaps, strict=True))
+            predicted[index] += factor * sympy.Add(*terms)
     readings = [substitute(plant.wiring.signals[name], at_estimate) for name in plant.channels.measurements]
     return scheduling, predicted, readings + [estimates[name] for name in errors.known]

@@ -1,101 +1,76 @@
-"""The steady-state equations, and their solution for constant inputs. The C export runs the same iteration."""
+"""The steady state for constant inputs, inside the region and the limits. The C export finds it the same way."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array, positive_or_one
-from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import derivative
-from incrsyn.intervals.region import Region
-
-ITERATIONS, HALVINGS = 40, 12
-DEPENDENT, CONVERGED, SOLVED = 1e-11, 1e-10, 1e-9
+from incrsyn.arrays import Array
+from incrsyn.equilibria.newton import Equations
 
 
 @dataclass(frozen=True)
-class SteadyEquations:
-    """Equations residual(v, w) = 0 in the unknowns v = (x, u), for the outside inputs and varying parameters w.
+class SteadyEquations(Equations):
+    """Equations in v = (x, u), for the outside inputs and varying parameters w.
 
     The first `order` rows are the change of each state in a step. The others are the signals named in `zeros`.
     """
 
-    unknowns: list[str]
     order: int
     zeros: tuple[str, ...]
-    residual: Program
-    # The slopes of the residual in v, row by row.
-    jacobian: Program
-    # Typical sizes of the unknowns, their ranges, and a point inside those.
-    units: Array
+    # The region's box, and a point inside it.
     low: Array
     high: Array
     nominal: Array
-
-    @classmethod
-    def of(
-        cls,
-        rows: Sequence[Expr],
-        unknowns: list[str],
-        inputs: Sequence[str],
-        zeros: tuple[str, ...],
-        region: Region,
-        units: Array,
-    ) -> SteadyEquations:
-        """Compile the rows and their Jacobian."""
-        names = [*unknowns, *inputs]
-        slopes = [derivative(row, Symbol(name)) for row in rows for name in unknowns]
-        nominal = np.array([_inside(*region.range_of(name)) for name in unknowns])
-        programs = Program(rows, names), Program(slopes, names)
-        return cls(unknowns, len(rows) - len(zeros), zeros, *programs, units, *region.ends(unknowns), nominal)
+    # The same with the limits of the controls.
+    least: Array
+    most: Array
+    middle: Array
+    # Steady states on the branch that the region lies around, one a row; their w; and a weight for distances in w.
+    anchors: Array
+    anchor_inputs: Array
+    anchor_weights: Array
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of equations and of unknowns."""
-        return len(self.residual.expressions), len(self.unknowns)
+    def has_spare_controls(self) -> bool:
+        """Whether the tracking signals leave some controls free, and there are bounds to share them within."""
+        return self.shape[1] > self.shape[0] and bool(np.isfinite(np.r_[self.least, self.most]).any())
 
-    def set_point(self, w: Array, start: Array, within_region: bool = True) -> tuple[Array, bool]:
-        """Damped Newton steps of least norm, so that what the equations leave free stays where it starts."""
-        v = start
-        with np.errstate(all="ignore"):
-            for _ in range(ITERATIONS):
-                rows = self.jacobian(np.concatenate([v, w])).reshape(self.shape) * self.units
-                lengths = positive_or_one(np.linalg.norm(rows, axis=1))
-                residual = self.residual(np.concatenate([v, w])) / lengths
-                error, step = np.linalg.norm(residual), _least_norm(rows / lengths[:, None], -residual)
-                for halving in range(HALVINGS):
-                    trial = v + step * self.units / 2**halving
-                    trial = np.clip(trial, self.low, self.high) if within_region else trial
-                    trial_error = np.linalg.norm(self.residual(np.concatenate([trial, w])) / lengths)
-                    if trial_error < error:
-                        v, error = trial, trial_error
-                        break
-                else:
-                    break
-                if np.linalg.norm(step) <= CONVERGED * np.linalg.norm(v / self.units):
-                    break
-        size = np.linalg.norm(v / self.units) + np.linalg.norm(start / self.units)
-        return v, bool(error <= SOLVED * size)
+    def admits(self, v: Array) -> bool:
+        """Whether this lies inside the region's box and the limits."""
+        return bool(((self.least <= v) & (v <= self.most)).all())
+
+    def set_point(self, w: Array, start: Array) -> tuple[Array, bool]:
+        """The steady state near `start`, or on the region's own branch; and whether one was found.
+
+        It lies beyond the limits only if none was found within them.
+        """
+        if len(self.anchors):
+            start = self.anchors[np.argmin(np.abs(self.anchor_inputs - w) @ self.anchor_weights)]
+        steady, is_found = self.solve(w, start, self.low, self.high)
+        if self.has_spare_controls and not (is_found and self.admits(steady)):
+            inner = np.where((self.least < start) & (start < self.most), start, self.middle)
+            shared, is_shared = self.solve(w, inner, self.least, self.most, interior=True)
+            if is_shared:
+                return shared, True
+        return steady, is_found
+
+    def nearest_set_point(self, w: Array, start: Array) -> tuple[Array, bool]:
+        """As the step finds it: from `start`, or else from the nominal point. Failing that, one outside the region."""
+        steady, is_found = self.set_point(w, start)
+        if not is_found and start is not self.nominal:
+            steady, is_found = self.set_point(w, self.nominal)
+        return (steady, True) if is_found else self.solve(w, steady)
+
+
+def inner_point(low: Array, high: Array) -> Array:
+    """The middle of each range. One that is open has zero, or a point well inside."""
+    return np.array([_inside(*ends) for ends in zip(low.tolist(), high.tolist(), strict=True)])
 
 
 def _inside(low: float, high: float) -> float:
     if math.isfinite(high - low):
         return (low + high) / 2
     return low + max(low, 1.0) if low >= 0 else high - max(-high, 1.0) if high <= 0 else 0.0
-
-
-def _least_norm(rows: Array, targets: Array) -> Array:
-    """Gram-Schmidt on rows of unit length. A row that repeats the others, as an integrator's does, is skipped."""
-    step, basis = np.zeros(rows.shape[1]), np.zeros((0, rows.shape[1]))
-    for row, target in zip(rows, targets, strict=True):
-        rest = row - (basis @ row) @ basis
-        rest -= (basis @ rest) @ basis
-        if (length := math.sqrt(rest @ rest)) > DEPENDENT:
-            basis = np.concatenate([basis, rest[None] / length])
-            step += basis[-1] * (target - row @ step) / length
-    return step

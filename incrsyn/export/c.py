@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 
 from incrsyn.controller import Controller, realized_of
-from incrsyn.equilibria import set_point
+from incrsyn.equilibria import newton
 from incrsyn.errors import InputError
 from incrsyn.export.c_syntax import Dialect, identifier, identifiers, prefix_for
 from incrsyn.export.example import example_context
@@ -97,7 +97,8 @@ def _programs(deployment: Deployment) -> dict[str, Program]:
         "sensing": deployment.sensing,
         "acting": deployment.acting,
         "present": deployment.start.present,
-        "holding": deployment.start.holding,
+        "holding_residual": deployment.start.holding.residual,
+        "holding_jacobian": deployment.start.holding.jacobian,
     }
     if scheduling.psi.expressions:
         programs["psi"] = scheduling.psi
@@ -126,7 +127,6 @@ def _sizes(deployment: Deployment) -> dict[str, int]:
         "NW": deployment.Dyw.shape[1],
         "NT": len(signals.varying),
         "NV": len(deployment.equations.unknowns),
-        "NZERO": deployment.equations.shape[0],
         "NSENSORS": len(signals.sensors),
         "NS": len(scheduling.states),
         "NA": len(scheduling.psi.names),
@@ -179,7 +179,7 @@ def _contents(deployment: Deployment, dialect: Dialect) -> dict[str, Any]:
         ],
         "status": {flag.name.lower(): flag.value for flag in Status if flag.name},
         "quadrature": path_mean,
-        "newton": set_point,
+        "newton": newton,
         "starting": start,
         "shares": SHARES,
         "outside": OUTSIDE,

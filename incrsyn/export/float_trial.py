@@ -20,7 +20,7 @@ from incrsyn.files import write_files
 # Float will not do if a signal is off by more than this share of its range.
 TOLERANCE = 0.01
 # A signal that hardly moves is taken to have this share of its size as its range, since float itself has seven digits.
-_LEAST_RANGE = 1e-3
+_LEAST_RANGE = 1e-2
 _BLOWN_UP = 1e30
 
 

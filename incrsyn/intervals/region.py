@@ -54,6 +54,14 @@ class Cells:
     core_low: Array
     core_high: Array
 
+    def seen_through(self, names: Collection[str]) -> Cells | None:
+        """The cells in these names alone; None if they have none of them."""
+        kept = [index for index, name in enumerate(self.names) if name in names]
+        if len(kept) in (0, len(self.names)):
+            return self if kept else None
+        corners = (corner[:, kept] for corner in (self.low, self.high, self.core_low, self.core_high))
+        return Cells(tuple(self.names[index] for index in kept), *corners)
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -113,9 +121,9 @@ class Region:
         return list(reached)
 
     def seen_through(self, names: Collection[str]) -> Region:
-        """Less the slabs and cells that cannot be tested from these names alone."""
+        """What can be tested from these names alone: their own slabs, and the cells' shadows on them."""
         slabs = tuple(slab for slab in self.slabs if names_of(slab.expression) <= set(names))
-        return Region(self.box, slabs, self.cells if self.cells and set(self.cells.names) <= set(names) else None)
+        return Region(self.box, slabs, self.cells.seen_through(names) if self.cells else None)
 
     def first_breach(self, values: Mapping[str, Array], slack: float = 0.0) -> tuple[int, str] | None:
         """The first row of these columns that lies outside the region, and in words how."""
@@ -126,7 +134,11 @@ class Region:
                 name = label if isinstance(label, str) else text(label, 6)
                 found.append((int(row), f"{name} = {column[row]:.6g}, outside the region [{low:g}, {high:g}]"))
         for row in np.flatnonzero(~self._in_cells(values))[:1] if self.cells else ():
-            where = ", ".join(f"{name} = {values[name][row]:.6g}" for name in self.cells.names) if self.cells else ""
+            where = (
+                ", ".join(f"{name} = {values[name][row]:.6g}" for name in self.cells.names if name in values)
+                if self.cells
+                else ""
+            )
             found.append((int(row), f"{where}, outside the region around the steady states"))
         return min(found, key=lambda breach: breach[0], default=None)
 
@@ -146,12 +158,13 @@ class Region:
         ]
 
     def _in_cells(self, values: Mapping[str, Array]) -> Array:
-        if self.cells is None or not values.keys() >= set(self.cells.names):
+        """Whether some cell holds each row, in those of the cells' names that are given."""
+        if (cells := self.cells.seen_through(values) if self.cells else None) is None:
             return np.ones(1, dtype=bool)
-        columns, found = [values[name][:, None] for name in self.cells.names], []
+        columns, found = [values[name][:, None] for name in cells.names], []
         for first in range(0, len(columns[0]) or 1, _POINTS_AT_ONCE):
             within = np.ones(1, dtype=bool)
-            for column, low, high in zip(columns, self.cells.low.T, self.cells.high.T, strict=True):
+            for column, low, high in zip(columns, cells.low.T, cells.high.T, strict=True):
                 part = column[first : first + _POINTS_AT_ONCE]
                 within = within & (part >= low) & (part <= high)
             found.append(within.any(axis=1))

@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from incrsyn.arrays import Array, positive_or_one
+from incrsyn.equilibria.branch import starting_points
 from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.planning.inputs import Inputs
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.plant.operating import starting_points
 from incrsyn.spec.model import Spec
 
 _STARTS = 20
@@ -36,14 +36,29 @@ def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Arr
     with np.errstate(all="ignore"):
         is_bounded = np.isfinite(plant.region.ends(names)).all()
         last = _solved(equations, inputs[0], equations.nominal) if is_bounded else None
+        last = last if last is not None and equations.admits(last) else None
         for w in (inputs[0], inputs[-1]):
-            last = _most_plausible(equations, w, spec) if last is None else last
+            last = most_plausible(equations, w, spec) if last is None else last
         for w in inputs:
             if (steady := _solved(equations, w, equations.nominal if last is None else last)) is not None:
                 found.append((w, last := steady))
         dust = 1e-9 * max((np.abs(steady).max() for _, steady in found), default=0.0)
         rows = [_without_dust(equations, w, steady, dust) for w, steady in found]
     return np.array(rows).reshape(len(found), len(unknowns))[:, [unknowns.index(name) for name in names]]
+
+
+def needed_states(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Array:
+    """What a region must hold of these states, one a row: where the scenarios rest, and where they start."""
+    resting = set_points(plant, spec, names)
+    usual = resting[0] if len(resting) else np.clip(0, *plant.region.ends(names))
+    # A state that `initial` leaves out starts at zero, if the region lets it.
+    usual = np.where(np.clip(0, *plant.region.ends(names)) == 0, 0.0, usual)
+    starts = [
+        [scenario.initial.get(name, value) for name, value in zip(names, usual, strict=True)]
+        for scenario in spec.scenarios.values()
+        if not scenario.starts_steady
+    ]
+    return np.vstack([resting, np.reshape(starts, (len(starts), len(names)))])
 
 
 def _resting_inputs(plant: GeneralizedPlant, spec: Spec) -> list[Array]:
@@ -75,24 +90,26 @@ def _without_dust(equations: SteadyEquations, w: Array, steady: Array, dust: flo
 def _solved(equations: SteadyEquations, w: Array, start: Array) -> Array | None:
     """Inside the region if it can be."""
     steady, is_found = equations.set_point(w, start)
-    steady = steady if is_found else equations.set_point(w, steady, within_region=False)[0]
+    steady = steady if is_found else equations.solve(w, steady)[0]
     return steady if _is_steady(equations, w, steady) else None
 
 
-def _most_plausible(equations: SteadyEquations, w: Array, spec: Spec) -> Array | None:
-    """Of several, one inside the region; then the first with the fewest zeros, which a washout has."""
+def most_plausible(equations: SteadyEquations, w: Array, spec: Spec) -> Array | None:
+    """A steady state from many starts: one inside the limits and the region; then the first with the fewest zeros, which a washout has."""
     guesses = [scenario.initial for scenario in spec.scenarios.values() if scenario.initial]
-    starts = itertools.islice(starting_points(equations.unknowns, equations.low, equations.high, guesses), _STARTS)
+    starts = itertools.islice(starting_points(equations.unknowns, equations.least, equations.most, guesses), _STARTS)
     solutions = (_solved(equations, w, start) for start in (equations.nominal, *starts))
 
-    def plausibility(steady: Array) -> tuple[bool, int]:
-        own, is_inside = (
-            steady[: len(spec.diagram.dynamics)],
-            (equations.low <= steady) & (steady <= equations.high),
+    def plausibility(steady: Array) -> tuple[bool, bool, int]:
+        own, is_inside = steady[: len(spec.diagram.dynamics)], (equations.low <= steady) & (steady <= equations.high)
+        return (
+            equations.admits(steady),
+            bool(is_inside.all()),
+            int(np.sum(np.abs(own) > 1e-6 * np.abs(own).max(initial=0.0))),
         )
-        return bool(is_inside.all()), int(np.sum(np.abs(own) > 1e-6 * np.abs(own).max(initial=0.0)))
 
-    best = max((steady for steady in solutions if steady is not None), key=plausibility, default=None)
+    with np.errstate(all="ignore"):
+        best = max((steady for steady in solutions if steady is not None), key=plausibility, default=None)
     return None if best is None else _within_a_turn(equations, w, best)
 
 

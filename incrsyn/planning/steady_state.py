@@ -77,10 +77,9 @@ class SteadyState:
         if (self.commands.extended(piece, 0, 1) == own[0]).all():
             w = self.with_disturbances(own[:1], estimate)[0]
             if w.tobytes() not in self._set_points:
-                inside = equations.set_point(w, equations.nominal)
-                self._set_points[w.tobytes()] = (
-                    inside if inside[1] else equations.set_point(w, inside[0], within_region=False)
-                )
+                # As the step does, so that both stay on one branch and share spare controls alike.
+                last = self.steady[piece.start - 1] if piece.start else equations.nominal
+                self._set_points[w.tobytes()] = equations.nearest_set_point(w, last)
             point, found = self._set_points[w.tobytes()]
             if found:
                 return np.tile(point, (len(piece), 1))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cache
 
 import sympy
 from flint import arb_mat, ctx
 from sympy import Expr, Rational, Symbol
 
-from incrsyn.expressions.algebra import substitute, tamed
+from incrsyn.expressions.algebra import power, substitute, tamed, within_limits
 from incrsyn.expressions.functions import Clip, ExpressionError, ball, clipped
 from incrsyn.expressions.saturation import constant_ends
 from incrsyn.expressions.terms import ONE, names_of, slope, terms_of
@@ -17,8 +18,26 @@ from incrsyn.intervals.region import Bounds
 from incrsyn.spec.model import Delays, Diagram
 
 
-def next_states(diagram: Diagram, sample_time: Rational, region: Bounds, saturating: bool = False) -> dict[str, Expr]:
-    """x+ = x + Gamma f(x, inputs), then the dead times. Either rule keeps the equilibria of the differential equation.
+@dataclass(frozen=True)
+class Sampling:
+    """What turns a diagram into difference equations."""
+
+    sample_time: Rational
+    # Where a zero-order hold is exact. A nonlinear term counts in it only if all its names have a value here.
+    centre: dict[str, float]
+    # Names that a filter's state must not take.
+    reserved: frozenset[str] = frozenset()
+    # Fast states whose slopes change across the region. Their step follows those slopes.
+    implicit: tuple[str, ...] = ()
+
+
+def centre_of(ranges: Bounds) -> dict[str, float]:
+    """The middle of each range that has one."""
+    return {name: (low + high) / 2 for name, (low, high) in ranges.items() if math.isfinite(high - low)}
+
+
+def next_states(diagram: Diagram, sampling: Sampling, saturating: bool = False) -> dict[str, Expr]:
+    """x+ = x + Gamma f(x, inputs), then the dead times. Every rule keeps the equilibria of the differential equation.
 
     Gamma is the same with and without the clips, so a run is the design's model for as long as none is active.
     """
@@ -26,18 +45,18 @@ def next_states(diagram: Diagram, sample_time: Rational, region: Bounds, saturat
     following = {name: saturated.get(name, value) for name, value in (diagram.dynamics | delays.next).items()}
     if diagram.discretization is None:
         return following
-    names = list(diagram.dynamics)
+    names, sample_time = list(diagram.dynamics), sampling.sample_time
+    slopes = linear_part(diagram, sampling.centre)
 
     @cache
     def hold(share: Rational) -> list[list[Rational]]:
         if diagram.discretization == "euler" or not names:
             return [[share * sample_time * int(row == column) for column in names] for row in names]
-        slopes = [
-            [_linear_part(rate, name, region, diagram.varying) for name in names] for rate in diagram.dynamics.values()
-        ]
         return _hold_matrix(slopes, share * sample_time)
 
     rates = [_with_full_rate(following[name], hold(ONE)[i][i] / sample_time) for i, name in enumerate(names)]
+    if sampling.implicit and diagram.discretization == "zoh":
+        rates = _with_implicit_states(diagram, sampling, slopes, rates)
 
     def states_after(share: Rational) -> dict[Expr, Expr]:
         """Each arrival of a delayed input changes the rates for what is left of the time."""
@@ -76,10 +95,63 @@ def _with_full_rate(rate: Expr, damping: Rational) -> Expr:
     return gain * clipped(saturation.args[0], (float(ends[0] / damping), float(ends[1] / damping)))
 
 
-def _linear_part(rate: Expr, state: str, region: Bounds, varying: tuple[str, ...]) -> Rational:
-    """The coefficient of the state, plus the slope at the region's centre of the terms that have such a centre."""
-    centre = {name: (low + high) / 2 for name, (low, high) in region.items() if math.isfinite(high - low)}
+def _with_implicit_states(
+    diagram: Diagram, sampling: Sampling, A0: list[list[Rational]], rates: list[Expr]
+) -> list[Expr]:
+    """f + (J(x) - A0) d, where d is how far the fast states lie from x on average over the step.
+
+    d solves (C - J(x)) d = f on the fast states: a linearly implicit step, as in Rosenbrock's methods. The diagonal C
+    makes d exact for a state alone at the centre. The result is zero exactly where f is.
+    """
+    names, T = list(diagram.dynamics), sampling.sample_time
+    fast = [index for index, name in enumerate(names) if name in sampling.implicit]
+    J = [{j: slope(rate, Symbol(names[j])) for j in fast} for rate in diagram.dynamics.values()]
+    C = {i: _implicit_weight(-A0[i][i] * T) / T for i in fast}
+    matrix = [[(C[i] if i == j else 0) - J[i][j] for j in fast] for i in fast]
+    d = dict(zip(fast, _solved(matrix, [rates[i] for i in fast]), strict=True))
+    return [
+        within_limits(
+            C[i] * d[i] - sympy.Add(*(A0[i][j] * d[j] for j in fast))
+            if i in fast
+            else rate + sympy.Add(*((J[i][j] - A0[i][j]) * d[j] for j in fast))
+        )
+        for i, rate in enumerate(rates)
+    ]
+
+
+def _implicit_weight(decay: Rational) -> Rational:
+    """c, such that a state which decays by z in a step lies T f/(c + z) from its start on average."""
+    if abs(decay) < Rational(1, 10**4):
+        return Rational(2)
+    ((share,),) = _hold_matrix([[-decay]], ONE)
+    return Rational(round(10**6 * decay * share / (1 - share)), 10**6)
+
+
+def _solved(matrix: list[list[Expr]], right: list[Expr]) -> list[Expr]:
+    """By elimination in the order given. The embedding proves that no pivot is zero on the region."""
+    if not right:
+        return []
+    (pivot, *first), others = matrix[0], matrix[1:]
+    inverse = power(pivot, -ONE)
+    rest = _solved(
+        [[entry - lead * inverse * top for entry, top in zip(row, first, strict=True)] for lead, *row in others],
+        [value - row[0] * inverse * right[0] for value, row in zip(right[1:], others, strict=True)],
+    )
+    return [inverse * (right[0] - sympy.Add(*(top * value for top, value in zip(first, rest, strict=True)))), *rest]
+
+
+def linear_part(diagram: Diagram, centre: dict[str, float]) -> list[list[Rational]]:
+    """A0, the matrix for which the rule of sampling is exact. That of Euler's rule is zero."""
+    names = list(diagram.dynamics)
+    if diagram.discretization == "euler":
+        return [[Rational(0)] * len(names) for _ in names]
     point = {Symbol(name): Rational(repr(value)) for name, value in centre.items()}
+    return [[_slope_at(point, rate, name, diagram.varying) for name in names] for rate in diagram.dynamics.values()]
+
+
+def _slope_at(point: dict[Expr, Expr], rate: Expr, state: str, varying: tuple[str, ...]) -> Rational:
+    """The coefficient of the state, plus the slopes of the nonlinear terms whose names all have a value."""
+    known = {name.name for name in point}
     total = Rational(0)
 
     def is_scheduled(term: Expr) -> bool:
@@ -89,7 +161,7 @@ def _linear_part(rate: Expr, state: str, region: Bounds, varying: tuple[str, ...
     for term, coefficient in terms_of(rate).items():
         if term == Symbol(state):
             total += coefficient
-        elif not term.is_Atom and state in names_of(term) and (names_of(term) <= centre.keys() or is_scheduled(term)):
+        elif not term.is_Atom and state in names_of(term) and (names_of(term) <= known or is_scheduled(term)):
             try:
                 total += coefficient * substitute(slope(term, Symbol(state)), point).as_coeff_Add()[0]
             except ExpressionError:

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
+import numpy as np
 from sympy import Expr, Rational, Symbol
 
 from incrsyn import limits
-from incrsyn.arrays import Array
-from incrsyn.equilibria.set_point import SteadyEquations
+from incrsyn.arrays import Array, positive_or_one
+from incrsyn.equilibria.branch import Branch, branch_of
+from incrsyn.equilibria.newton import compiled
+from incrsyn.equilibria.set_point import SteadyEquations, inner_point
 from incrsyn.errors import Finding, InputError
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.switches import ZERO
 from incrsyn.expressions.terms import names_of
-from incrsyn.intervals.region import Region
-from incrsyn.plant.discretization import arrived
+from incrsyn.intervals.region import Bounds, Region
+from incrsyn.plant.discretization import Sampling, arrived, centre_of, linear_part
+from incrsyn.plant.frozen_flow import is_sampled_exactly
 from incrsyn.plant.insertion import Insertion, needed_filters
-from incrsyn.plant.operating import operating_cells
+from incrsyn.plant.mismatch import Comparison, Mismatch
 from incrsyn.plant.regularity import check_regular
-from incrsyn.plant.wiring import Sampling, Wiring, wire
+from incrsyn.plant.wiring import Wiring, wire
 from incrsyn.spec.document import Where
 from incrsyn.spec.model import Channels, Diagram, Spec, upstream
 from incrsyn.spec.places import located
@@ -35,6 +40,10 @@ class GeneralizedPlant:
     wiring: Wiring
     insertions: tuple[Insertion, ...]
     region: Region
+    # Of the controls, by the names that they have here.
+    limits: Bounds
+    # The steady states that plant.operating puts the region around.
+    branch: Branch | None = None
 
     @property
     def channels(self) -> Channels:
@@ -84,11 +93,44 @@ class GeneralizedPlant:
         """`steady_rows` as equations in the states and controls, whose typical sizes are `units`."""
         channels = self.channels
         unknowns, inputs = [*self.states, *channels.controls], [*channels.outside, *self.varying]
-        zeros = channels.tracking or channels.controls
-        return SteadyEquations.of(self.steady_rows, unknowns, inputs, zeros, self.region, units)
+        low, high = self.region.ends(unknowns)
+        least, most = self.region.narrowed(self.limits).ends(unknowns)
+        nominal = inner_point(low, high)
+        anchors, anchor_inputs = np.zeros((0, len(unknowns))), np.zeros((0, len(inputs)))
+        if self.branch:
+            anchors, anchor_inputs = (
+                self.branch.columns(unknowns, nominal),
+                self.branch.columns(inputs, np.zeros(len(inputs))),
+            )
+        widths = np.ptp(anchor_inputs, axis=0) if self.branch else np.zeros(len(inputs))
+        return SteadyEquations(
+            unknowns,
+            *compiled(self.steady_rows, unknowns, inputs),
+            units,
+            order=len(self.states),
+            zeros=channels.tracking or channels.controls,
+            low=low,
+            high=high,
+            nominal=nominal,
+            least=least,
+            most=most,
+            middle=inner_point(least, most),
+            anchors=anchors,
+            anchor_inputs=anchor_inputs,
+            anchor_weights=(widths > 0) / positive_or_one(widths),
+        )
 
     def range_of(self, name: str) -> tuple[float, float]:
         return self.region.range_of(name)
+
+    def comparison(self, sample_time: float | None = None) -> Comparison:
+        """What measures sampled models against the differential equation, at the plant's sample time or another."""
+        return Comparison(self.diagram, self.wiring, self.region, sample_time or float(self.sample_time))
+
+    @cached_property
+    def mismatch(self) -> Mismatch | None:
+        """How far this sampled model is from the differential equation; None if it is exact."""
+        return None if is_sampled_exactly(self.diagram) else self.comparison().mismatch(self.sampling)
 
 
 def without_unused_filters(diagram: Diagram) -> Diagram:
@@ -102,15 +144,17 @@ def without_unused_filters(diagram: Diagram) -> Diagram:
     )
 
 
-def _sampling(spec: Spec) -> Sampling:
-    return Sampling(spec.sample_time, spec.region, frozenset(spec.document.get("parameters") or ()))
+def written_sampling(spec: Spec) -> Sampling:
+    """The hold about the middle of plant.region. It is the rule of a controller file that names no other."""
+    return Sampling(spec.sample_time, centre_of(spec.region), frozenset(spec.document.get("parameters") or ()))
 
 
-def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion]) -> GeneralizedPlant:
+def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion], sampling: Sampling) -> GeneralizedPlant:
+    """The diagram with these filters inserted, as difference equations on the spec's ranges."""
     for insertion in insertions:
         diagram = insertion.apply(diagram)
     with located(spec):
-        wiring = wire(diagram, _sampling(spec))
+        wiring = wire(diagram, sampling)
     # A filter's output stays within the limits of its input.
     limited = {
         each.signal: spec.limits[each.signal]
@@ -130,14 +174,20 @@ def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion]) -> G
             "Correct one of the two.",
             spec.source.place("limits", name),
         )
-    plant = GeneralizedPlant(spec.diagram, _sampling(spec), diagram, wiring, tuple(insertions), region)
+    own = dict(zip(spec.diagram.channels.controls, diagram.channels.controls, strict=False))
+    ranges = {own[name]: ends for name, ends in spec.limits.items() if name in own}
+    plant = GeneralizedPlant(spec.diagram, sampling, diagram, wiring, tuple(insertions), region, ranges)
     if len(plant.states) > limits.STATES:
         cause = f"with the inserted filters there are {len(plant.states)} states, past the limit of {limits.STATES}"
         raise InputError(cause, "Reduce the model, or use weights of lower order.", spec.source.place("plant"))
     return plant
 
 
-def plant_for_synthesis(spec: Spec) -> GeneralizedPlant:
+def plant_for_synthesis(spec: Spec, sampling: Sampling | None = None, follows_branch: bool = True) -> GeneralizedPlant:
+    """With the filters that synthesis needs. Without `sampling`, the rule is chosen to fit the plant.
+
+    Only a controller file that was written with the first rule for the region turns `follows_branch` off.
+    """
     channels = spec.diagram.channels
     if not (channels.controls and channels.measurements):
         raise InputError(
@@ -146,11 +196,15 @@ def plant_for_synthesis(spec: Spec) -> GeneralizedPlant:
             spec.source.place("channels"),
         )
     diagram = without_unused_filters(spec.diagram)
-    with located(spec):
-        insertions = needed_filters(diagram, _sampling(spec), spec.filter_bandwidth)
-    plant = assemble(spec, diagram, insertions)
+
+    def sampled(rule: Sampling) -> GeneralizedPlant:
+        with located(spec):
+            insertions = needed_filters(diagram, rule, spec.filter_bandwidth)
+        return assemble(spec, diagram, insertions, rule)
+
+    plant = sampled(written_sampling(spec))
     _check_state_names(spec, plant.states)
-    return _proven_regular(spec, _around_steady_states(spec, plant))
+    return _finished(spec, plant, sampled, sampling, follows_branch)
 
 
 def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
@@ -161,9 +215,44 @@ def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
         signals=dict.fromkeys(channels.controls, Rational(0)) | spec.diagram.signals,
         channels=replace(channels, controls=(), measurements=(), tracking=()),
     )
-    plant = assemble(spec, without_unused_filters(diagram), ())
+    sampled = partial(assemble, spec, without_unused_filters(diagram), ())
+    plant = sampled(written_sampling(spec))
     _check_state_names(replace(spec, scenarios={}), [*plant.variables, *channels.controls])
-    return _proven_regular(spec, _around_steady_states(spec, plant))
+    return _finished(spec, plant, sampled, None, True)
+
+
+def _finished(
+    spec: Spec,
+    plant: GeneralizedPlant,
+    sampled: Callable[[Sampling], GeneralizedPlant],
+    sampling: Sampling | None,
+    follows_branch: bool,
+) -> GeneralizedPlant:
+    """On its final region, and by its final rule of sampling. No rule moves the steady states, and so the region."""
+    plant = _proven_regular(spec, _around_steady_states(spec, plant, follows_branch))
+    sampling = sampling or _fitting_sampling(spec, plant)
+    if sampling == plant.sampling:
+        return plant
+    other = sampled(sampling)
+    return replace(other, region=replace(plant.region, box=other.region.box | plant.region.box), branch=plant.branch)
+
+
+def _fitting_sampling(spec: Spec, plant: GeneralizedPlant) -> Sampling:
+    """The hold about the middle of all ranges, whichever key gives them, or about a point that fits far better."""
+    diagram, written = plant.diagram, plant.sampling
+    if diagram.discretization != "zoh" or is_sampled_exactly(diagram):
+        return written
+    box = plant.region.box | {name: plant.range_of(each.old) for name, each in diagram.delays.arrivals.items()}
+    usual = replace(written, centre=written.centre | centre_of(box))
+    chosen = plant.comparison().nearest_rule(usual)
+    return written if linear_part(diagram, chosen.centre) == linear_part(diagram, written.centre) else chosen
+
+
+def finer_sampling(plant: GeneralizedPlant) -> Sampling | None:
+    """A rule with far less mismatch than the plant's own, perhaps at the cost of more terms; or None."""
+    if plant.diagram.discretization != "zoh" or plant.mismatch is None:
+        return None
+    return plant.comparison().finer_rule(plant.sampling)
 
 
 def _proven_regular(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPlant:
@@ -175,7 +264,7 @@ def _proven_regular(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPlant:
     return plant
 
 
-def _around_steady_states(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPlant:
+def _around_steady_states(spec: Spec, plant: GeneralizedPlant, follows_branch: bool) -> GeneralizedPlant:
     if spec.operating is None:
         return plant
     # The set-points go by their written names, which an inserted filter may have changed.
@@ -188,7 +277,7 @@ def _around_steady_states(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPla
     ]
     guesses = [scenario.initial for scenario in spec.scenarios.values() if scenario.initial]
     with located(spec):
-        cells = operating_cells(
+        branch = branch_of(
             equations,
             [*plant.states, *plant.channels.controls],
             parameters,
@@ -196,8 +285,9 @@ def _around_steady_states(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPla
             plant.varying,
             plant.region,
             guesses,
+            plant.limits if follows_branch else None,
         )
-    return replace(plant, region=Region.of(plant.region.box, spec.slabs, cells))
+    return replace(plant, region=Region.of(plant.region.box, spec.slabs, branch.cells), branch=branch)
 
 
 def _check_state_names(spec: Spec, allowed: list[str]) -> None:

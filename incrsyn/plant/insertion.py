@@ -12,8 +12,8 @@ from incrsyn.expressions.algebra import PI
 from incrsyn.expressions.functions import call
 from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, nonlinear_terms, slope
-from incrsyn.plant.discretization import next_states
-from incrsyn.plant.wiring import Sampling, wire
+from incrsyn.plant.discretization import Sampling, next_states
+from incrsyn.plant.wiring import wire
 from incrsyn.spec.model import Diagram, Filter, upstream
 from incrsyn.wording import fresh_name
 
@@ -73,9 +73,9 @@ def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | N
 
     used, varying = diagram.used(), set(diagram.varying)
     in_plant = [*diagram.dynamics.values(), *(value for name, value in diagram.outputs.items() if name in used)]
-    if diagram.delays.next:
-        # An input may also arrive within the step, or reach an output that is read within it.
-        in_plant += next_states(diagram, sampling.sample_time, sampling.region).values()
+    if diagram.delays.next or sampling.implicit:
+        # An input may also arrive within the step, reach an output that is read within it, or move a fast state.
+        in_plant += next_states(diagram, sampling).values()
     curved = _curved(in_plant, varying)
     external = {*diagram.channels.outside, *diagram.channels.controls}
     direct = [name for name in diagram.inputs if name in curved and names_of(wiring.signals[name]) & external]

@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+import sympy
+from sympy import Expr, Symbol
 
 from incrsyn.arrays import Array
+from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.program import Program
+from incrsyn.expressions.terms import ONE, linear_in
 from incrsyn.plant.boundary import filtered_loads
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import wire
+from incrsyn.spec.model import upstream
 
 
 def initial_states(plant: GeneralizedPlant, initial: Mapping[str, float], inputs: Mapping[str, float]) -> Array:
@@ -38,3 +43,22 @@ def initial_states(plant: GeneralizedPlant, initial: Mapping[str, float], inputs
         chosen = np.where((low <= nominal) & (nominal <= high), nominal, program(values + w))
         values[places] = np.where(np.isfinite(chosen), chosen, 0.0)
     return values[:n]
+
+
+def filters_at_rest(plant: GeneralizedPlant, following: Mapping[str, Expr]) -> dict[Expr, Expr]:
+    """The values at which filter states rest if their inputs stay as they are. `following` has their next values.
+
+    Only filters before the tracking signals count, and none that integrates.
+    """
+    owners, blocks = plant.wiring.owners, plant.diagram.filters
+    before = upstream(plant.diagram.sources_outside_plant(), set(plant.channels.tracking))
+    resting: dict[Expr, Expr] = {}
+    for block in (name for name in blocks if name in before and not blocks[name].integrates):
+        states = [name for name in following if owners.get(name) == block]
+        rows = [linear_in(substitute(following[name], resting) - Symbol(name), states) or {} for name in states]
+        if states and all(rows):
+            slopes = sympy.Matrix([[row.get(Symbol(name), 0) for name in states] for row in rows])
+            values = slopes.LUsolve(sympy.Matrix([-row.get(ONE, 0) for row in rows]))
+            found = dict(zip(map(Symbol, states), values, strict=True))
+            resting = {name: substitute(value, found) for name, value in resting.items()} | found
+    return resting

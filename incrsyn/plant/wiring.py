@@ -6,26 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from sympy import Expr, Rational, Symbol
+from sympy import Expr, Symbol
 
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import substitute, tamed
 from incrsyn.expressions.functions import ExpressionError
-from incrsyn.intervals.region import Bounds
-from incrsyn.plant.discretization import next_states
+from incrsyn.plant.discretization import Sampling, next_states
 from incrsyn.plant.filters import realize
 from incrsyn.spec.model import Diagram
 from incrsyn.wording import fresh_name
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """What turns a diagram into difference equations. A zero-order hold is exact at the region's centre."""
-
-    sample_time: Rational
-    region: Bounds
-    # Names that a filter's state must not take.
-    reserved: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -81,7 +70,7 @@ def wire(
             values[Symbol(name)] = value if name in own_states else alter(name, value)
     following = {}
     with _computing(next(iter(diagram.plant_states), "plant")):
-        sampled = next_states(diagram, sampling.sample_time, sampling.region, saturating)
+        sampled = next_states(diagram, sampling, saturating)
     for name, value in sampled.items():
         with _computing(name):
             following[name] = substitute(value, values)

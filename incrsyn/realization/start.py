@@ -6,14 +6,16 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.arrays import Array
 from incrsyn.design import Design
+from incrsyn.equilibria.newton import Equations, compiled
 from incrsyn.equilibria.set_point import SteadyEquations
+from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import derivative
 from incrsyn.expressions.terms import names_of, nonlinear_terms, terms_of
 from incrsyn.plant.boundary import Boundary, as_deployed
 from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.start import filters_at_rest
 from incrsyn.runtime.deployment import Start
 from incrsyn.spec.model import upstream
 
@@ -31,11 +33,12 @@ def start_of(design: Design, boundary: Boundary, equations: SteadyEquations, sym
     waiting = plant.inserted_filters - seen_at_once(plant, boundary)
     low, high = plant.region.ends(plant.varying)
     usual = dict(zip([*equations.unknowns, *plant.varying], [*equations.nominal, *(low + high) / 2], strict=True))
-    holding, chord = _holding(boundary, [*driven, *plant.channels.controls], symbols, usual)
+    drive = [*driven, *plant.channels.controls]
+    places = [equations.unknowns.index(name) for name in drive]
     poles = np.abs(np.linalg.eigvals(loop))
     return Start(
         rests_at_zero=not design.is_incremental or _rests_at_zero(plant, equations, usual),
-        present=Program(_present_references(plant, boundary, symbols), symbols),
+        present=Program(_present_references(plant, boundary, symbols, driven), symbols),
         driven=[place for place, name in enumerate(filters) if name in driven],
         sensing=[place for place, name in enumerate(filters) if name not in driven],
         inserted=[place for place, name in enumerate(filters) if name in waiting],
@@ -45,8 +48,8 @@ def start_of(design: Design, boundary: Boundary, equations: SteadyEquations, sym
             for index, name in enumerate(plant.written.channels.controls)
             if name in filters
         ],
-        holding=holding,
-        chord=chord,
+        holding=_holding(boundary, drive, symbols, equations.units[places]),
+        usual_drive=equations.middle[places],
         fade=float(poles[poles < _ALL_BUT_INTEGRATOR].max(initial=0.5)),
     )
 
@@ -63,16 +66,22 @@ def _rests_at_zero(plant: GeneralizedPlant, equations: SteadyEquations, usual: d
     return bool(is_inside and not equations.residual(point)[: equations.order].any())
 
 
-def _present_references(plant: GeneralizedPlant, boundary: Boundary, symbols: list[str]) -> list[Expr]:
-    """The references, moved so that those tracking signals vanish that the controller can compute."""
+def _present_references(
+    plant: GeneralizedPlant, boundary: Boundary, symbols: list[str], driven: list[str]
+) -> list[Expr]:
+    """The references, moved so that those tracking signals vanish that the controller can compute.
+
+    A filter on a reference or a sensor counts as at rest, since its state may be stale.
+    """
     channels = plant.channels
     references = [Symbol(name) for name in channels.references]
     if not references:
         return []
     wiring = as_deployed(plant, saturating=False, further=boundary.readings.further)
+    resting = filters_at_rest(plant, {name: wiring.next[name] for name in boundary.filters if name not in driven})
     errors = [
         error
-        for error in (wiring.signals[name] for name in channels.tracking)
+        for error in (substitute(wiring.signals[name], resting) for name in channels.tracking)
         if names_of(error) <= set(symbols) - set(channels.controls)
         and not names_of(*nonlinear_terms(error)) & set(channels.references)
     ]
@@ -82,16 +91,10 @@ def _present_references(plant: GeneralizedPlant, boundary: Boundary, symbols: li
     return list(sympy.Matrix(references) - slopes.pinv() * sympy.Matrix(errors))
 
 
-def _holding(
-    boundary: Boundary, unknowns: list[str], symbols: list[str], usual: dict[str, float]
-) -> tuple[Program, Array]:
-    """The equations of a takeover in the driven filters and the controls, and the inverse of their Jacobian."""
+def _holding(boundary: Boundary, unknowns: list[str], symbols: list[str], units: Array) -> Equations:
+    """The equations of a takeover, in the driven filters and the controls."""
     present = [Symbol(f"present {name}") for name in boundary.actuators]
     rows = [boundary.filters[name] - Symbol(name) for name in unknowns if name in boundary.filters]
     rows += [value - actual for value, actual in zip(boundary.actuators.values(), present, strict=True)]
-    names = [*symbols, *map(str, present)]
-    slopes = Program([derivative(row, Symbol(name)) for row in rows for name in unknowns], names)
-    jacobian = np.nan_to_num(slopes(np.array([usual.get(name, 0.0) for name in names])))
-    jacobian = jacobian.reshape(len(rows), len(unknowns))
-    lengths = positive_or_one(np.linalg.norm(jacobian, axis=1))
-    return Program(rows, names), np.linalg.pinv(jacobian / lengths[:, None]) / lengths
+    inputs = [f"last {name}" if name in unknowns else name for name in symbols]
+    return Equations(unknowns, *compiled(rows, unknowns, [*inputs, *map(str, present)]), units)

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from incrsyn.arrays import Array
+from incrsyn.equilibria.newton import Equations
 from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.expressions.program import Program
 from incrsyn.runtime.observer import Observer
@@ -105,10 +106,10 @@ class Start:
     in_steady_state: list[int]
     # Pairs of a control and the filter that is inserted on it.
     filtered_controls: list[tuple[int, int]]
-    # Zero when the driven filters rest and the actuators have the values that are appended to its argument.
-    holding: Program
-    # The chord method's matrix for `holding`. It corrects the driven filters and then the controls.
-    chord: Array
+    # In the driven filters and the controls: those rest, and the actuators have given values. Its inputs are the step's
+    # vector and then those values. `usual_drive` is a second place to start from.
+    holding: Equations
+    usual_drive: Array
     # The factor by which a takeover's offsets shrink at each step.
     fade: float
 

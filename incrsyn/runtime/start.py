@@ -13,8 +13,6 @@ from incrsyn.runtime.state import State, Status
 
 # Below this share, what is left of a takeover is dropped.
 FADED = 1e-9
-# Of the chord method that finds the controls behind given actuator values. One is enough where those are linear.
-CHORD_STEPS = 30
 
 
 def hold(deployment: Deployment, values: Array, actuators: Array) -> Status:
@@ -25,8 +23,11 @@ def hold(deployment: Deployment, values: Array, actuators: Array) -> Status:
         *(signals.at_filters.start + index for index in start.driven),
         *range(*signals.at_controls.indices(len(values))),
     ]
-    for _ in range(CHORD_STEPS):
-        point[unknown] -= start.chord @ start.holding(point)
+    drive, is_found = start.holding.solve(point, point[unknown])
+    if not is_found:
+        other, is_found = start.holding.solve(point, start.usual_drive)
+        drive = other if is_found else drive
+    point[unknown] = drive
     values[signals.at_filters] = saturation.confined(point[signals.at_filters])
     values[signals.at_controls] = np.clip(point[signals.at_controls], saturation.low, saturation.high)
     return Status.OK if saturation.admits(point[signals.at_controls]) else Status.SATURATED

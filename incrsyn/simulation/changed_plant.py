@@ -8,7 +8,7 @@ from sympy import Rational
 
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.expressions.terms import names_of
-from incrsyn.plant.generalized import GeneralizedPlant, assemble, without_unused_filters
+from incrsyn.plant.generalized import GeneralizedPlant, assemble, without_unused_filters, written_sampling
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.model import Spec
 
@@ -53,4 +53,7 @@ def changed_plant(realized: Realized, other: Spec) -> GeneralizedPlant:
             theirs, controls=channels.controls, measurements=channels.measurements, tracking=channels.tracking
         ),
     )
-    return assemble(other, without_unused_filters(diagram), own.insertions)
+    sampling = written_sampling(other)
+    if own.sampling != written_sampling(realized.design.spec):
+        sampling = replace(own.sampling, reserved=sampling.reserved)
+    return assemble(other, without_unused_filters(diagram), own.insertions, sampling)

@@ -67,7 +67,7 @@ def _first_steady_state(
     units, guessed = (dict(zip(own.unknowns, values, strict=True)) for values in (own.units, guess))
     equations = plant.steady_equations(np.array([units.get(name, 1.0) for name in unknowns]))
     start = np.array([guessed.get(name, value) for name, value in zip(unknowns, equations.nominal, strict=True)])
-    steady, found = equations.set_point(outside[: len(plant.symbols) - len(unknowns)], start, within_region=False)
+    steady, found = equations.nearest_set_point(outside[: len(plant.symbols) - len(unknowns)], start)
     if not found:
         raise InputError(
             f"the scenario '{scenario.name}' starts steady, but no steady state was found for its first inputs",

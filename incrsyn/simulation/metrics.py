@@ -35,7 +35,7 @@ def judged(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Judged:
     moves = (np.diff(inputs, axis=0, prepend=inputs[:1]) != 0) & ~jumps
     starts = [0, *np.flatnonzero(jumps.any(axis=1)).tolist()]
     references = slice(side.at_outside.start, side.at_outside.start + nr)
-    tracking = side.program_of(plant.channels.tracking)
+    tracking = side.final_errors()
 
     def errors_at(rows: Array, wanted: Array | float) -> Array:
         rows = rows.copy()

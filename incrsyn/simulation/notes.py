@@ -10,12 +10,14 @@ from incrsyn.arrays import Array
 from incrsyn.guarantee.assumptions import Assumptions
 from incrsyn.guarantee.gaps import without_integrator
 from incrsyn.guarantee.sentences import listed
+from incrsyn.planning.set_points import most_plausible
 from incrsyn.runtime.state import Status
 from incrsyn.simulation.columns import column_names
 from incrsyn.simulation.loop import Loop, Trace
 from incrsyn.simulation.metrics import Judged
 from incrsyn.simulation.outcome import Leftover, spoilt_by
 from incrsyn.simulation.step_response import wrong_way
+from incrsyn.wording import in_words
 
 # A start in the wrong direction is worth a word from this share of the step on.
 _WRONG_WAY = 0.1
@@ -135,15 +137,31 @@ def _wrong_way_remedy(loop: Loop) -> str:
 
 def unreachable(loop: Loop, trace: Trace) -> str:
     """In words, the last set-point that the limits could not reach. Empty if there was none."""
-    saturation, names = loop.deployment.saturation, loop.realized.plant.written.channels.controls
+    saturation, equations = loop.deployment.saturation, loop.deployment.equations
+    names = loop.realized.plant.written.channels.controls
     for k in np.flatnonzero(trace.status & Status.UNREACHABLE)[-1:]:
-        needed = trace.steady[k, -len(names) :]
+        # The step has time for one search only, so a wider one must fail too.
+        commands = trace.inputs[k, loop.deployment.signals.at_commands].copy()
+        commands[: len(loop.references)] = trace.values[k, loop.references]
+        w = loop.deployment.outside(commands, loop.first_state)
+        w[loop.deployment.loads] = trace.estimates[k]
+        steady = most_plausible(equations, w, loop.realized.design.spec)
+        if steady is not None and equations.admits(steady):
+            found = in_words(zip(names, steady[-len(names) :], strict=True))
+            return (
+                f"the step found no steady state within the limits for the set-point of step {k}, though {found} is one"
+            )
+        needed = trace.steady[k, -len(names) :] if steady is None else steady[-len(names) :]
         needs = [
             f": it needs {name} = {value:.6g}, outside [{low:g}, {high:g}]"
             for name, value, low, high in zip(names, needed, saturation.low, saturation.high, strict=True)
             if not low <= value <= high
         ]
-        return f"the limits cannot reach the set-point of step {k}{needs[0] if needs else ''}"
+        if not needs and steady is not None:
+            return f"the set-point of step {k} lies outside the region"
+        # With spare controls, no one of them is to blame.
+        reason = needs[0] if needs and not equations.has_spare_controls else ""
+        return f"the limits cannot reach the set-point of step {k}{reason}"
     return ""
 
 

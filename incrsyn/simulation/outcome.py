@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.arrays import Array, spectral_radius
 from incrsyn.guarantee.assumptions import Assumptions
 from incrsyn.runtime.state import Status
 from incrsyn.simulation.loop import Loop, Trace
@@ -57,7 +57,7 @@ def leftover(loop: Loop, run: Judged) -> Leftover | bool:
                 continue
         if loop.scenario.noise:
             is_lasting = abs(late.mean()) > max(SETTLED * peak, 3 * late.std())
-            if not (is_lasting or (last.cause == "step" and np.abs(tail).max() > _ABOVE_NOISE * abs(last.size))):
+            if not (is_lasting or (last.cause == "step" and np.sqrt(np.mean(tail**2)) > _ABOVE_NOISE * abs(last.size))):
                 is_judged = False
                 continue
         crossings = np.count_nonzero(np.diff(np.sign(late - late.mean())))
@@ -80,29 +80,48 @@ def runaway(loop: Loop, trace: Trace, run: Judged, has_moving_parameter: bool) -
     """The name of an error or a control that is still growing at the end, though the inputs are not.
 
     Any signal may explode. A steady drift counts only where nothing says that it will end: of an error under a control
-    that is stuck at its limit, and of a control or an error under a parameter whose motion is not covered.
+    that is stuck at its limit and a plant that is not stable,
+    and of a control or an error under a parameter whose motion is not covered.
     """
-    first = run.events.steps[-1] if len(trace.values) - run.events.steps[-1] > len(trace.values) // 4 else 0
-    inputs, references = loop.inputs.values[first : len(trace.values)], trace.values[first:, loop.references]
-    if len(inputs) < 8 or _grows(np.hstack([inputs, references])):
+    last, end = run.events.steps[-1], len(trace.values)
+    # A jump near the end leaves too little to judge by, so the stretch before it counts too.
+    stretches = [(last, end)] if end - last > end // 4 else [(0, end), (max([0, *run.events.steps[:-1]]), last)]
+    found = (_growing(loop, trace, run, has_moving_parameter, slice(*ends)) for ends in stretches)
+    return next(filter(None, found), None)
+
+
+def _growing(loop: Loop, trace: Trace, run: Judged, has_moving_parameter: bool, stretch: slice) -> str | None:
+    inputs = np.hstack([loop.inputs.values[stretch], trace.values[stretch, loop.references]])
+    if len(inputs) < 8:
         return None
-    signals = {name: error[first:] for name, error in run.errors.items()}
+    signals = {name: error[stretch] for name, error in run.errors.items()}
     if has_moving_parameter:
-        controls = trace.values[first:, loop.side.at_controls]
+        controls = trace.values[stretch, loop.side.at_controls]
         signals |= dict(zip(loop.realized.plant.written.channels.controls, (controls - controls[0]).T, strict=True))
     time_constant = 1 / max(1 - loop.deployment.start.fade, 1e-12)
-    is_stuck = (trace.status[first + len(inputs) // 4 :] & Status.SATURATED).all()
+    is_stuck = (trace.status[stretch][len(inputs) // 4 :] & Status.SATURATED).all() and not _comes_to_rest(loop)
     may_drift = (has_moving_parameter or is_stuck) and len(inputs) > max(
         _LEAST_STEPS, _TIME_CONSTANTS * time_constant * (not is_stuck)
     )
+    factor = _DRIFTS if may_drift else _EXPLODES
+    if _grows(inputs):
+        sizes = np.array([np.abs(part - inputs[0]).max(axis=0) for part in np.array_split(inputs, 4)])
+        factor = _EXPLODES * np.nanmax(np.where(sizes[-1] > 0, sizes[-1] / np.maximum(sizes[0], 1e-300), 1.0))
     for name, values in signals.items():
         peaks = np.array([np.abs(part).max() for part in np.array_split(values, 4)])
         rises = np.diff(peaks)
         keeps_rising = rises[0] > 0 and all(later > 0.8 * earlier for earlier, later in itertools.pairwise(rises))
         is_real = name not in run.responses or any(each.settling_steps is None for each in run.responses[name][-1:])
-        if keeps_rising and is_real and peaks[-1] > (_DRIFTS if may_drift else _EXPLODES) * peaks[0] > 0:
+        if keeps_rising and is_real and peaks[0] > 0 and peaks[-1] / peaks[0] > factor:
             return name
     return None
+
+
+def _comes_to_rest(loop: Loop) -> bool:
+    """Whether the plant alone is stable in the middle of the region, so that a constant control ends any drift."""
+    form = loop.realized.design.form
+    order = len(form.plant.diagram.plant_states)
+    return not order or spectral_radius(form.system.at(loop.deployment.gain.centre).A[:order, :order]) < 1 - 1e-9
 
 
 def _grows(inputs: Array) -> bool:

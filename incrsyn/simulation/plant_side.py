@@ -17,11 +17,12 @@ from incrsyn.expressions.saturation import clips_in
 from incrsyn.expressions.switches import ZERO
 from incrsyn.expressions.terms import names_of
 from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.start import filters_at_rest
 from incrsyn.plant.wiring import Wiring, wire
 from incrsyn.realization.realized import Realized
 from incrsyn.simulation.continuous import Flow
 from incrsyn.simulation.dead_time import TrueDelays
-from incrsyn.spec.model import Scenario
+from incrsyn.spec.model import Scenario, upstream
 
 
 class PlantSide:
@@ -71,6 +72,18 @@ class PlantSide:
     def program_of(self, signals: Sequence[str]) -> Program:
         """The true values of these signals."""
         return Program([self._wiring.signals[name] for name in signals], self.names)
+
+    def final_errors(self) -> Program:
+        """The tracking signals with each filter on a reference at rest: the distance from where the run should end."""
+        plant = self.plant
+        graph, owners = plant.diagram.sources_outside_plant(), plant.wiring.owners
+        commands = {*plant.channels.references, *graph}
+        prefilters = [name for name in owners if upstream(graph, {owners[name]}) <= commands]
+        resting = filters_at_rest(plant, {name: plant.wiring.next[name] for name in prefilters})
+        resting |= {Symbol(_copy(name.name)): value for name, value in resting.items()}
+        return Program(
+            [substitute(self._wiring.signals[name], resting) for name in plant.channels.tracking], self.names
+        )
 
     def advance(self, values: Array) -> Array:
         """The next states. Call it once a step, in order: a true dead time remembers what has gone in."""

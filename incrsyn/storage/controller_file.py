@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,9 @@ from incrsyn.expressions.algebra import text
 from incrsyn.expressions.switches import is_seamless, jumps_in
 from incrsyn.files import design_stem, write_files
 from incrsyn.plant.boundary import filtered_loads
-from incrsyn.plant.generalized import plant_for_synthesis
+from incrsyn.plant.discretization import Sampling
+from incrsyn.plant.generalized import plant_for_synthesis, written_sampling
+from incrsyn.plant.mismatch import MOST_IMPLICIT
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve
 from incrsyn.spec.model import Settings, Spec
@@ -26,10 +28,11 @@ from incrsyn.spec.places import located
 from incrsyn.storage import laws
 from incrsyn.storage.json_file import FORMAT, JsonFile, as_json
 
-# The rules by which a plant is derived from its spec. A version 2 file names them, and version 1 implies the first.
-RULES = {"states": 1, "filters": 1, "sampling": 1, "region": 1}
+# The latest rules by which a plant is derived from its spec. A file names its own; before version 3 all are the first.
+RULES = {"states": 1, "filters": 1, "sampling": 2, "region": 2}
+_FIRST_RULES = dict.fromkeys(RULES, 1)
 # The plant's matrices that a file has a coefficient of for each scheduling variable, by version.
-_SCHEDULED = {1: ("A", "Cz"), 2: ("A", "Bw", "Cz", "Dzw")}
+_SCHEDULED = {1: ("A", "Cz"), 2: ("A", "Bw", "Cz", "Dzw"), 3: ("A", "Bw", "Cz", "Dzw")}
 
 
 def file_name(name: str, kind: str) -> str:
@@ -45,8 +48,17 @@ def serialized(controller: Controller) -> str:
     return as_json(_document(controller)) + "\n"
 
 
+def _rules(design: Design) -> dict[str, int]:
+    """The first of each kind, wherever that gives the design's plant."""
+    plant = design.plant
+    is_written, is_plain = plant.sampling == written_sampling(design.spec), not plant.branch or plant.branch.is_plain
+    return _FIRST_RULES | {"sampling": 1 if is_written else 2, "region": 1 if is_plain else 2}
+
+
 def _version(design: Design) -> int:
-    """1 for all that the first release can read and prove, which had vertex controllers and no kinks."""
+    """The earliest whose release can read and prove the design. The first had vertex controllers and no kinks."""
+    if _rules(design) != _FIRST_RULES or (design.observer and design.observer.errors.followed):
+        return 3
     has_kinks = any(not is_seamless(variable, jump) for variable in design.form.psi for jump in jumps_in(variable))
     is_new = has_kinks or (design.observer and _sensed_loads(design.observer.errors))
     return 1 if isinstance(design.law, VertexLaw) and design.spec.is_version_1 and not is_new else 2
@@ -75,9 +87,14 @@ def _plant_entry(form: AffineForm, version: int) -> dict[str, Any]:
 
 def _document(controller: Controller) -> dict[str, Any]:
     design, spec = design_of(controller), controller.spec
-    version, channels = _version(design), spec.diagram.channels
+    version, rules, channels = _version(design), _rules(design), spec.diagram.channels
     scheduling, gains, certificate = laws.entries(design)
-    document = {"format": FORMAT, "version": version} | ({"rules": RULES} if version > 1 else {})
+    document: dict[str, Any] = {"format": FORMAT, "version": version} | ({"rules": rules} if version > 1 else {})
+    if rules["sampling"] > 1:
+        document["sampling"] = {
+            "centre": design.plant.sampling.centre,
+            "implicit": list(design.plant.sampling.implicit),
+        }
     document |= {
         "design": design.kind,
         "objective": _objective_entry(spec.settings),
@@ -97,6 +114,7 @@ def _document(controller: Controller) -> dict[str, Any]:
             "gain": observer.gain.tolist(),
             "factor": observer.factor.tolist(),
         } | ({} if observer.ranges is None else {"ranges": [list(ends) for ends in observer.ranges]})
+        document["observer"] |= {"follows_known": True} if observer.errors.followed else {}
     return document
 
 
@@ -112,13 +130,15 @@ def read_design(path: Path) -> Design:
     kind, version = file.get("design"), file.get("version")
     if kind not in ("incremental", "standard"):
         raise file.damaged("design", "is neither incremental nor standard")
-    if version > 1 and file.get("rules") != RULES:
+    rules, latest = file.section("rules") if version > 1 else _FIRST_RULES, RULES if version > 2 else _FIRST_RULES
+    if rules.keys() != latest.keys() or any(rules[name] not in range(1, latest[name] + 1) for name in latest):
         raise InputError(
             "the file's plant was derived by rules that this incrsyn does not have", "Upgrade incrsyn.", file.place
         )
     spec, texts = resolve(file.get("spec"), Source(f"{path} (spec)")), file.texts("scheduling", "map")
+    sampling = written_sampling(spec) if rules["sampling"] == 1 else _read_sampling(file, spec)
     try:
-        form = affine_form(plant_for_synthesis(spec), kind, texts)
+        form = affine_form(plant_for_synthesis(spec, sampling, follows_branch=rules["region"] > 1), kind, texts)
     except InputError as error:
         raise file.mismatch(
             f"the scheduling map does not fit the plant in the spec: {error.findings[0].cause}"
@@ -136,13 +156,21 @@ def read_design(path: Path) -> Design:
     return Design(spec, kind, form, law, observer, file.origin())
 
 
+def _read_sampling(file: JsonFile, spec: Spec) -> Sampling:
+    centre = {name: file.number("sampling", "centre", name) for name in file.section("sampling", "centre")}
+    implicit = file.texts("sampling", "implicit")
+    if not set(implicit) <= spec.diagram.dynamics.keys() or len(implicit) > MOST_IMPLICIT:
+        raise file.damaged("sampling.implicit", f"is not a list of up to {MOST_IMPLICIT} of the plant's states")
+    return replace(written_sampling(spec), centre=centre, implicit=tuple(implicit))
+
+
 def _read_observer(file: JsonFile, form: AffineForm, law: Law, disturbances: tuple[str, ...]) -> ObserverGain:
     if isinstance(law, VertexLaw) and estimation_region(form) is form.plant.region:
         ranges, corners = None, law.polytope.vertices
     else:
         ranges = file.ranges(len(form.psi), "observer", "ranges")
         corners = corners_of(ranges, unknown_variables(form, disturbances))
-    errors = error_dynamics(form, corners, disturbances)
+    errors = error_dynamics(form, corners, disturbances, follows=file.section("observer").get("follows_known") is True)
     if file.get("observer", "states") != errors.states:
         raise file.mismatch("observer.states is not what the spec in the file gives")
     readings, size = errors.system.Cy.shape[1:]

@@ -14,7 +14,7 @@ from incrsyn.arrays import Array
 from incrsyn.errors import GuaranteeError, InputError
 from incrsyn.files import decode, read_bytes
 
-FORMAT, VERSION = "incrsyn-controller", 2
+FORMAT, VERSION = "incrsyn-controller", 3
 _AGAIN = "Restore the file, or synthesize it again from its spec."
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from incrsyn.assessment.true_loops import true_loop_cautions
 from incrsyn.controller import Controller
 from incrsyn.crosscheck.loop import check_design
 from incrsyn.design import Design, ObserverGain, PointwiseLaw, VertexLaw
@@ -15,7 +16,7 @@ from incrsyn.embedding.estimation import estimation_region
 from incrsyn.embedding.form import check_as_written, check_smoothness
 from incrsyn.embedding.model import check_named
 from incrsyn.embedding.schedule import Schedule
-from incrsyn.errors import GuaranteeError, InputError
+from incrsyn.errors import Finding, GuaranteeError, InputError
 from incrsyn.expressions.terms import names_of
 from incrsyn.guarantee import sentences
 from incrsyn.guarantee.assumptions import assumptions_of
@@ -47,6 +48,8 @@ class Verification:
     assumptions: dict[str, Any] = field(default_factory=dict)
     statement: tuple[str, ...] = ()
     conditions: tuple[str, ...] = ()
+    # What was measured on the exactly sampled plant, if that is worse than the proven model.
+    warnings: tuple[Finding, ...] = ()
 
 
 def load_controller(path: str | Path) -> Controller:
@@ -67,6 +70,7 @@ def verify(path: str | Path) -> Verification:
         sentences.convergence(design, assumptions),
     )
     conditions = (*sentences.of_the_model(design, assumptions), *sentences.of_the_loop(design, assumptions))
+    warnings = tuple(true_loop_cautions(realized))
     return Verification(
         Controller(design).gamma,
         law.margin,
@@ -76,6 +80,7 @@ def verify(path: str | Path) -> Verification:
         assumptions.record(),
         statement,
         conditions,
+        warnings,
     )
 
 

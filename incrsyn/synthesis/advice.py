@@ -31,9 +31,17 @@ _STEPS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5)
 class RegionTooWide(InfeasibleError):
     """The cause lies in a part of the region, so a smaller one may have a solution."""
 
-    def __init__(self, cause: str, remedy: str, task: Task) -> None:
+    def __init__(self, cause: str, remedy: str, task: Task, may_be_sampling: bool = True) -> None:
         super().__init__(cause, remedy)
-        self.task = task
+        self.task, self.may_be_sampling = task, may_be_sampling
+
+
+class CoarseSampling(InfeasibleError):
+    """The sampled model is too far from the differential equation for a design on it to be of use."""
+
+    def __init__(self, seen: str, task: Task) -> None:
+        super().__init__(f"the sampling is too coarse for this plant: {seen}", "Use a shorter sample_time.")
+        self.task, self.may_be_sampling = task, True
 
 
 def refuting(task: Task, vertices: Array, solver: Solver, stability_only: bool) -> tuple[int, ...] | None:

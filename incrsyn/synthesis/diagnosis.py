@@ -16,6 +16,7 @@ from incrsyn.embedding.schedule import slow_parameters, storage_basis
 from incrsyn.embedding.system import System
 from incrsyn.errors import InfeasibleError
 from incrsyn.expressions.program import Program
+from incrsyn.expressions.terms import names_of
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
 from incrsyn.synthesis import advice
@@ -38,7 +39,13 @@ def _at(task: Task, point: Array) -> str:
     """A point in the user's names. What lies within rounding of zero is shown as zero."""
     names, sizes = task.model.form.arguments, np.median(np.abs(task.model.points), axis=0)
     shown = np.where(np.abs(point[: len(names)]) < 1e-7 * sizes, 0.0, point[: len(names)])
-    return in_words(zip(names[:_VALUES_SHOWN], shown, strict=False)) + ", ..." * (len(names) > _VALUES_SHOWN)
+    words = in_words(zip(names[:_VALUES_SHOWN], shown, strict=False)) + ", ..." * (len(names) > _VALUES_SHOWN)
+    # A named term often shows what is extreme about a point.
+    plant = task.model.form.plant
+    terms = {name: plant.wiring.signals[name] for name in plant.diagram.terms if name in plant.wiring.signals}
+    terms = {name: value for name, value in terms.items() if set() < names_of(value) <= set(names)}
+    values = Program(list(terms.values()), names)(shown)
+    return words + f" (so {in_words(zip(terms, values, strict=True))})" * (0 < len(terms) <= _STATES_SHOWN)
 
 
 def check_modes(task: Task, tolerance: float) -> None:
@@ -61,7 +68,7 @@ def check_modes(task: Task, tolerance: float) -> None:
     index = next((index for index, mode in enumerate(modes) if mode), None)
     if index is None or (mode := modes[index]) is None:
         return
-    subject, channels = mode.described(plant.states, plant), plant.written.channels
+    subject, channels = mode.described(plant.states, plant, is_local=not all(modes)), plant.written.channels
     is_slow, slow = abs(mode.pole) < 1 - 1e-9, f"is slower than decay = {decay:g}"
     if task.is_analysis:
         cause, remedy = f"{subject} {slow if is_slow else 'is not stable'}", "Only a stable system has a finite gain."
@@ -77,7 +84,9 @@ def check_modes(task: Task, tolerance: float) -> None:
     if all(modes):
         raise InfeasibleError(f"no solution: {cause}", remedy)
     cause = f"no solution: at {_at(task, points[index])} {cause}"
-    raise advice.RegionTooWide(cause, f"Choose a plant.region that leaves this point out. {remedy}", task)
+    # Every rule of sampling keeps the equilibria, and so it keeps a hidden integrator too.
+    remedy = f"Choose a plant.region that leaves this point out. {remedy}"
+    raise advice.RegionTooWide(cause, remedy, task, may_be_sampling=abs(mode.pole - 1) > 1e-7)
 
 
 def explain_failure(task: Task, solver: Solver, with_rates: bool) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.embedding.system import System
+from incrsyn.expressions.terms import nonlinear_terms
 from incrsyn.lmi.scaling import diagonal_units
 from incrsyn.plant.generalized import GeneralizedPlant
 
@@ -19,10 +20,18 @@ class Mode:
     unseen: bool
     # How much each state takes part in it; the largest is 1.
     shares: Array
+    # The size of each state in the combination that no control moves, or in the motion that no sensor sees.
+    direction: Array
 
-    def described(self, states: list[str], plant: GeneralizedPlant) -> str:
+    def described(self, states: list[str], plant: GeneralizedPlant, is_local: bool) -> str:
+        """A mode that `is_local` is hidden only in a part of the region, so a nonlinear equation has caused that."""
         owners = plant.wiring.owners
         names = [states[i] for i in np.argsort(-self.shares)[:4] if self.shares[i] > 0.2]
+        curved = [name for name, rate in plant.diagram.dynamics.items() if nonlinear_terms(rate)]
+        culprits = [name for name, size in zip(states, self.direction, strict=True) if name in curved and size > 1e-3]
+        if is_local and culprits and set(names).isdisjoint(curved):
+            # With one integrator among the filters, its name says most: the steady-state gain to it is zero.
+            names = culprits if sum(block.integrates for block in plant.diagram.filters.values()) > 1 else names
         places = [f"the filter '{owners[name]}'" if name in owners else f"'{name}'" for name in names]
         pole = (
             f"{self.pole.real:.6g}"
@@ -85,5 +94,5 @@ def _hidden(plant: System, decay: float, tolerance: float) -> Mode | None:
                 shares = np.abs(vectors[-1])
                 participation = shares * np.abs(np.linalg.svd(matrix)[0][:, -1])
                 shares = participation if participation.max() > 1e-6 else shares
-                return Mode(complex(pole), unseen, shares / shares.max())
+                return Mode(complex(pole), unseen, shares / shares.max(), np.abs(vectors[-1]))
     return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,18 +65,21 @@ def observer_for(
             model = _on_box(form, region)
         ranges = model.ranges
         corners = corners_of(ranges, unknown_variables(form, request.disturbances))
-    errors = error_dynamics(form, corners, request.disturbances)
-    at_true_states = error_dynamics(
-        form, extreme_samples(model.samples, 20), request.disturbances, corners.mean(axis=0)
-    )
+    true_states, centre = extreme_samples(model.samples, 20), corners.mean(axis=0)
+    # The simpler observer is tried first.
+    kinds = [
+        [error_dynamics(form, points, request.disturbances, centre, follows) for points in (corners, true_states)]
+        for follows in (False, True)
+    ]
+    kinds = kinds if kinds[1][0].followed else kinds[:1]
     rates = [request.decay] if request.decay else _default_rates(loop_decay, slowest_pole)
     # How far unit inputs can push each state in closed loop.
     reach = dict(
         zip(form.plant.states, np.linalg.norm(np.linalg.inv(law.factor), axis=1) * np.sqrt(law.gamma), strict=False)
     )
-    sizes = np.array([reach.get(name, 1.0) for name in errors.states])
+    sizes = np.array([reach.get(name, 1.0) for name in kinds[0][0].states])
     with np.errstate(all="ignore"):
-        for rate in rates:
+        for rate, (errors, at_true_states) in itertools.product(rates, kinds):
             failure = _impossible(at_true_states, sizes, rate, solver)
             optimum = None if failure else search.minimize(search.start(_conditions(errors, sizes, rate)), solver)
             # A wide backoff keeps the gain moderate; at the optimum it grows without bound.
@@ -121,7 +125,8 @@ def _impossible(errors: ErrorDynamics, sizes: Array, rate: float, solver: Solver
     plants = conditions.model.at(errors.vertices).in_coordinates(np.diag(sizes), np.diag(1 / sizes))
     modes = hidden_modes(_fully_controlled(plants), rate, 1e-11)
     if all(modes) and (mode := modes[0]):
-        cause = f"no observer exists: no measurement sees {mode.described(errors.states, errors.plant)} on its own"
+        subject = mode.described(errors.states, errors.plant, is_local=False)
+        cause = f"no observer exists: no measurement sees {subject} on its own"
         return InfeasibleError(cause, "Measure it, estimate fewer disturbances, or raise observer.decay.", key=_KEY)
     # A single linear model with no hidden mode always has an observer.
     homogeneous = search.start(replace(conditions, model=conditions.model.without_performance()))

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from incrsyn import deadline
 from incrsyn.arrays import Array, round_down
-from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.errors import CrossCheckError, IncrsynError, InfeasibleError, TimeLimitError
 from incrsyn.expressions.algebra import text
 from incrsyn.intervals.region import Region
@@ -21,40 +22,105 @@ from incrsyn.spec.model import Spec
 from incrsyn.synthesis import advice
 from incrsyn.synthesis.task import Task
 
+# A refusal may be the sampling's fault once the model's mismatch is above the first, and surely is above the second.
+_SUSPECT, _FAR_OFF = 0.25, 3.0
+# The sample time is divided by up to this; and the design is tried at this many sample times.
+_DIVISORS, _SAMPLE_TIMES_TRIED = (2, 4, 10, 20, 40, 100, 200, 400, 1000, 4000, 10_000), 3
+
+
+@dataclass(frozen=True)
+class _Change:
+    """A changed spec and the remedy in words. If it succeeds, `cause` is what was really at fault."""
+
+    document: dict[str, Any]
+    remedy: str
+    region: dict[str, list[float]] | None = None
+    cause: str | None = None
+
 
 def with_suggestion(
-    refusal: advice.RegionTooWide, spec: Spec, solve: Callable[[Spec], object], solver: Solver, wanted: Array
+    refusal: advice.RegionTooWide | advice.CoarseSampling,
+    spec: Spec,
+    solve: Callable[[Spec], object],
+    solver: Solver,
+    wanted: Array,
 ) -> InfeasibleError:
     """`solve` raises unless a spec has a solution. If the time runs out on the way, the refusal stands as it is.
 
     `wanted` are values of the scheduling states, one a row, that a smaller region should keep.
     """
-    (finding,) = refusal.findings
-    with suppress(TimeLimitError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        for document, remedy, region in _changes(refusal, spec, solver, wanted):
+    (finding,), task = refusal.findings, refusal.task
+    is_coarse, mismatch = isinstance(refusal, advice.CoarseSampling), task.model.form.plant.mismatch
+    is_suspect = bool(mismatch and refusal.may_be_sampling and (is_coarse or mismatch.size > _SUSPECT))
+    # On a model that is far off, a search for a region would tell nothing about the plant.
+    is_far_off = bool(is_suspect and mismatch and (is_coarse or mismatch.size > _FAR_OFF))
+    changes = itertools.chain(
+        _finer_samplings(task, spec, is_coarse) if is_suspect else (),
+        () if is_far_off else _narrower_claims(task, spec, solver, wanted),
+    )
+    cause, remedy, next_fault = finding.cause, finding.remedy, ""
+    with suppress(TimeLimitError, np.linalg.LinAlgError), np.errstate(all="ignore"), deadline.as_advice():
+        for change in changes:
             try:
-                solve(resolve(document, spec.source))
+                solve(resolve(change.document, spec.source))
             except (TimeLimitError, CrossCheckError):
                 raise
+            except advice.RegionTooWide as other:
+                (fault,) = other.findings
+                reason = fault.cause.removeprefix("no solution: ").rstrip("., ")
+                next_fault = f" That alone is not enough: {reason}. {fault.remedy}"
             except IncrsynError:
                 continue
-            error = InfeasibleError(finding.cause, remedy)
-            error.suggested_region = region
-            return error
-    return InfeasibleError(finding.cause, finding.remedy)
+            else:
+                error = InfeasibleError(change.cause or cause, change.remedy)
+                error.suggested_region = change.region
+                return error
+    if is_far_off and (shorter := next(_shorter_sample_times(task, _SUSPECT), None)):
+        cause = cause if is_coarse else f"no solution: the sampling is too coarse for this plant: {mismatch}"
+        remedy = f"With `sample_time: {shorter:g}` the model fits the plant to {_SUSPECT:.0%}."
+        remedy += next_fault or " No design was found for that yet."
+    return InfeasibleError(cause, remedy)
 
 
-def _changes(
-    refusal: advice.RegionTooWide, spec: Spec, solver: Solver, wanted: Array
-) -> Iterator[tuple[dict[str, Any], str, dict[str, list[float]] | None]]:
-    """Changed specs, each with the remedy in words and, if that is what changed, its region."""
+def _shorter_sample_times(task: Task, mismatch: float) -> Iterator[float]:
+    """Those at which the sampled model has no more than this mismatch, the longest first."""
+    plant = task.model.form.plant
+    for divisor in _DIVISORS:
+        shorter = round_down(float(plant.sample_time) / divisor * 1.000001, 2)
+        comparison = plant.comparison(shorter)
+        rule = replace(plant.sampling, implicit=())
+        found = comparison.mismatch(comparison.nearest_rule(rule))
+        if found.size <= mismatch and not found.runs_away:
+            yield shorter
+
+
+def _finer_samplings(task: Task, spec: Spec, is_coarse: bool) -> Iterator[_Change]:
     deadline.stage("looking for a sample time that has a solution")
-    for share in (2, 4) if _is_sampled_coarsely(refusal.task, spec) else ():
-        shorter = round_down(float(spec.sample_time) / share * 1.000001, 2)
-        remedy = f"The plant is too fast for its sampled model: there is a solution with `sample_time: {shorter:g}`."
-        yield spec.document | {"sample_time": shorter}, remedy, None
+    mismatch, diagram = task.model.form.plant.mismatch, spec.diagram
+    cause = None if is_coarse else f"no solution: the sampling is too coarse for this plant: {mismatch}"
+    if diagram.discretization == "euler":
+        document = spec.document | {"plant": spec.document["plant"] | {"discretization": "zoh"}}
+        yield _Change(document, "There is a solution with `discretization: zoh`.", cause=cause)
+    # A filter in z would mean something else at another sample time.
+    if any(not each.continuous and len(each.denominator) > 1 for each in diagram.filters.values()):
+        return
+    # If a model that fits has no solution either, the sampling is not at fault.
+    enough, count = (1.0, _SAMPLE_TIMES_TRIED) if is_coarse else (_SUSPECT, 1)
+    for shorter in itertools.islice(_shorter_sample_times(task, enough), count):
+        document, words = spec.document | {"sample_time": shorter}, f"`sample_time: {shorter:g}`"
+        if spec.settings.decay < 1:
+            decay = 1 - round_down(1 - spec.settings.decay ** (shorter / float(spec.sample_time)), 2)
+            document["synthesis"] = document["synthesis"] | {"decay": decay}
+            words += f" and `decay: {decay:.12g}`, which is as fast in time"
+        yield _Change(
+            document, f"The plant is too fast for its sampled model: there is a solution with {words}.", cause=cause
+        )
+
+
+def _narrower_claims(task: Task, spec: Spec, solver: Solver, wanted: Array) -> Iterator[_Change]:
+    """A bound on the parameters' rates, and then smaller regions."""
     deadline.stage("looking for a rate that has a solution")
-    for steps in advice.slower_steps(refusal.task, solver):
+    for steps in advice.slower_steps(task, solver):
         rates = {name: round_down(step / float(spec.sample_time) * 1.000001, 2) for name, step in steps.items()}
         varying = {
             name: dict(entry) | ({"rate": rates[name]} if name in rates else {})
@@ -64,30 +130,23 @@ def _changes(
             "Their rate bound is too loose" if steps.keys() <= spec.varying_steps.keys() else "A rate bound would help"
         )
         listed = ", ".join(f"`rate: {rate:g}` for {name}" for name, rate in rates.items())
-        yield spec.document | {"varying": varying}, f"{asked}: there is a solution with {listed} under `varying`.", None
+        remedy = f"{asked}: there is a solution with {listed} under `varying`."
+        yield _Change(spec.document | {"varying": varying}, remedy)
     deadline.stage("looking for a region that has a solution")
     own = {name: ends for name, ends in spec.region.items() if name not in spec.diagram.varying}
     own |= {text(slab.expression): (slab.low, slab.high) for slab in spec.slabs}
-    for narrowed in advice.smaller_regions(refusal.task, solver, wanted):
+    for narrowed in advice.smaller_regions(task, solver, wanted):
         region: dict[str, Any] = {
             name: [end if math.isfinite(end) else str(end) for end in ends] for name, ends in (own | narrowed).items()
         }
         listed = ", ".join(f"{name}: [{low:.10g}, {high:.10g}]" for name, (low, high) in narrowed.items())
         document = spec.document | {"plant": spec.document["plant"] | {"region": region}}
-        keeps = Region(narrowed).contains(refusal.task.model.form.scheduling_states, wanted).all()
-        more = "" if keeps else " It leaves out a set-point of your scenarios; none was found that keeps them all."
+        keeps = Region(narrowed).contains(task.model.form.scheduling_states, wanted).all()
+        more = (
+            ""
+            if keeps
+            else " It leaves out a start or a set-point of your scenarios; none was found that keeps them all."
+        )
         if len(narrowed) > 1 and not spec.operating:
             more += " If these states move together, `plant.operating` may keep a wider travel."
-        yield document, f"There is a solution with {{{listed}}} in plant.region.{more}", region
-
-
-def _is_sampled_coarsely(task: Task, spec: Spec) -> bool:
-    """A continuous plant's own motion never turns a state's sign in each step, but a held nonlinear term can."""
-    diagram, model = spec.diagram, task.model
-    # A filter in z would mean something else at another sample time.
-    has_discrete_filter = any(not each.continuous and len(each.denominator) > 1 for each in diagram.filters.values())
-    if has_discrete_filter or not diagram.discretization:
-        return False
-    own = [model.form.plant.states.index(name) for name in diagram.dynamics]
-    poles = np.linalg.eigvals(model.form.system.at(extreme_samples(model.samples, 60)).A[:, own][:, :, own])
-    return bool((poles.real < 0).any())
+        yield _Change(document, f"There is a solution with {{{listed}}} in plant.region.{more}", region)

@@ -17,6 +17,7 @@ from incrsyn.controller import design_of, realized_of
 from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import Program
 from incrsyn.plant.discretization import next_states
+from incrsyn.plant.generalized import written_sampling
 
 CC = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-pipe"]
 IS_GCC = "Free Software Foundation" in subprocess.check_output(["cc", "--version"], text=True)
@@ -133,7 +134,7 @@ class Plant:
         self.columns = incrsyn.simulate(controller, scenario).columns
         self.states, self.sensors = list(diagram.dynamics), list(diagram.outputs)
         self.names = [*diagram.dynamics, *diagram.inputs, *diagram.varying]
-        self._next = Program(list(next_states(diagram, spec.sample_time, spec.region).values()), self.names)
+        self._next = Program(list(next_states(diagram, written_sampling(spec)).values()), self.names)
         self._read = Program(list(diagram.outputs.values()), self.names)
         # What the disturbances add to the actuators is the plant's affair.
         idle, calm = (

@@ -5,11 +5,9 @@ import pytest
 from scipy import signal
 
 import incrsyn
-from incrsyn.controller import realized_of
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.plant.start import initial_states
-from incrsyn.plant.true_loop import dead_time_cautions
 from tests.export.harness import printed
 from tests.plant.test_twins import loop
 from tests.plants import book_plant
@@ -90,13 +88,17 @@ def test_a_disturbance_that_is_measured_without_a_sensor_is_an_input():
         pytest.param("(exp(-4*s)/(9*s + 1) + exp(-8.05*s)/(20*s + 1))", "2", True, marks=pytest.mark.long),
     ],
 )
-def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_warning(tf, weight, is_stable):
+def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_failed_design(tf, weight, is_stable, monkeypatch):
     scenarios = {"step": {"steps": 4000, "inputs": {"r": 1}}}
     spec = loop({"tf": {"y": f"{tf}*u"}}, filters={"zu": {"input": "u", "tf": weight}}, scenarios=scenarios)
+    if not is_stable:
+        with pytest.raises(incrsyn.InfeasibleError, match="with the true dead time this loop is unstable"):
+            incrsyn.synthesize(spec)
+        # A file of an earlier release may hold such a controller.
+        monkeypatch.setattr("incrsyn.pipeline.true_loops", lambda _: None)
     controller = incrsyn.synthesize(spec)
-    realized = realized_of(controller)
     assert (abs(incrsyn.simulate(controller, "step").columns["e"][-20:]).max() < 0.01) == is_stable
-    assert (not list(dead_time_cautions(spec, realized.design.plant, realized.central_loop))) == is_stable
+    assert any("this loop is unstable" in warning.cause for warning in controller.warnings) != is_stable
 
 
 def test_a_delayed_state_stays_inside_the_plant():

@@ -125,7 +125,7 @@ def test_a_run_from_the_edge_of_the_safe_start_stays_inside(state, sign):
 @pytest.mark.parametrize(
     ("edit", "words"),
     [
-        (changed("version", to=3), "newer than.*\n.*Upgrade"),
+        (changed("version", to=4), "newer than.*\n.*Upgrade"),
         (changed("format", to="other"), "not a controller file"),
         (changed("gamma", to=float("nan")), "not finite"),
         (changed("certificate", "factor", to=[[1]]), "certificate.factor has the shape"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -27,9 +28,30 @@ _ROUNDING = 1e-13
 _STARTS, _ITERATIONS = 40, 60
 # How often a box that fails Krawczyk's test is grown to its image.
 _INFLATIONS = 6
+# How many points of the branch a controller keeps, to start Newton's method from.
+_ANCHORS = 48
+# A step along the branch counts if the corrector moves it by less than this share of it; and the least stride.
+_CORRECTION, _LEAST_STRIDE = 0.1, 1e-4
 
 
-def operating_cells(
+@dataclass(frozen=True)
+class Branch:
+    """Cells around a branch of steady states, and some points of the branch itself."""
+
+    cells: Cells
+    # The parameters at those points, and the unknowns that they fix, by name.
+    anchors: dict[str, Array]
+    # Whether Newton's method alone, with no continuation and no regard for limits, would have found the same.
+    is_plain: bool
+
+    def columns(self, names: Sequence[str], defaults: Array) -> Array:
+        """These names at each anchor, one a row. A name that the branch does not know has its default."""
+        count = len(next(iter(self.anchors.values())))
+        columns = [self.anchors.get(name, np.full(count, value)) for name, value in zip(names, defaults, strict=True)]
+        return np.reshape(columns, (len(names), count)).T
+
+
+def branch_of(
     equations: Sequence[Expr],
     unknowns: list[str],
     parameters: Bounds,
@@ -37,13 +59,17 @@ def operating_cells(
     varying: Sequence[str],
     region: Region,
     guesses: Sequence[Mapping[str, float]],
-) -> Cells:
-    """Where the equations have several solutions, the branch is the one found from the first guess that gives one."""
+    control_limits: Bounds | None,
+) -> Branch:
+    """Where the equations have several solutions, the branch is the first that the guesses give within the limits.
+
+    Without `control_limits`, each point is found by Newton's method alone: the first rule for a file's region.
+    """
     deadline.stage("finding the steady states")
     low, high = np.array(list(parameters.values())).reshape(-1, 2).T
     named, distances = [unknowns.index(name) for name in within], np.array(list(within.values()))
     with np.errstate(all="ignore"):
-        branch = _Branch(equations, unknowns, parameters, region, guesses)
+        branch = _Follower(equations, unknowns, parameters, region, guesses, control_limits)
         for index in (index for index in named if branch.is_free[index]):
             cause = f"the set-points do not fix the steady state of '{unknowns[index]}'"
             raise InputError(cause, "Track as many signals as there are controls, or give it a `region`.", key=_KEY)
@@ -75,7 +101,11 @@ def operating_cells(
     least, most = region.ends(cells.names)
     if not ((cells.core_low <= most) & (cells.core_high >= least)).all(axis=1).any():
         raise InputError("the steady states lie outside plant.region", "Widen it, or move the set-points.", key=_KEY)
-    return cells
+    rows = np.unique(np.linspace(0, len(centres) - 1, _ANCHORS).round().astype(int))
+    anchors = np.hstack([centres, (starts + ends) / 2])[rows]
+    free = set(itertools.compress(unknowns, branch.is_free))
+    fixed = {name: column for name, column in zip([*unknowns, *parameters], anchors.T, strict=True) if name not in free}
+    return Branch(cells, fixed, branch.is_plain)
 
 
 def _grid(low: Array, high: Array, divisions: Array) -> tuple[Array, Array]:
@@ -85,7 +115,7 @@ def _grid(low: Array, high: Array, divisions: Array) -> tuple[Array, Array]:
     return sides[..., 0], sides[..., 1]
 
 
-class _Branch:
+class _Follower:
     """One solution as a function of the parameters. Unknowns that the equations leave free keep their first value."""
 
     def __init__(
@@ -95,6 +125,7 @@ class _Branch:
         parameters: Bounds,
         region: Region,
         guesses: Sequence[Mapping[str, float]],
+        control_limits: Bounds | None,
     ) -> None:
         from scipy.linalg import qr
 
@@ -112,9 +143,16 @@ class _Branch:
             for keeps_positive in (False, True)
             for start in starting_points(unknowns, least, most, guesses)
         )
-        first = next((v[0] for v, found in solutions if found[0] and ((v >= least) & (v <= most)).all()), None)
+        inside = (v[0] for v, found in solutions if found[0] and ((v >= least) & (v <= most)).all())
+        first = next(inside, None)
         if first is None:
             raise self.lost(middle, "was not found")
+        self.continues, self.is_plain = control_limits is not None, True
+        lowest, highest = Region(control_limits or {}).ends(unknowns)
+        for v in itertools.chain([first], inside):
+            if ((lowest <= v) & (v <= highest)).all():
+                first, self.is_plain = v, v is first
+                break
         self.known_at, self.known = middle[None], first[None]
         # A parameter that is zero at the middle would hide what it couples, so the structure is read off beside it.
         beside = middle + (high - low) * np.random.default_rng(0).uniform(0.01, 0.03, (1, len(middle)))
@@ -169,10 +207,47 @@ class _Branch:
         widths = positive_or_one(np.ptp(parameters, axis=0))
         nearest = np.abs((parameters[:, None] - self.known_at) / widths).sum(axis=2).argmin(axis=1)
         solutions, found = self._newton(self.known[nearest], parameters)
-        if not found.all():
+        if self.continues:
+            continued = self._continued(self.known[nearest], self.known_at[nearest], parameters)
+            sizes = np.abs(continued).max(axis=0) + np.abs(self.known).max(axis=0)
+            # An unknown that is zero on the whole branch holds only rounding.
+            is_same = found & (np.abs(solutions - continued) <= 1e-7 * sizes + 1e-11 * sizes.max()).all(axis=1)
+            solutions = np.where(is_same[:, None], solutions, continued)
+            self.is_plain &= bool(is_same.all())
+        elif not found.all():
             raise self.lost(parameters[~found][0], "was not found")
         self.known_at, self.known = parameters, solutions
         return solutions
+
+    def _continued(self, v: Array, start: Array, end: Array) -> Array:
+        """The solutions at `end`, reached along the branch by steps of a predictor and a corrector.
+
+        The Jacobian's determinant keeps its sign on a branch, and has the other on its neighbours.
+        """
+        v, reached, stride = v.copy(), np.zeros((len(v), 1)), np.ones((len(v), 1))
+        while len(rows := np.flatnonzero(reached < 1)):
+            deadline.check()
+            shares = np.minimum(reached[rows] + stride[rows], 1.0)
+            here, there = (start[rows] + share * (end - start)[rows] for share in (reached[rows], shares))
+            slopes = np.nan_to_num(self._slopes(v[rows], here))
+            scaled, lengths, units = _equilibrated(slopes[..., self.columns])
+            push = slopes[..., self.n :] @ (there - here)[..., None] / lengths[..., None]
+            move, guess = -(np.linalg.pinv(scaled, rcond=_RANK) @ push)[..., 0], v[rows]
+            guess[:, self.columns] += move / units
+            solved, is_good = self._newton(guess, there)
+            correction = np.abs((solved - guess)[:, self.columns] * units).max(axis=1)
+            # Where the branch turns, a step has hardly any length, and the shortest strides go by the sign alone.
+            allowed = _CORRECTION * np.abs(move).max(axis=1) + 1e-9 * np.abs(solved[:, self.columns] * units).max(
+                axis=1
+            )
+            is_good &= (correction <= allowed) | (stride[rows, 0] < 0.02)
+            after = _equilibrated(np.nan_to_num(self._slopes(solved, there))[..., self.columns])[0]
+            is_good &= np.linalg.det(after) * np.linalg.det(scaled) >= 0
+            v[rows[is_good]], reached[rows[is_good]] = solved[is_good], shares[is_good]
+            stride[rows] *= np.where(is_good, 2.0, 0.25)[:, None]
+            if (stuck := stride[rows, 0] < _LEAST_STRIDE).any():
+                raise self.lost(end[rows[stuck][0]], "was not found")
+        return v
 
     def enclose(self, centres: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
         """Krawczyk's test: radii about the centres within which each cell's parameters have exactly one solution.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from incrsyn.arrays import Array
@@ -16,16 +14,16 @@ _POINTS, _TURNS = 64, 250
 _AT_ONCE = 500
 
 
-def dead_time_cautions(spec: Spec, plant: GeneralizedPlant, loop: Array) -> Iterator[Finding]:
-    """`loop` is the closed loop's A at a frozen point, with the plant's states first."""
+def dead_time_instability(spec: Spec, plant: GeneralizedPlant, loop: Array) -> Finding | None:
+    """Why the true dead times make a stable loop unstable, if they do. `loop` is its A, the plant's states first."""
     stretches = plant.diagram.delays.approximated
     if not stretches or (angle := _angle_of_instability(plant, loop)) is None:
-        return
-    yield Finding(
+        return None
+    return Finding(
         "with the true dead time this loop is unstable: the controller has too much gain above"
         f" {angle / float(plant.sample_time):.2g} rad/{spec.shown_time_unit}, where the approximation has lost its"
         " phase",
-        "Do not use it. Weight the controls more above that frequency, or make the dead time exact with a"
+        "Weight the controls more above that frequency, or make the dead time exact with a"
         f" sample_time of {plant.diagram.delays.exact_sample_time(plant.sample_time)} or more.",
         spec.source.place(*plant.diagram.origins[next(iter(stretches))]),
     )
