@@ -32,6 +32,7 @@ LAYERS = [
     "assessment",
     "taming",
     "controller",
+    "designer",
     "storage",
     "pipeline",
     "simulation",

@@ -138,6 +138,8 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
     ]
     if backoff is not None:
         forced = "; nothing lower could be certified" * (backoff > 1.01 * spec.settings.backoff + 2e-4)
+        if origin.get("backed_off_for") == "sampling":
+            forced = "; nearer to it, the loop was unstable on the exactly sampled plant"
         size = f"{backoff:.1%}" if backoff < 10 else f"a factor of {backoff:.2g}"
         solver = "the dense solver" if origin["solver"] == "dense" else origin["solver"]
         rows.append(("backoff", f"about {size} above the optimum that {solver} estimates{forced}"))

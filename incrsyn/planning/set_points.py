@@ -95,7 +95,7 @@ def _solved(equations: SteadyEquations, w: Array, start: Array) -> Array | None:
 
 
 def most_plausible(equations: SteadyEquations, w: Array, spec: Spec) -> Array | None:
-    """A steady state from many starts: one inside the limits and the region; then the first with the fewest zeros, which a washout has."""
+    """A steady state from many starts: within the limits and the region, with the fewest zeros (a washout has many)."""
     guesses = [scenario.initial for scenario in spec.scenarios.values() if scenario.initial]
     starts = itertools.islice(starting_points(equations.unknowns, equations.least, equations.most, guesses), _STARTS)
     solutions = (_solved(equations, w, start) for start in (equations.nominal, *starts))

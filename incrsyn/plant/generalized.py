@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -203,7 +203,8 @@ def plant_for_synthesis(spec: Spec, sampling: Sampling | None = None, follows_br
         return assemble(spec, diagram, insertions, rule)
 
     plant = sampled(written_sampling(spec))
-    _check_state_names(spec, plant.states)
+    # An implicit rule may insert more filters.
+    _check_state_names(spec, (sampled(sampling) if sampling and sampling.implicit else plant).states)
     return _finished(spec, plant, sampled, sampling, follows_branch)
 
 
@@ -248,11 +249,18 @@ def _fitting_sampling(spec: Spec, plant: GeneralizedPlant) -> Sampling:
     return written if linear_part(diagram, chosen.centre) == linear_part(diagram, written.centre) else chosen
 
 
-def finer_sampling(plant: GeneralizedPlant) -> Sampling | None:
-    """A rule with far less mismatch than the plant's own, perhaps at the cost of more terms; or None."""
+def other_samplings(plant: GeneralizedPlant, failed_at: dict[str, float]) -> Iterator[Sampling]:
+    """Rules to try after a design has failed: one with far less mismatch, and one that fits where the loop failed."""
     if plant.diagram.discretization != "zoh" or plant.mismatch is None:
-        return None
-    return plant.comparison().finer_rule(plant.sampling)
+        return
+    if finer := plant.comparison().finer_rule(plant.sampling):
+        yield finer
+    centre = plant.sampling.centre
+    moved = {
+        name: float(f"{(centre[name] + 2 * failed_at[name]) / 3:.6g}") for name in centre.keys() & failed_at.keys()
+    }
+    if linear_part(plant.diagram, centre | moved) != linear_part(plant.diagram, centre):
+        yield replace(plant.sampling, centre=centre | moved)
 
 
 def _proven_regular(spec: Spec, plant: GeneralizedPlant) -> GeneralizedPlant:

@@ -24,10 +24,7 @@ def hold(deployment: Deployment, values: Array, actuators: Array) -> Status:
         *range(*signals.at_controls.indices(len(values))),
     ]
     drive, is_found = start.holding.solve(point, point[unknown])
-    if not is_found:
-        other, is_found = start.holding.solve(point, start.usual_drive)
-        drive = other if is_found else drive
-    point[unknown] = drive
+    point[unknown] = drive if is_found else start.holding.solve(point, start.usual_drive)[0]
     values[signals.at_filters] = saturation.confined(point[signals.at_filters])
     values[signals.at_controls] = np.clip(point[signals.at_controls], saturation.low, saturation.high)
     return Status.OK if saturation.admits(point[signals.at_controls]) else Status.SATURATED

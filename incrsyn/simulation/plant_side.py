@@ -16,6 +16,7 @@ from incrsyn.expressions.program import Program
 from incrsyn.expressions.saturation import clips_in
 from incrsyn.expressions.switches import ZERO
 from incrsyn.expressions.terms import names_of
+from incrsyn.plant.boundary import filtered_loads
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.start import filters_at_rest
 from incrsyn.plant.wiring import Wiring, wire
@@ -36,7 +37,7 @@ class PlantSide:
     def __init__(self, realized: Realized, plant: GeneralizedPlant, scenario: Scenario, continuous: bool) -> None:
         """`plant` is the design's own, or a changed one."""
         self.plant, self.signals = plant, realized.signals
-        split, signals = _Split(realized, plant, scenario), realized.signals
+        split, signals = _Split(realized, plant, scenario, continuous), realized.signals
         self.states = list(split.following)
         self.outside = [*plant.channels.outside, *plant.varying, *map(_noise, scenario.noise)]
         from_controller = [*map(_copy, signals.filters), *signals.controls, *map(_output, signals.outputs)]
@@ -123,7 +124,7 @@ class _Split:
     A filter that the controller runs is, in truth, the controller's copy plus an offset: its response to disturbances.
     """
 
-    def __init__(self, realized: Realized, plant: GeneralizedPlant, scenario: Scenario) -> None:
+    def __init__(self, realized: Realized, plant: GeneralizedPlant, scenario: Scenario, continuous: bool) -> None:
         self._boundary, self._plant, self._scenario = realized.boundary, plant, scenario
         boundary, readings, owners = realized.boundary, realized.boundary.readings, realized.plant.wiring.owners
         self._copies = {Symbol(name): Symbol(_copy(name)) for name in boundary.filters}
@@ -149,6 +150,8 @@ class _Split:
         idle = {Symbol(_offset(name)): ZERO for name in shared if name not in moving}
         self._true = {name: substitute(value, idle) for name, value in self._true.items()}
         self.offsets = [name for name in shared if name in moving]
+        if continuous:
+            self._true |= self._unfiltered_loads({name: substitute(drifts[name], idle) for name in self.offsets})
 
         loads = {name: self._added(self._unaltered[name], value) for name, value in boundary.actuators.items()}
         driven, _ = self._wired(plant, {name: Symbol(_output(name)) + load for name, load in loads.items()})
@@ -171,6 +174,20 @@ class _Split:
     def true(self, expression: Expr) -> Expr:
         """With the true states of the controller's filters as its copies plus their offsets."""
         return substitute(expression, self._true)
+
+    def _unfiltered_loads(self, drifts: dict[str, Expr]) -> dict[Expr, Expr]:
+        """The true values of the plant inputs that have an inserted filter. A load does not pass through that filter.
+
+        `drifts` are the next values of the offsets.
+        """
+        plant, values = self._plant, {}
+        for each in (each for each in plant.insertions if not each.on_measurement):
+            name, offset = each.signal, Symbol(_offset(each.signal))
+            if name in drifts:
+                values[Symbol(name)] = Symbol(_copy(name)) + (drifts[name] - each.pole * offset) / (1 - each.pole)
+            elif name in filtered_loads(plant) and name not in self._boundary.filters:
+                values[Symbol(name)] = self.true(self._whole.signals[plant.diagram.filters[name].input])
+        return values
 
     def _wired(self, plant: GeneralizedPlant, actuators: Mapping[str, Expr]) -> tuple[Wiring, dict[str, Expr]]:
         """The diagram with these values for the actuators, and each signal before its own noise and limits."""

@@ -39,9 +39,10 @@ class RegionTooWide(InfeasibleError):
 class CoarseSampling(InfeasibleError):
     """The sampled model is too far from the differential equation for a design on it to be of use."""
 
-    def __init__(self, seen: str, task: Task) -> None:
+    def __init__(self, seen: str, task: Task, point: dict[str, float] | None) -> None:
+        """`point` is where a loop on the exactly sampled plant is unstable, if that is what was seen."""
         super().__init__(f"the sampling is too coarse for this plant: {seen}", "Use a shorter sample_time.")
-        self.task, self.may_be_sampling = task, True
+        self.task, self.point, self.may_be_sampling = task, point, True
 
 
 def refuting(task: Task, vertices: Array, solver: Solver, stability_only: bool) -> tuple[int, ...] | None:

@@ -101,9 +101,7 @@ def _finer_samplings(task: Task, spec: Spec, is_coarse: bool) -> Iterator[_Chang
     if diagram.discretization == "euler":
         document = spec.document | {"plant": spec.document["plant"] | {"discretization": "zoh"}}
         yield _Change(document, "There is a solution with `discretization: zoh`.", cause=cause)
-    # A filter in z would mean something else at another sample time.
-    if any(not each.continuous and len(each.denominator) > 1 for each in diagram.filters.values()):
-        return
+    has_discrete_filter = any(not each.continuous and len(each.denominator) > 1 for each in diagram.filters.values())
     # If a model that fits has no solution either, the sampling is not at fault.
     enough, count = (1.0, _SAMPLE_TIMES_TRIED) if is_coarse else (_SUSPECT, 1)
     for shorter in itertools.islice(_shorter_sample_times(task, enough), count):
@@ -112,6 +110,7 @@ def _finer_samplings(task: Task, spec: Spec, is_coarse: bool) -> Iterator[_Chang
             decay = 1 - round_down(1 - spec.settings.decay ** (shorter / float(spec.sample_time)), 2)
             document["synthesis"] = document["synthesis"] | {"decay": decay}
             words += f" and `decay: {decay:.12g}`, which is as fast in time"
+        words += " (the filters in z then act faster)" * has_discrete_filter
         yield _Change(
             document, f"The plant is too fast for its sampled model: there is a solution with {words}.", cause=cause
         )

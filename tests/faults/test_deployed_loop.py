@@ -13,7 +13,7 @@ from incrsyn.controller import design_of
 from incrsyn.plots.runs import shown_outputs
 from tests.export.harness import compiled, printed
 from tests.faults import controller_file, designed, fault, spec_file
-from tests.support import saved
+from tests.support import saved, spec_of
 
 BOTH = pytest.mark.parametrize("realization", ["trajectory", "velocity"])
 
@@ -338,3 +338,64 @@ def test_plots_show_the_weighted_outputs_and_leave_rho_to_an_option(cli):
         assert cli("simulate", controller_file("lost_run"), "--scenario", "near", *flags).code == 0
         heights.append(int.from_bytes(Path("near.png").read_bytes()[20:24]))
     assert heights[1] > heights[0]
+
+
+def lag(signals, filters, offset=0, scenarios=None, **more):
+    """A first-order plant under integral action, with these signals and filters before the error."""
+    plant = {"inputs": "v, d", "derivative": {"x": f"{offset} - x + v + d"}, "outputs": {"y": "x"}}
+    weights = {"m": {"input": "e", "tf": "(s + 0.5)/s"}, "zu": {"input": "u", "tf": 0.2}}
+    channels = {"references": "r", "disturbances": "d", "controls": "u", "measurements": "m", "tracking": "e"}
+    document = {"sample_time": 0.1, "plant": plant, "signals": {"v": "u"} | signals, "filters": filters | weights}
+    return spec_of(document | {"channels": channels | {"performance": "m, zu"}, "scenarios": scenarios or {}} | more)
+
+
+PREFILTER = {"e": "rf - y"}, {"rf": {"input": "r", "tf": "1/(2*s + 1)"}}
+SENSOR_FILTER = {"e": "r - yf"}, {"yf": {"input": "y", "tf": "1/(s^2 + 2*s + 1)"}}
+
+
+@BOTH
+@pytest.mark.parametrize("wiring", [PREFILTER, SENSOR_FILTER], ids=["prefilter", "sensor filter"])
+def test_a_plant_at_rest_stays_there_after_a_takeover_through_a_filter(wiring, realization):
+    hold = {"hold": {"steps": 100, "initial": "steady", "inputs": {"r": 60}}}
+    controller = incrsyn.synthesize(lag(*wiring, offset=20, scenarios=hold)).realized(realization)
+    assert incrsyn.simulate(controller, "hold").columns["y"] == pytest.approx(60)
+    for k in range(40):
+        if k < 20:
+            controller.take_over({"v": 40})
+        assert controller.step({"y": 60, "r": 60})["v"] == pytest.approx(40)
+
+
+def test_a_step_through_a_prefilter_is_judged_by_where_it_ends():
+    run = incrsyn.simulate(
+        incrsyn.synthesize(lag(*PREFILTER, scenarios={"up": {"steps": 600, "inputs": {"r": "step(t - 1)"}}})), "up"
+    )
+    y = run.columns["y"]
+    assert run.metrics["overshoot"] == pytest.approx(max(y.max() - 1, 0), abs=1e-9)
+    assert run.metrics["settling_time"] == pytest.approx(0.1 * (np.flatnonzero(abs(y - 1) > 0.02)[-1] + 1 - 10))
+
+
+def test_a_takeover_inverts_a_curved_valve():
+    controller = incrsyn.synthesize(lag({"e": "r - y", "v": "0.02*50^u"}, {}, limits={"u": [0.3, 1]}))
+    code = compiled(controller)
+    for flow in (0.1, 0.6, 0.8, 0.95):
+        for each in (controller, code):
+            each.reset()
+            each.take_over({"v": flow})
+            assert each.step({"y": 0.5, "r": 0.5})["v"] == pytest.approx(flow, rel=1e-9)
+
+
+@pytest.mark.parametrize("reference", ["0.01*t", "1 + 0.1*step(t - 50)"])
+def test_a_run_that_explodes_has_diverged_though_its_reference_moves(reference):
+    plant = {"inputs": "v, d", "derivative": {"x": "0.2*x + v + d"}, "outputs": {"y": "x"}}
+    lost = {"lost": {"duration": 60, "inputs": {"r": reference, "d": 2}}}
+    spec = lag({"e": "r - y"}, {}, scenarios=lost, plant=plant, limits={"u": [-1, 1]})
+    assert incrsyn.simulate(incrsyn.synthesize(spec), "lost").diverged is not None
+
+
+def test_a_stable_plant_that_sags_under_a_stuck_control_has_not_diverged():
+    plant = {"inputs": "v, d", "derivative": {"x": "(v + d - x)/90"}, "outputs": {"y": "x"}}
+    sag = {"sag": {"duration": 40, "initial": "steady", "inputs": {"r": 0.9, "d": "-step(t - 1)"}}}
+    run = incrsyn.simulate(
+        incrsyn.synthesize(lag({"e": "r - y"}, {}, scenarios=sag, plant=plant, limits={"u": [0, 1]})), "sag"
+    )
+    assert (run.diverged, run.settled) == (None, False)
