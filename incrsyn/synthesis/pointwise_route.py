@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -35,60 +36,115 @@ ROUNDS = 12
 UNBOUNDED_SIDES = 2
 
 
+class Ending(Enum):
+    """How the loop of proving and refining ends at one gamma."""
+
+    PROVEN = auto()
+    # The LMIs have no solution at this gamma, with the states that were added.
+    NO_SOLUTION = auto()
+    # The proof ran out of effort, or failed at states that the design already holds.
+    UNPROVEN = auto()
+
+
+class Refined(NamedTuple):
+    """The ending, where the search then stood, and the law if it is proven."""
+
+    ending: Ending
+    iterate: Iterate
+    law: PointwiseLaw | None = None
+
+
 def suits_boxes(states: TrueStates) -> bool:
+    """Whether the region has few enough dimensions, and few enough unbounded ones, to be split into boxes."""
     chart = states.schedule.region.chart(states.schedule.expressions)
     return len(chart.names) <= limits.BOX_SIDES and np.sum(~np.isfinite(chart.high - chart.low)[0]) <= UNBOUNDED_SIDES
 
 
 def effort_at(backoff: float) -> float:
+    """The work that a proof by boxes is worth at this backoff."""
     return max(effort for share, effort in BACKOFFS if share <= backoff)
 
 
-def _steps(task: Task) -> Iterator[tuple[float, float]]:
-    larger = [(share, effort) for share, effort in BACKOFFS if share > task.backoff]
-    yield task.backoff, effort_at(task.backoff)
-    yield from larger
+def prove_and_refine(
+    task: Task,
+    iterate: Iterate,
+    basis: tuple[Expr, ...],
+    boxes: BoxProof | None,
+    effort: float,
+    solver: Solver,
+    disturbances: Array | None = None,
+) -> Refined:
+    """Solve on a few true states, try to prove the whole region, add the states that fail, and solve again.
 
-
-def _aim(iterate: Iterate, backoff: float) -> Iterate:
-    has_gain = iterate.conditions.objective.has_gain
-    return iterate.aimed_at(round_up(iterate.gamma * (1 + backoff), DIGITS) if has_gain else 1.0)
+    Gamma stays the one that `iterate` is aimed at. Without `boxes` the proof is by multipliers, and takes one round.
+    `disturbances` are further columns of w that the iterate's model has, and that the claim is to keep.
+    """
+    form, ranges = task.model.form, task.model.ranges
+    for _ in range(ROUNDS):
+        iterate, inner = well_inside(iterate, solver)
+        if inner is None:
+            return Refined(Ending.NO_SOLUTION, iterate)
+        claim = replace(claim_of(inner, basis), disturbances=disturbances)
+        if boxes is None:
+            deadline.stage("proving the region by multipliers")
+        verdict = prove(claim, task.objective, form, ranges, boxes, effort)
+        if verdict.margin is not None:
+            return Refined(Ending.PROVEN, iterate, PointwiseLaw(ranges, claim, verdict.margin, verdict.boxes))
+        if boxes is None:
+            break
+        iterate, has_new_states = _with_failed_states(inner, boxes.schedule, verdict)
+        if not has_new_states:
+            break
+    return Refined(Ending.UNPROVEN, iterate)
 
 
 def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> Outcome | None:
-    """Solve on a few true states, try to prove the region, add the states that fail, and solve again.
-
-    It gives up on gammas that are not `below` the given one.
-    """
+    """Find a pointwise controller that is proven by boxes, at the least backoff that works and a gamma `below` this."""
     deadline.stage("preparing the proof by boxes")
-    proof, form, iterate = BoxProof(states.schedule, len(states.basis)), task.model.form, floor
-    for backoff, effort in _steps(task):
+    boxes, iterate = BoxProof(states.schedule, len(states.basis)), floor
+    for backoff in _backoffs(task):
         for _ in range(ROUNDS):
             if iterate.gamma * (1 + backoff) >= below:
                 return None
-            iterate, inner = well_inside(_aim(iterate, backoff), solver)
-            if inner is None:
-                # The states that were added may have raised the optimum.
-                raised = search.descend(iterate, solver)
-                if raised is None:
-                    return None
-                iterate, has_risen = raised, raised.gamma > iterate.gamma * (1 + search.SETTLED / 10)
-                if has_risen:
-                    continue
-                break
-            claim = claim_of(inner, states.basis)
-            verdict = prove(claim, task.objective, form, task.model.ranges, proof, effort)
-            if verdict.margin is not None:
-                law = PointwiseLaw(task.model.ranges, claim, verdict.margin, verdict.boxes)
+            aimed = _aimed(iterate, backoff)
+            ending, iterate, law = prove_and_refine(task, aimed, states.basis, boxes, effort_at(backoff), solver)
+            if law:
                 return Outcome(law, "pointwise", iterate, solver.name)
-            iterate, has_grown = with_weakest(inner, states.schedule, verdict)
-            if not has_grown:
+            if ending is Ending.UNPROVEN:
+                break
+            # The states that were added may have raised the optimum. If so, the same backoff is tried from there.
+            if (raised := search.descend(iterate, solver)) is None:
+                return None
+            iterate, has_risen = raised, raised.gamma > iterate.gamma * (1 + search.SETTLED / 10)
+            if not has_risen:
                 break
     return None
 
 
-def with_weakest(inner: InnerPoint, schedule: Schedule, verdict: Verdict) -> tuple[Iterate, bool]:
-    """With the states at which a proof fared worst, and whether solving again at this gamma is worth it."""
+def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: float = np.inf) -> Outcome | None:
+    """Find a pointwise controller that is proven by multipliers. The search starts in the coordinates of `near`."""
+    if (optimum := scaled_optimum(task, solver, near)) is None:
+        return None
+    for backoff in _backoffs(task):
+        if optimum.gamma * (1 + backoff) >= below:
+            break
+        _, optimum, law = prove_and_refine(task, _aimed(optimum, backoff), (), None, 0.0, solver)
+        if law:
+            return Outcome(law, "pointwise", optimum, solver.name)
+    return None
+
+
+def _backoffs(task: Task) -> list[float]:
+    return [task.backoff, *(share for share, _ in BACKOFFS if share > task.backoff)]
+
+
+def _aimed(iterate: Iterate, backoff: float) -> Iterate:
+    has_gain = iterate.conditions.objective.has_gain
+    return iterate.aimed_at(round_up(iterate.gamma * (1 + backoff), DIGITS) if has_gain else 1.0)
+
+
+def _with_failed_states(inner: InnerPoint, schedule: Schedule, verdict: Verdict) -> tuple[Iterate, bool]:
+    """Add the states at which the proof fared worst. The flag says whether solving again at this gamma can help."""
     conditions = inner.iterate.conditions
     vertices = np.vstack([conditions.vertices, evaluated(schedule.expressions, schedule.names, verdict.weakest)[1]])
     iterate = replace(inner.iterate, conditions=replace(conditions, vertices=vertices))
@@ -96,23 +152,8 @@ def with_weakest(inner: InnerPoint, schedule: Schedule, verdict: Verdict) -> tup
     return iterate.rescaled(inner.values, inner.level.gamma, added), verdict.is_refuted and bool(added)
 
 
-def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: float = np.inf) -> Outcome | None:
-    """`near` is a solution of the same model, whose frame is a good start."""
-    optimum = scaled_optimum(task, solver, near)
-    for backoff, _ in _steps(task) if optimum else ():
-        assert optimum is not None
-        if optimum.gamma * (1 + backoff) >= below:
-            break
-        optimum, inner = well_inside(_aim(optimum, backoff), solver)
-        if inner is not None:
-            deadline.stage("proving the region by multipliers")
-            claim = claim_of(inner, ())
-            if margin := prove(claim, task.objective, task.model.form, task.model.ranges, None, 0.0).margin:
-                return Outcome(PointwiseLaw(task.model.ranges, claim, margin, 0), "pointwise", optimum, solver.name)
-    return None
-
-
 def claim_of(inner: InnerPoint, basis: tuple[Expr, ...]) -> Claim:
+    """Turn a solution of the LMIs into the statement that the proof checks."""
     conditions, values = inner.iterate.conditions, inner.values
 
     def coefficients(name: str) -> Array:

@@ -1,9 +1,15 @@
-"""Chooses between vertex controllers and a pointwise one, and tries one solver after another."""
+"""Chooses the route to a controller, and tries one solver after another.
+
+There are three routes: vertex controllers on a polytope, and a pointwise controller that is proven by boxes or by
+multipliers. They are compared with the floor, which is the least gamma on sampled true states of the region. No proof
+on the whole region can beat the floor. Throughout this file, None means that nothing was found.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from enum import Enum, auto
 
 import numpy as np
 
@@ -38,7 +44,19 @@ MANY_STATES = 8
 MANY_VARIABLES = 6
 
 
+class Vertices(Enum):
+    """How vertex controllers compare with the floor."""
+
+    # Their gamma is near enough, and their step is the simplest.
+    NEAR_THE_FLOOR = auto()
+    # They have a higher gamma, which a pointwise controller must beat.
+    ABOVE_THE_FLOOR = auto()
+    # No polytope was worth the work, or none had a solution.
+    OUT_OF_REACH = auto()
+
+
 def solvers_to_try(task: Task, chosen: str | None) -> list[Solver]:
+    """Return the chosen solver, or else the default ones in the order that suits the task's size."""
     if chosen is not None:
         return [Solver(chosen)]
     form = task.model.form
@@ -47,7 +65,7 @@ def solvers_to_try(task: Task, chosen: str | None) -> list[Solver]:
 
 
 def solve(task: Task, method: str, solvers: Sequence[Solver]) -> Outcome:
-    """`method` is auto, pointwise, projection or affine."""
+    """Find a proven law by the method auto, pointwise, projection or affine, or raise the reason why there is none."""
     if method == "pointwise" and not task.objective.is_one_inequality:
         cause = f"the {task.objective.kind} objective has two inequalities, so its controller cannot be pointwise"
         raise InputError(cause, "Use the method auto or projection.", key=("synthesis",))
@@ -61,10 +79,9 @@ def solve(task: Task, method: str, solvers: Sequence[Solver]) -> Outcome:
             deadline.stage(f"solving with {solver.name}")
             try:
                 with nullcontext() if solver is solvers[0] else deadline.as_fallback():
-                    route = {"auto": _automatic, "pointwise": _pointwise_only}.get(method)
-                    if outcome := route(task, solver) if route else _vertices_only(task, method, solver):
+                    if outcome := _by_method(task, method, solver):
                         return outcome
-                    diagnosis.explain_failure(task, solver, with_rates=route is not None)
+                    diagnosis.explain_failure(task, solver, with_rates=method in ("auto", "pointwise"))
             except np.linalg.LinAlgError:
                 continue
             except TimeLimitError:
@@ -78,6 +95,14 @@ def solve(task: Task, method: str, solvers: Sequence[Solver]) -> Outcome:
         " solution may exist",
         f"Try {', '.join(remedies[:-1])}, or {remedies[-1]}.",
     )
+
+
+def _by_method(task: Task, method: str, solver: Solver) -> Outcome | None:
+    if method in ("projection", "affine"):
+        return _vertices_only(task, method, solver)
+    if method == "pointwise" or not _has_vertices(task):
+        return _pointwise_only(task, solver)
+    return _best_route(task, solver)
 
 
 def _may_gain_from_states(task: Task) -> bool:
@@ -120,34 +145,62 @@ def _pointwise_only(task: Task, solver: Solver) -> Outcome | None:
     return _with_rates(task, floor, solver) or (_pointwise(task, states, floor, solver) if floor else None)
 
 
-def _automatic(task: Task, solver: Solver) -> Outcome | None:
-    states, is_slow = TrueStates.of(task), bool(slow_parameters(task.model.form, task.steps))
-    if not _has_vertices(task):
-        return _pointwise_only(task, solver)
-    box = None
-    if not (may_be_loose(task.model) or is_slow):
-        # The box is the true hull, but for the rounding of its ends.
-        if len(task.model.form.psi) >= MANY_VARIABLES and (outcome := through_multipliers(task, solver)):
+def _best_route(task: Task, solver: Solver) -> Outcome | None:
+    """The method auto: vertex controllers if they come near the floor, and otherwise a pointwise controller."""
+    states, variables, box = TrueStates.of(task), len(task.model.form.psi), None
+
+    # 1. If the box of the ranges is the true hull, nothing beats vertex controllers on it, and no floor is needed.
+    if _box_is_tight(task):
+        if variables >= MANY_VARIABLES and (outcome := through_multipliers(task, solver)):
             return outcome
         box = _on_box(task, solver)
-        if box.optimum and len(task.model.form.psi) > CHEAP_FLOOR:
+        if box.optimum and variables > CHEAP_FLOOR:
             return at_vertices(task, box, "projection", solver)
+
+    # 2. Compute the floor. A storage that depends on slow parameters may go below it.
     floor = least_gamma(task, states.values, solver, box.optimum if box else None)
     if outcome := _with_rates(task, floor, solver):
         return outcome
     if floor is None:
         return at_vertices(task, box, "projection", solver) if box else None
-    enough, candidate = _enough(task, floor), box
-    if box is None and tightening.is_in_reach(enough, task.model, floor, solver):
-        candidate = tightening.tightened(_on_box(task, solver, floor), floor, solver)
-    if candidate and candidate.reaches(enough) and (outcome := at_vertices(task, candidate, "projection", solver)):
+
+    # 3. Compare the best polytope with the floor.
+    polytope = box or _tightened_if_promising(task, floor, solver)
+    verdict, to_beat = _compared_with_floor(task, polytope, floor)
+    if (
+        polytope
+        and verdict is Vertices.NEAR_THE_FLOOR
+        and (outcome := at_vertices(task, polytope, "projection", solver))
+    ):
         return outcome
-    # Vertex controllers that fall short of the floor are still better than a pointwise one that does so by more.
-    rival = candidate.optimum if candidate and task.objective.has_gain and not candidate.reaches(enough) else None
-    if outcome := _pointwise(task, states, floor, solver, rival.gamma if rival else np.inf):
+
+    # 4. Try a pointwise controller, and fall back on the polytope.
+    if outcome := _pointwise(task, states, floor, solver, below=to_beat):
         return outcome
-    candidate = candidate or tightening.tightened(_on_box(task, solver, floor), floor, solver)
-    return at_vertices(task, candidate, "projection", solver)
+    return at_vertices(task, polytope or _tightened(task, floor, solver), "projection", solver)
+
+
+def _box_is_tight(task: Task) -> bool:
+    """Whether the scheduling variables move independently of each other, and each at any rate."""
+    return not (may_be_loose(task.model) or slow_parameters(task.model.form, task.steps))
+
+
+def _tightened(task: Task, floor: Iterate, solver: Solver) -> Candidate:
+    return tightening.tightened(_on_box(task, solver, floor), floor, solver)
+
+
+def _tightened_if_promising(task: Task, floor: Iterate, solver: Solver) -> Candidate | None:
+    is_promising = tightening.is_in_reach(_enough(task, floor), task.model, floor, solver)
+    return _tightened(task, floor, solver) if is_promising else None
+
+
+def _compared_with_floor(task: Task, polytope: Candidate | None, floor: Iterate) -> tuple[Vertices, float]:
+    """The verdict on this polytope, and the gamma that a pointwise controller has to beat."""
+    if polytope and polytope.reaches(_enough(task, floor)):
+        return Vertices.NEAR_THE_FLOOR, np.inf
+    if polytope and polytope.optimum and task.objective.has_gain:
+        return Vertices.ABOVE_THE_FLOOR, polytope.optimum.gamma
+    return Vertices.OUT_OF_REACH, np.inf
 
 
 def _enough(task: Task, floor: Iterate) -> float:
@@ -158,7 +211,7 @@ def _enough(task: Task, floor: Iterate) -> float:
 
 
 def _pointwise(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> Outcome | None:
-    """Boxes come nearer to the floor, unless the variables move apart from each other."""
+    """Try both pointwise proofs. Boxes come nearer to the floor, unless the variables are independent."""
     if not suits_boxes(states):
         return by_multipliers(task, solver, floor, below)
     if not may_be_loose(task.model) and len(task.model.form.psi) > CHEAP_FLOOR:
@@ -167,7 +220,7 @@ def _pointwise(task: Task, states: TrueStates, floor: Iterate, solver: Solver, b
 
 
 def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> Outcome | None:
-    """With a storage that depends on the slow parameters; None if a constant one does as well."""
+    """Design with a storage that depends on the slow parameters, if that does better than a `constant` one."""
     form, best = task.model.form, None
     slow = slow_parameters(form, task.steps)
     for richness, gap in BASES if slow else ():

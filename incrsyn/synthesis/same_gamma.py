@@ -1,7 +1,8 @@
 """Spends the room between the optimum and the proven gamma on a stricter problem, whose controllers are tamer.
 
 The stricter problem has further disturbances: noise on the measurements, or loads on the controls. Its solution serves
-the spec's own problem too, and is proven for that.
+the spec's own problem too, and is proven for that. Made-up noise lowers a controller's gain as it does in loop transfer
+recovery (Doyle and Stein, "Robustness with observers", 1979).
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from scipy.linalg import block_diag
 
 from incrsyn import deadline
 from incrsyn.arrays import Array
-from incrsyn.design import Law, PointwiseLaw, VertexLaw
+from incrsyn.design import Law, VertexLaw
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.lmi import search
 from incrsyn.lmi.backoff import well_inside
@@ -22,9 +23,8 @@ from incrsyn.lmi.conditions import Conditions
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
 from incrsyn.proof.boxes import BoxProof
-from incrsyn.proof.pointwise import prove
 from incrsyn.proof.vertices import certify
-from incrsyn.synthesis.pointwise_route import ROUNDS, claim_of, effort_at, with_weakest
+from incrsyn.synthesis.pointwise_route import effort_at, prove_and_refine
 from incrsyn.synthesis.task import Outcome, Task
 
 # The share of the room that the stricter problem may take. The rest is the proof's.
@@ -52,7 +52,10 @@ class Disturbances:
 
 
 def at_same_gamma(task: Task, found: Outcome, disturbances: Disturbances) -> Law | None:
-    """With about as large a share of the disturbances as there is room for. None if that is too small, or unproven."""
+    """Design again at the same gamma, with as much of these disturbances as the backoff has room for.
+
+    Returns None if the room is too small to matter, or the new controller cannot be proven.
+    """
     solver, gamma, least = Solver(found.solver), found.law.gamma, found.optimum.gamma
     room, own = _TAKEN * (gamma - least), found.optimum.conditions
     columns = disturbances.columns(own)
@@ -73,12 +76,19 @@ def at_same_gamma(task: Task, found: Outcome, disturbances: Disturbances) -> Law
         return None
     if isinstance(found.law, VertexLaw):
         return _at_vertices(task, found.law, optimum.aimed_at(gamma), solver)
-    effort = _EFFORT * effort_at(gamma / least - 1)
-    return _pointwise(task, found.law, optimum.aimed_at(gamma), share * columns, effort, solver)
+    basis, effort = found.law.claim.storage.basis, _EFFORT * effort_at(gamma / least - 1)
+    boxes = (
+        None if found.law.claim.multipliers else BoxProof(Schedule.of(task.model.form, basis, task.steps), len(basis))
+    )
+    # The claim keeps the disturbances: a step that computed its gain without them would trust the sensors again.
+    return prove_and_refine(task, optimum.aimed_at(gamma), basis, boxes, effort, solver, share * columns).law
 
 
 def _largest_share(cost_of: Callable[[float], float], least: float) -> float | None:
-    """Of at most 1, at which the cost is at most 1. The cost grows as a power of the share, mostly the first."""
+    """Find the largest noise level in (0, 1] that keeps gamma within the backoff, which is a cost of 1.
+
+    The cost grows about as a power of the level, so this is a secant method in logarithms.
+    """
     share, works, fails = 1.0, None, None
     for _ in range(_TRIES):
         cost = float(np.clip(cost_of(share), 1e-2, 1e3))
@@ -107,23 +117,3 @@ def _at_vertices(task: Task, law: VertexLaw, iterate: Iterate, solver: Solver) -
         form.remainder,
     )
     return VertexLaw(law.polytope, result.gains, own) if own else None
-
-
-def _pointwise(
-    task: Task, law: PointwiseLaw, iterate: Iterate, columns: Array, effort: float, solver: Solver
-) -> PointwiseLaw | None:
-    """The claim keeps the disturbances: a step that computed its gain without them would trust the sensors again."""
-    form, basis = task.model.form, law.claim.storage.basis
-    boxes = None if law.claim.multipliers else BoxProof(Schedule.of(form, basis, task.steps), len(basis))
-    for _ in range(ROUNDS):
-        _, inner = well_inside(iterate, solver)
-        if inner is None:
-            break
-        claim = replace(claim_of(inner, basis), disturbances=columns)
-        verdict = prove(claim, task.objective, form, law.ranges, boxes, effort)
-        if verdict.margin is not None:
-            return PointwiseLaw(law.ranges, claim, verdict.margin, verdict.boxes)
-        iterate, has_grown = with_weakest(inner, boxes.schedule, verdict) if boxes else (iterate, False)
-        if not has_grown:
-            break
-    return None
