@@ -9,10 +9,9 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from incrsyn.errors import GuaranteeError, IncrsynError, InfeasibleError, InputError, SolverError
-
 if TYPE_CHECKING:
     from incrsyn.controller import Controller
+    from incrsyn.errors import GuaranteeError, IncrsynError, InfeasibleError, InputError, SolverError
     from incrsyn.export.c import export_c
     from incrsyn.export.fmu import export_fmu
     from incrsyn.export.python_control import to_control
@@ -55,6 +54,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "errors": ["GuaranteeError", "IncrsynError", "InfeasibleError", "InputError", "SolverError"],
     "export.c": ["export_c"],
     "export.fmu": ["export_fmu"],
     "export.python_control": ["to_control"],

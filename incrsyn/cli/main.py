@@ -1,100 +1,56 @@
-"""The `incrsyn` command."""
+"""The entry point of the `incrsyn` command. It imports next to nothing until it can answer Ctrl-C."""
 
 import gc
-import glob
 import os
+import signal
 import sys
 import threading
-from typing import Annotated
 
-import typer
-
-from incrsyn import __version__
-from incrsyn.cli import (
-    analyze,
-    check,
-    export,
-    frequency,
-    init,
-    review,
-    schema,
-    simulate,
-    sweep,
-    synthesize,
-    terminal,
-    verify,
-)
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-for module in (init, check, synthesize, simulate, frequency, review, analyze, verify, export, sweep, schema):
-    app.command(module.__name__.rpartition(".")[2])(module.command)
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"incrsyn {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
-    ] = False,
-    debug: Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")] = False,
-) -> None:
-    """Certified controllers for nonlinear plants, from a YAML spec.
-
-    \b
-    Example:
-      incrsyn init paper
-      incrsyn synthesize paper.yaml
-      incrsyn simulate --compare -o results
-
-    \b
-    Exit codes: 0 done, 2 bad input, 3 no solution, 4 a guarantee does not hold,
-    5 the solvers failed or ran out of time.
-    """
+_INTERRUPTED = 130
+_interrupts: list[int] = []
 
 
 def run(arguments: list[str]) -> int:
-    # Taken out here, so that it may stand anywhere on the line.
-    terminal.show_tracebacks = "--debug" in arguments
+    """Run a command line, and give its exit code."""
+    from incrsyn.cli import app, terminal
+
     try:
-        app([argument for argument in arguments if argument != "--debug"], prog_name="incrsyn")
-    except SystemExit as stop:
-        if stop.code == 130:
-            terminal.message("interrupted")
-        return int(stop.code or 0)
+        return app.run(arguments)
     except Exception as error:
+        # A library that is interrupted while it is imported may raise an error of its own instead.
+        if _interrupts:
+            raise KeyboardInterrupt from None
         return terminal.report(error, {} if "--json" in arguments else None)
-    return 0
 
 
-def with_wildcards_expanded(arguments: list[str]) -> list[str]:
-    """The shells of Windows leave * and ? to the program. A pattern that matches no file stays as it is."""
-    expanded = []
-    for argument in arguments:
-        is_pattern = "*" in argument or "?" in argument
-        # Square brackets are plain characters there.
-        matches = sorted(glob.glob(argument.replace("[", "[[]"))) if is_pattern else []
-        expanded += matches or [argument]
-    return expanded
+def _interrupt(number: int, _: object) -> None:
+    _interrupts.append(number)
+    raise KeyboardInterrupt
+
+
+def _command() -> int:
+    from incrsyn.cli import app, terminal
+
+    terminal.prepare_streams()
+    return run(app.with_wildcards_expanded(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:])
 
 
 def main() -> None:
+    """Run the process's command line, and exit."""
+    # A job in the background ignores Ctrl-C, and goes on doing so.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
     # The matrices are small, so threads only contend; parallel work is done in processes.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Importing creates many objects and no garbage, so frequent collections only cost time.
     gc.set_threshold(50_000)
-    terminal.prepare_streams()
-    code = run(with_wildcards_expanded(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:])
+    try:
+        code = _command()
+    except BaseException:
+        if not _interrupts:
+            raise
+        print("interrupted", file=sys.stderr, flush=True)
+        code = _INTERRUPTED
     if any(thread.name == "solver" for thread in threading.enumerate()):
         # A solve that was abandoned would otherwise hold up the exit until its iteration ends.
         sys.stdout.flush()

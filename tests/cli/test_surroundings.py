@@ -11,7 +11,7 @@ import pytest
 
 import incrsyn
 from incrsyn.batch import workers
-from incrsyn.cli import main
+from incrsyn.cli import main, terminal
 from incrsyn.files import file_stem
 from incrsyn.spec.document import parse_yaml
 from tests.support import COMMAND, SPECS, saved, shipped, text_of, written
@@ -103,7 +103,7 @@ def test_windows_gets_its_wildcards_expanded(monkeypatch):
         written("", name)
     seen = []
     monkeypatch.setattr(main, "run", lambda arguments: seen.extend(arguments))
-    monkeypatch.setattr(main.terminal, "prepare_streams", lambda: None)
+    monkeypatch.setattr(terminal, "prepare_streams", lambda: None)
     monkeypatch.setattr(main.threading, "enumerate", list)
     monkeypatch.setattr(sys, "argv", ["incrsyn", "synthesize", "?[1].y*", "--set", "a=2*pi"])
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
