@@ -7,7 +7,7 @@ import os
 import re
 import secrets
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from incrsyn.errors import Finding, InputError, did_you_mean
@@ -107,7 +107,7 @@ def make_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from None
 
 
-def write_files(contents: Mapping[Path, bytes | str]) -> None:
+def write_files(contents: Mapping[Path, bytes | str | Iterator[str]]) -> None:
     """Write every file under a temporary name first, so that a failure leaves older files as they were."""
     staged: dict[Path, Path] = {}
     try:
@@ -116,13 +116,12 @@ def write_files(contents: Mapping[Path, bytes | str]) -> None:
                 if path.is_dir():
                     raise IsADirectoryError(0, "a folder has that name")
                 path.parent.mkdir(parents=True, exist_ok=True)
-                data = content.encode() if isinstance(content, str) else content
-                if path.is_char_device() or path.is_fifo():
-                    # Renaming would replace the device itself, as with -o /dev/null.
-                    path.write_bytes(data)
-                    continue
-                staged[path] = path.with_name(f".{secrets.token_hex(6)}.tmp")
-                staged[path].write_bytes(data)
+                # Renaming would replace a device itself, as with -o /dev/null.
+                if not (path.is_char_device() or path.is_fifo()):
+                    staged[path] = path.with_name(f".{secrets.token_hex(6)}.tmp")
+                with staged.get(path, path).open("wb") as file:
+                    for part in [content] if isinstance(content, bytes | str) else content:
+                        file.write(part.encode() if isinstance(part, str) else part)
             except OSError as error:
                 raise _unwritable(path, error) from None
         for path, temporary in staged.items():

@@ -113,16 +113,19 @@ def _run_group(
                 runs = [
                     _with_guidance(each, run, changed, continuous) for each, run in zip(controllers, runs, strict=True)
                 ]
-                drawn.append([(design_of(each), run) for each, run in zip(controllers, runs, strict=True)])
-                files: dict[Path, bytes | str] = {
+                shown = [(design_of(each), run) for each, run in zip(controllers, runs, strict=True)]
+                files: dict[Path, bytes | Iterator[str]] = {
                     path: as_csv(run.columns) for path, run in zip(tables, runs, strict=True)
                 }
-                write_files(files | {(plot := folder / f"{stem}.png"): scenario_figure(drawn[-1], with_rho)})
+                write_files(files | {(plot := folder / f"{stem}.png"): scenario_figure(shown, with_rho)})
         except InputError as error:
             code = max(code, terminal.report(error, {"name": spec.name, "scenario": name} if as_json else None))
             continue
         for controller, run, table in zip(controllers, runs, tables, strict=True):
             code = max(code, _tell(controller, run, spec, continuous, table, plot, as_json))
+        # Only a comparison needs a run after this, and a long one is large.
+        drawn += [shown] * (len(controllers) > 1)
+        del runs, run, shown
     if len(controllers) > 1 and len(drawn) > 1:
         write_files(
             {(path := folder / f"{file_stem(controllers[0].spec.name)}.comparison.png"): comparison_figure(drawn)}

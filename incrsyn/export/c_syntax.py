@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sympy import Expr
 
 from incrsyn.errors import InputError
+from incrsyn.expressions.far_kinks import without_cancellation
 from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import SMALL_DENOMINATOR, statements
 from incrsyn.wording import fresh_name
@@ -96,7 +97,8 @@ class Dialect:
         variables = {variable: f"in[{index}]" for index, variable in enumerate(names)} | {
             FRACTION.name: self.number(0.5)
         }
-        lines, results = statements(expressions, variables, lambda value: self.number(float(value)), callee)
+        accurate = list(map(without_cancellation, expressions))
+        lines, results = statements(accurate, variables, lambda value: self.number(float(value)), callee)
         body = [f"const {self.real} {target} = {code};" for target, code in lines]
         body += [f"out[{index}] = {result};" for index, result in enumerate(results)]
         body += [f"(void){argument};" for argument in ("in", "out") if not any(f"{argument}[" in line for line in body)]

@@ -14,11 +14,14 @@ import numpy as np
 from sympy import Expr, Rational
 
 from incrsyn.arrays import Array
+from incrsyn.expressions.far_kinks import without_cancellation
 from incrsyn.expressions.functions import DEFINITIONS, FRACTION, Call
 from incrsyn.expressions.switches import common_argument, is_jump
 
 # Below this share of its unit, a quotient of two vanishing terms is less accurate than the slope half-way.
 SMALL_DENOMINATOR = 1e-5
+# Each intermediate value is an array of this length.
+_ROWS_AT_ONCE = 8192
 
 
 def statements(
@@ -124,11 +127,11 @@ class Program:
 
     @cached_property
     def _floats(self) -> Callable[..., list[Any]]:
-        return build(self.expressions, self.names, _FLOATS, float)
+        return build(list(map(without_cancellation, self.expressions)), self.names, _FLOATS, float)
 
     @cached_property
     def _arrays(self) -> Callable[..., list[Any]]:
-        return build(self.expressions, self.names, _ARRAYS, float)
+        return build(list(map(without_cancellation, self.expressions)), self.names, _ARRAYS, float)
 
     def __call__(self, values: Array) -> Array:
         try:
@@ -140,6 +143,8 @@ class Program:
         """One row of results for each row of values."""
         results = np.empty((len(values), len(self.expressions)))
         with np.errstate(all="ignore"):
-            for index, column in enumerate(self._arrays(*values.T)):
-                results[:, index] = column
+            for start in range(0, len(values), _ROWS_AT_ONCE):
+                block = slice(start, start + _ROWS_AT_ONCE)
+                for index, column in enumerate(self._arrays(*values[block].T)):
+                    results[block, index] = column
         return results

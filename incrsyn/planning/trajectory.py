@@ -6,14 +6,18 @@ no relative degree and no split into stable and unstable zero dynamics, and the 
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
-from scipy.linalg import solve_banded
 
 from incrsyn.arrays import Array, positive_or_one
 from incrsyn.equilibria.set_point import SteadyEquations
+from incrsyn.planning.banded import Stretch, solved_in_stretches
 
 # Smoothness only chooses among exact solutions, so its weight is far below that of the equations.
 _SMOOTHNESS, _SIZE, _REDUNDANCY = 1e-8, 1e-15, 1e-24
+# Of the band, at one time.
+_ENTRIES_AT_ONCE = 2_000_000
 
 
 def band_entries(equations: SteadyEquations, steps: int) -> int:
@@ -46,23 +50,39 @@ def _residuals(equations: SteadyEquations, v: Array, w: Array) -> Array:
     return residuals
 
 
+def _stretches(equations: SteadyEquations, steps: int) -> list[range]:
+    """The steps, in runs of about equal length whose band is small."""
+    count = max(min(math.ceil(band_entries(equations, steps) / _ENTRIES_AT_ONCE), steps // 4), 1)
+    ends = [steps * index // count for index in range(count + 1)]
+    return list(map(range, ends, ends[1:]))
+
+
+def _slopes(equations: SteadyEquations, v: Array, w: Array, steps: range) -> tuple[Array, Array]:
+    """Of the equations at these steps, in the unknowns' units; and the length of each equation's row."""
+    n, units, own = equations.order, equations.units, slice(steps.start, steps.stop)
+    slopes = equations.jacobian.rows(np.hstack([v[own], w[own]])).reshape(len(steps), *equations.shape) * units
+    slopes[:, range(n), range(n)] += units[:n]
+    lengths = np.abs(slopes).max(axis=2)
+    lengths[:, :n] = np.maximum(lengths[:, :n], units[:n])
+    return slopes, positive_or_one(lengths)
+
+
 def _newton(equations: SteadyEquations, w: Array, v: Array) -> tuple[Array, int | None]:
-    n, units, previous = equations.order, equations.units, np.inf
-    residuals = _residuals(equations, v, w)
+    units, previous = equations.units, np.inf
+    residuals, errors = _residuals(equations, v, w), np.zeros(len(v))
     for _ in range(20):
-        slopes = equations.jacobian.rows(np.hstack([v, w])).reshape(len(v), *equations.shape) * units
-        slopes[:, range(n), range(n)] += units[:n]
-        lengths = np.abs(slopes).max(axis=2)
-        lengths[:, :n] = np.maximum(lengths[:, :n], units[:n])
-        lengths = positive_or_one(lengths)
-        errors = np.nan_to_num(np.abs(residuals / lengths), nan=np.inf).max(axis=1)
+        is_finite = np.isfinite(residuals).all()
+        for steps in _stretches(equations, len(v)):
+            slopes, lengths = _slopes(equations, v, w, steps)
+            errors[steps] = np.nan_to_num(np.abs(residuals[steps] / lengths), nan=np.inf).max(axis=1)
+            is_finite &= np.isfinite(slopes).all()
         error = errors.max() / (np.abs(v / units).max() or 1.0)
         if error < 1e-15 or (previous / 4 < error < 1e-11):
             return v, None
         previous = error
-        if not (np.isfinite(slopes).all() and np.isfinite(residuals).all()):
+        if not is_finite:
             break
-        step = units * _smoothest_step(slopes / lengths[..., None], units[:n] / lengths[:, :n], -residuals / lengths)
+        step = units * _smoothest_step(equations, v, w, residuals)
         for halving in range(12):
             trial = _residuals(equations, v + step / 2**halving, w)
             if np.isfinite(trial).all():
@@ -73,8 +93,33 @@ def _newton(equations: SteadyEquations, w: Array, v: Array) -> tuple[Array, int 
     return v, int(errors.argmax())
 
 
-def _smoothest_step(slopes: Array, onward: Array, targets: Array) -> Array:
-    """The smoothest d with slopes[k] d[k] - onward[k] * x-part of d[k + 1] = targets[k], from its optimality system."""
+def _smoothest_step(equations: SteadyEquations, v: Array, w: Array, residuals: Array) -> Array:
+    """Newton's step, in the unknowns' units. In the system, each step's multipliers follow its unknowns."""
+    (rows, columns), n = equations.shape, equations.order
+    size, stretches = rows + columns, _stretches(equations, len(v))
+
+    def stretch_at(index: int) -> Stretch:
+        # It ends before its last step's multipliers, so that it is a problem with a free end, as the whole is.
+        own = stretches[index]
+        steps = range(max(own.start - 1, 0), min(own.stop + 1, len(v)))
+        slopes, lengths = _slopes(equations, v, w, steps)
+        if steps.stop == len(v):
+            slopes[-1, :n] = 0
+        neighbours = 2.0 - np.isin(steps, (0, len(v) - 1))
+        band = _band(slopes / lengths[..., None], equations.units[:n] / lengths[:, :n], neighbours)
+        right = np.hstack([np.zeros((len(steps), columns)), -residuals[steps] / lengths]).ravel()
+        cut = slice(columns if own.start else 0, -size - rows if own.stop < len(v) else None)
+        return Stretch(band[cut], right[cut])
+
+    try:
+        solution = np.concatenate(solved_in_stretches(stretch_at, len(stretches)))
+    except np.linalg.LinAlgError:
+        return np.full(v.shape, np.nan)
+    return solution.reshape(len(v), size)[:, :columns]
+
+
+def _band(slopes: Array, onward: Array, neighbours: Array) -> Array:
+    """The optimality system of the smoothest d with given values of slopes[k] d[k] - onward[k] * x-part of d[k + 1]."""
     steps, rows, columns = slopes.shape
     size, n = rows + columns, onward.shape[1]
     band = np.zeros((steps, size, 2 * size + 1))
@@ -84,9 +129,8 @@ def _smoothest_step(slopes: Array, onward: Array, targets: Array) -> Array:
         band[column // size :, column % size, size + row - column] = values
         band[: steps - column // size, row, size + column - row] = values
 
-    slopes[-1, :n] = 0
     for j in range(columns):
-        put(j, j, _SIZE + _SMOOTHNESS * np.r_[1.0, np.full(steps - 2, 2.0), 1.0])
+        put(j, j, _SIZE + _SMOOTHNESS * neighbours)
         put(j, size + j, -_SMOOTHNESS)
         for i in range(rows):
             put(j, columns + i, slopes[:, i, j])
@@ -94,9 +138,4 @@ def _smoothest_step(slopes: Array, onward: Array, targets: Array) -> Array:
         put(columns + i, columns + i, -_REDUNDANCY)
     for i in range(n):
         put(columns + i, size + i, -onward[:-1, i])
-    right = np.hstack([np.zeros((steps, columns)), targets]).ravel()
-    try:
-        solution = solve_banded((size, size), band.reshape(steps * size, -1).T, right, check_finite=False)
-    except np.linalg.LinAlgError:
-        return np.full((steps, columns), np.nan)
-    return np.asarray(solution.reshape(steps, size)[:, :columns])
+    return band.reshape(steps * size, -1)

@@ -9,16 +9,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from incrsyn.arrays import Array
 from incrsyn.spec.model import Spec
 from incrsyn.wording import printable
 
 COLOURS = {"incremental": "#d95319", "standard": "#0072bd", "linear": "#7e57c2"}
 GUIDE, ALARM = "#222222", "#b00020"
+# Several for each pixel of a panel.
+_STRETCHES = 4000
 
 
 @contextmanager
@@ -68,6 +72,18 @@ def _plain_log_ticks(axis: Axis) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 6 * low else MaxNLocator(4))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
+
+
+def thinned(times: Array, values: Array) -> tuple[Array, Array]:
+    """Of a long curve, the least and the greatest point of each stretch, which draw the same picture."""
+    if len(values) <= 4 * _STRETCHES:
+        return times, values
+    length = len(values) // _STRETCHES
+    starts = np.arange(0, len(values) - length + 1, length)
+    stretches = values[: len(starts) * length].reshape(-1, length)
+    ends = np.r_[0, len(starts) * length - 1 : len(values)]
+    kept = np.unique(np.r_[ends, starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1)])
+    return times[kept], values[kept]
 
 
 def png(figure: Figure) -> bytes:

@@ -12,7 +12,19 @@ from incrsyn.arrays import Array
 from incrsyn.design import Design
 from incrsyn.embedding.labels import variable_label
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.plots.canvas import ALARM, COLOURS, GUIDE, default_style, label, legend, literal, panels, png, time_label
+from incrsyn.plots.canvas import (
+    ALARM,
+    COLOURS,
+    GUIDE,
+    default_style,
+    label,
+    legend,
+    literal,
+    panels,
+    png,
+    thinned,
+    time_label,
+)
 from incrsyn.simulation.columns import column_names, errors_of
 from incrsyn.simulation.run import Run
 from incrsyn.spec.model import upstream
@@ -66,12 +78,16 @@ def _against_star(axes: Axes, runs: Runs, name: str, star_label: str, held: bool
     style = "steps-post" if held else "default"
     for _, run in reversed(runs):
         if own in run.columns:
-            axes.plot(_time(runs, run), run.columns[own], color=COLOURS[run.design], label=run.design, drawstyle=style)
+            axes.plot(
+                *thinned(_time(runs, run), run.columns[own]),
+                color=COLOURS[run.design],
+                label=run.design,
+                drawstyle=style,
+            )
     lead = runs[0][1]
     if star in lead.columns:
         axes.plot(
-            _time(runs, lead),
-            lead.columns[star],
+            *thinned(_time(runs, lead), lead.columns[star]),
             "--",
             color=GUIDE,
             linewidth=1,
@@ -93,7 +109,9 @@ def _errors(axes: Axes, runs: Runs) -> None:
         for name, error in lines.items():
             floor = 1e-12 * (np.nanmax(np.abs(error)) or 1.0)
             colour = None if is_split else COLOURS[run.design]
-            axes.semilogy(_time(runs, run), np.maximum(np.abs(error), floor), color=colour, label=literal(name))
+            axes.semilogy(
+                *thinned(_time(runs, run), np.maximum(np.abs(error), floor)), color=colour, label=literal(name)
+            )
     names = ", ".join(f"|{name}|" for name in errors)
     label(axes, "size of each error" if is_split else f"error: {'largest of ' * (len(errors) > 1)}{names}")
 
@@ -112,8 +130,7 @@ def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
     design, run = runs[0]
     axes.axhspan(*design.law.ranges[index], color=_INSIDE, alpha=0.12, label="proven range")
     axes.plot(
-        _time(runs, run),
-        run.rho[:, index],
+        *thinned(_time(runs, run), run.rho[:, index]),
         color=COLOURS[run.design],
         label="path mean" if design.is_incremental else run.design,
     )

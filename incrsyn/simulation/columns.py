@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from incrsyn.arrays import Array
@@ -9,6 +11,9 @@ from incrsyn.expressions.program import Program
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.simulation.loop import Loop, Trace
 from incrsyn.wording import fresh_name
+
+# As text, a number takes ten times its memory in the table.
+_ROWS_AT_ONCE = 2048
 
 
 def column_names(name: str, plant: GeneralizedPlant) -> tuple[str, str]:
@@ -61,7 +66,9 @@ def _steady_signals(loop: Loop, trace: Trace) -> dict[str, Array]:
     return dict(zip(signals, values.T, strict=True))
 
 
-def as_csv(columns: dict[str, Array]) -> str:
-    """Names are identifiers, so no cell needs quoting and none can read as a spreadsheet formula."""
-    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return "".join(",".join(map(str, row)) + "\n" for row in (columns, *rows))
+def as_csv(columns: dict[str, Array]) -> Iterator[str]:
+    """The file in parts. Names are identifiers, so no cell needs quoting and none can read as a spreadsheet formula."""
+    yield ",".join(columns) + "\n"
+    for start in range(0, len(columns["k"]), _ROWS_AT_ONCE):
+        rows = zip(*(values[start : start + _ROWS_AT_ONCE].tolist() for values in columns.values()), strict=True)
+        yield "".join(",".join(map(str, row)) + "\n" for row in rows)

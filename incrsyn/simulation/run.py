@@ -22,6 +22,9 @@ from incrsyn.simulation.outcome import Leftover, leftover, runaway, spoilt_by
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.places import located
 
+# For each signal at each step: its column and that of its steady state, and what they are computed from.
+_BYTES_A_VALUE = 48
+
 
 @dataclass(frozen=True)
 class Run:
@@ -76,8 +79,22 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
     spec = spec or controller.spec
     chosen = scenario_of(spec, scenario)
     with located(spec), np.errstate(all="ignore"):
+        _check_memory(chosen, len(plant.wiring.signals))
         loop = Loop(realized, plant, spec, chosen, continuous)
         return _summed_up(loop, loop.run())
+
+
+def _check_memory(scenario: Scenario, signals: int) -> None:
+    """Refuses at once what would fail after minutes. The memory is only asked for, and never touched."""
+    size = scenario.steps * signals * _BYTES_A_VALUE
+    try:
+        np.empty(size, dtype=np.uint8)
+    except MemoryError:
+        raise InputError(
+            f"the {scenario.steps:,} steps of '{scenario.name}' need about {size / 1e6:,.0f} MB, which is not free",
+            "Shorten the scenario, or sample more slowly.",
+            key=("scenarios", scenario.name),
+        ) from None
 
 
 def _summed_up(loop: Loop, trace: Trace) -> Run:
