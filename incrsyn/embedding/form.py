@@ -151,7 +151,7 @@ def _ridge_slopes(functions: list[Expr], variables: list[Expr]) -> list[Expr]:
     """One slope for each direction, if every term is a function of one linear combination, as a neuron is."""
     slopes: list[Expr] = []
     for function in functions:
-        along: dict[tuple[Rational, ...], Expr] = {}
+        along: dict[tuple[Rational, ...], list[Expr]] = {}
         for term, coefficient in terms_of(function).items():
             gradient = [terms_of(derivative(term, variable)) if term.has(variable) else {} for variable in variables]
             if not (first := next(filter(None, gradient), None)):
@@ -163,8 +163,8 @@ def _ridge_slopes(functions: list[Expr], variables: list[Expr]) -> list[Expr]:
                 for entry, w in zip(gradient, direction, strict=True)
             ):
                 return []
-            along[direction] = along.get(direction, 0) + coefficient * total(first)
-        slopes += along.values()
+            along.setdefault(direction, []).append(coefficient * total(first))
+        slopes += (sympy.Add(*parts) for parts in along.values())
     return slopes
 
 

@@ -197,6 +197,7 @@ def brief(expression: Expr, terms: Mapping[str, Expr], digits: int = 6, length: 
     return shortened(_printed(abbreviated(expression, terms), digits), length)
 
 
+@lru_cache(maxsize=1 << 8)
 def _printed(expression: Expr, digits: int | None) -> str:
     return str(_Printer(digits).doprint(expression)).replace("**", "^")
 

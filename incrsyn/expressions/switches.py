@@ -27,8 +27,21 @@ def is_jump(part: Expr) -> bool:
 
 def jumps_in(*expressions: Expr) -> list[Expr]:
     """The calls of sign and step, each after those in its argument."""
-    calls = {part for expression in expressions for part in expression.atoms(Call) if is_jump(part)}
-    return sorted(calls, key=lambda jump: (len(jump.atoms(Call)), sympy.default_sort_key(jump)))
+    return list(_in_order(frozenset().union(*map(_jumps, expressions))))
+
+
+@lru_cache(maxsize=1 << 16)
+def _jumps(expression: Expr) -> frozenset[Expr]:
+    """Shared parts are visited once."""
+    return frozenset([expression] * is_jump(expression)).union(*map(_jumps, expression.args))
+
+
+@lru_cache(maxsize=1 << 8)
+def _in_order(jumps: frozenset[Expr]) -> tuple[Expr, ...]:
+    """Cached, since sorting those of a long table takes seconds."""
+    if len(jumps) < 2:
+        return tuple(jumps)
+    return tuple(sorted(jumps, key=lambda jump: (len(jump.atoms(Call)), sympy.default_sort_key(jump))))
 
 
 def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
@@ -58,7 +71,7 @@ def in_signs(expression: Expr) -> Expr:
             return part.base if part.exp % 2 else ONE
         return part
 
-    return rewritten(expression, plain) if jumps_in(expression) else expression
+    return rewritten(expression, plain) if _jumps(expression) else expression
 
 
 def derivative(expression: Expr, variable: Expr) -> Expr:
@@ -72,7 +85,7 @@ def derivative(expression: Expr, variable: Expr) -> Expr:
         return product
 
     result = slope(expression, variable)
-    return rewritten(in_signs(result), merged) if jumps_in(result) else result
+    return rewritten(in_signs(result), merged) if _jumps(result) else result
 
 
 def is_seamless(expression: Expr, jump: Expr) -> bool:

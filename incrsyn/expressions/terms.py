@@ -63,15 +63,29 @@ def total(terms: Terms) -> Expr:
     return sympy.Add(*(coefficient * term for term, coefficient in terms.items()))
 
 
+@lru_cache(maxsize=1 << 10)
+def _terms_by_name(expression: Expr) -> dict[str, list[Expr]]:
+    """The terms of a sum that hold each name. A table is a long sum, with a name for each term's switch."""
+    found: dict[str, list[Expr]] = {}
+    for term in expression.args:
+        for name in _names(term):
+            found.setdefault(name, []).append(term)
+    return found
+
+
 @lru_cache(maxsize=1 << 14)
 def slope(expression: Expr, variable: Expr) -> Expr:
     """The derivative. Shared parts are done once, which makes this many times quicker than sympy's diff."""
     if expression.is_Atom:
         return ONE if expression == variable else sympy.S.Zero
+    if variable.name not in _names(expression):
+        return sympy.S.Zero
     deadline.check()
+    if expression.is_Add:
+        return sympy.Add(*(slope(part, variable) for part in _terms_by_name(expression)[variable.name]))
     parts, slopes = expression.args, [slope(part, variable) for part in expression.args]
-    if expression.is_Add or not any(part != 0 for part in slopes):
-        return sympy.Add(*slopes)
+    if not any(part != 0 for part in slopes):
+        return sympy.S.Zero
     if expression.is_Mul:
         return sympy.Add(
             *(sympy.Mul(*parts[:i], inner, *parts[i + 1 :]) for i, inner in enumerate(slopes) if inner != 0)
