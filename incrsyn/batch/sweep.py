@@ -8,12 +8,13 @@ import io
 import itertools
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from incrsyn import __version__, limits
+from incrsyn.batch.lock import held
 from incrsyn.batch.workers import completed
 from incrsyn.errors import IncrsynError, InputError
 from incrsyn.expressions.functions import ExpressionError
@@ -103,26 +104,41 @@ def sweep(
     ]
     stem = design_stem(spec.name, options["design"])
     make_folder(journal := folder / f".{stem}.sweep")
-    context = _digest(json.dumps([__version__, spec.document, options["design"]]))
+    remedy = "Wait until it has ended, or choose another folder with -o."
+    with held(journal / "lock", InputError(f"another sweep of '{spec.name}' is writing here", remedy, str(folder))):
+        rows = _rows(
+            points, folder, journal, lambda tasks: completed(design_point, tasks, jobs, scheduler, notify), report
+        )
+        labels = {name: f"{name}_" if name in _OWN_COLUMNS else name for name in grid}
+        table = [
+            {labels[name]: numbers[name][text] for name, text in point.values.items()} | (row or {})
+            for point, row in zip(points, rows, strict=True)
+        ]
+        return table, _write_results(spec, table, list(labels.values()), folder / stem)
+
+
+def _rows(
+    points: list[Point],
+    folder: Path,
+    journal: Path,
+    designed: Callable[[list[Point]], Iterable[tuple[int, tuple[Row, str | None]]]],
+    report: Callable[[int, int], None],
+) -> list[Row | None]:
+    """Each point's row: from the journal, or else designed now and entered in it."""
+    count = len(points)
+    context = _digest(json.dumps([__version__, points[0].document, points[0].options["design"]]))
     entries = [journal / f"{_digest(context + json.dumps(point.values))[:24]}.json" for point in points]
     rows = [_finished(entry, folder / point.file) for entry, point in zip(entries, points, strict=True)]
     pending = [index for index, row in enumerate(rows) if row is None]
     report(count - len(pending), count)
-    for done, (position, (row, controller)) in enumerate(
-        completed(design_point, [points[i] for i in pending], jobs, scheduler, notify), 1
-    ):
+    for done, (position, (row, controller)) in enumerate(designed([points[i] for i in pending]), 1):
         index = pending[position]
         # The entry comes first, so a controller file that exists is never designed again.
         entry = {entries[index]: json.dumps({"row": row, "controller": controller and _digest(controller)})}
         write_files(entry | ({folder / points[index].file: controller} if controller else {}))
         rows[index] = row
         report(count - len(pending) + done, count)
-    labels = {name: f"{name}_" if name in _OWN_COLUMNS else name for name in grid}
-    table = [
-        {labels[name]: numbers[name][text] for name, text in point.values.items()} | (row or {})
-        for point, row in zip(points, rows, strict=True)
-    ]
-    return table, _write_results(spec, table, list(labels.values()), folder / stem)
+    return rows
 
 
 def _numbers(name: str, texts: Sequence[str]) -> dict[str, float]:
