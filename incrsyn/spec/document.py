@@ -18,6 +18,7 @@ Where = tuple[str | int, ...]
 _JSON_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?", re.ASCII)
 _QUOTED = re.compile(r'"(?:[^"\\\n]|\\.)*"?')
 _ESCAPE = re.compile(r"(?P<pair>\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})|\\.")
+_FENCE = re.compile(r" *(`{3,}|~{3,}) *[\w{}.-]* *")
 _TOO_DEEP = f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets."
 _TABLE_IN_BRACES = "YAML takes the lists of interp for its own, because it stands in braces", "Put it in quotes."
 _HABITS = (
@@ -48,13 +49,22 @@ class Source:
 
 def parse_yaml(text: str, file: str) -> tuple[Any, Source, list[Finding]]:
     """The data, its lines, and the faults that do not stop the reading."""
-    text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
+    text = _unfenced(re.sub(r"(?m)^[ \t]+(?=#|$)", "", text))
     text = _QUOTED.sub(lambda quoted: _ESCAPE.sub(_joined_surrogates, quoted[0]), text)
     reader = _Reader(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), Source(file, {(): 1}))
     try:
         return reader.document(), reader.source, reader.findings
     except yaml.YAMLError as error:
         raise InputError.of([*reader.findings, _syntax_finding(error, text, file)]) from None
+
+
+def _unfenced(text: str) -> str:
+    """Without a Markdown fence around all of it, as copied from a page. The lines keep their numbers."""
+    lines = text.split("\n")
+    written = [index for index, line in enumerate(lines) if line and not line.startswith("#")]
+    for index in written[:1] + written[-1:]:
+        lines[index] = "" if _FENCE.fullmatch(lines[index]) else lines[index]
+    return "\n".join(lines)
 
 
 def _joined_surrogates(escape: re.Match[str]) -> str:
@@ -210,6 +220,9 @@ def _syntax_finding(error: yaml.YAMLError, text: str, file: str) -> Finding:
     index = min(error.problem_mark.line, len(lines) - 1)
     if "nesting depth" in str(error.problem):
         return Finding(*_TOO_DEEP, f"{file}:{index + 1}")
+    for row in (row for row, line in enumerate(lines) if _FENCE.fullmatch(line)):
+        remedy = "Keep only the spec: remove the fences, and the text outside them."
+        return Finding("the line is a Markdown fence, with other text around it", remedy, f"{file}:{row + 1}")
     if re.match(r" *\t", lines[index]):
         return Finding(
             "the line is indented with a tab", "Indent with spaces; YAML forbids tabs.", f"{file}:{index + 1}"

@@ -170,7 +170,8 @@ def _steps(
         if not samples and entry.file is None and not scope.excused & {"steps", "duration", name}:
             scope.fault(where, f"the scenario '{name}' has no length", "Give `steps` or `duration`.")
     if count > limits.STEPS + 0.5:
-        cause = f"the scenario '{name}' has {count:.3g} steps, past the limit of {limits.STEPS:,}"
+        shown = f"{count:,.0f}" if count < 1e15 else f"{count:.3g}"
+        cause = f"the scenario '{name}' has {shown} steps, past the limit of {limits.STEPS:,}"
         scope.fault(where, cause, "Shorten it, or sample more slowly.")
         return 1
     return max(round(count), 1)

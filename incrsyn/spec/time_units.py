@@ -6,10 +6,10 @@ from incrsyn.expressions.parser import normalized
 
 # Each unit's length in seconds, and its other spellings.
 _UNITS = {
-    "s": (1.0, ("sec", "secs", "second", "seconds")),
-    "ms": (1e-3, ("msec", "millisecond", "milliseconds")),
-    "μs": (1e-6, ("us", "microsecond", "microseconds")),
-    "ns": (1e-9, ("nanosecond", "nanoseconds")),
+    "s": (1.0, ("sec", "sek", "с", "秒", "secs", "second", "seconds")),
+    "ms": (1e-3, ("msec", "millis", "millisecond", "milliseconds")),
+    "μs": (1e-6, ("us", "usec", "micros", "microsecond", "microseconds")),
+    "ns": (1e-9, ("nsec", "nanosecond", "nanoseconds")),
     "min": (60.0, ("mins", "minute", "minutes")),
     "h": (3600.0, ("hr", "hrs", "hour", "hours")),
     "d": (86400.0, ("day", "days")),
