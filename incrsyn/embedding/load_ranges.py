@@ -1,23 +1,35 @@
-"""A disturbed plant input that needs a range, and has none, gets the one that disturbances of size 1 give it."""
+"""A plant input that needs a range, and has none, gets the one that the controls' limits and the loads give it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
+from sympy import Expr
 
 from incrsyn.embedding.model import LpvModel, embed
 from incrsyn.errors import Finding, NeedsRange
+from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of
 from incrsyn.intervals.arithmetic import extension
+from incrsyn.intervals.region import Bounds
 from incrsyn.plant.boundary import filtered_loads
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.loader import resolve
-from incrsyn.spec.model import Spec
+from incrsyn.spec.model import STEP, TIME, Spec
 
-# A little more than 1, so that a step of size 1 stays inside.
-_SIZE = 1.01
+# A little more than 1, so that a load of the full size stays inside.
+_ROOM = 1.01
+
+
+@dataclass(frozen=True)
+class _Range:
+    """The range of an input, and in words what it follows from."""
+
+    ends: list[float]
+    reason: str
 
 
 def embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: str) -> tuple[Spec, LpvModel]:
@@ -26,26 +38,74 @@ def embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: str
     try:
         return spec, embed(plant, kind, spec.scheduling)
     except NeedsRange as error:
-        ranges = {name: ends for name in error.names if name not in spec.region and (ends := _range_of(name, plant))}
+        # What a dead time holds of an input has that input's range.
+        inputs = {state: name for name in plant.diagram.inputs for state in plant.diagram.stand_ins(name)}
+        names = dict.fromkeys(inputs.get(name, name) for name in error.names if name not in spec.region)
+        ranges = {name: found for name in names if (found := _of_loads(name, plant) or _of_limits(name, plant, spec))}
         if not ranges:
             raise
-    region = (spec.document["plant"].get("region") or {}) | ranges
+    region = (spec.document["plant"].get("region") or {}) | {name: each.ends for name, each in ranges.items()}
     amended = resolve(spec.document | {"plant": spec.document["plant"] | {"region": region}}, spec.source)
-    listed = ", ".join(f"{name}: [{low:g}, {high:g}]" for name, (low, high) in ranges.items())
-    finding = Finding(
-        f"the guarantee needs a range for {', '.join(ranges)}, so {{{listed}}} is used: that for disturbances up to 1",
-        "Give your own under plant.region if they can be larger.",
-        spec.source.place("plant", "region"),
-    )
-    return embedded(replace(amended, warnings=(*spec.warnings, finding)), plant_of, kind)
+    return embedded(replace(amended, warnings=(*spec.warnings, *_told(ranges, spec))), plant_of, kind)
 
 
-def _range_of(name: str, plant: GeneralizedPlant) -> list[float] | None:
-    if name not in filtered_loads(plant):
+def _told(ranges: dict[str, _Range], spec: Spec) -> Iterator[Finding]:
+    for reason in dict.fromkeys(each.reason for each in ranges.values()):
+        own = {name: each.ends for name, each in ranges.items() if each.reason == reason}
+        listed = ", ".join(f"{name}: [{low:g}, {high:g}]" for name, (low, high) in own.items())
+        yield Finding(
+            f"the guarantee needs a range for {', '.join(own)}, so {{{listed}}} is used: that for {reason}",
+            "Give your own under plant.region if they can be larger.",
+            spec.source.place("plant", "region"),
+        )
+
+
+def _source(name: str, plant: GeneralizedPlant) -> Expr:
+    """What goes into the input's inserted filter, if it has one. That filter averages, and so keeps the range."""
+    return plant.wiring.signals[plant.diagram.filters[name].input if name in plant.inserted_filters else name]
+
+
+def _of_loads(name: str, plant: GeneralizedPlant) -> _Range | None:
+    """For an input that only disturbances move."""
+    loads = list(plant.channels.disturbances)
+    if name not in filtered_loads(plant) or not names_of(source := _source(name, plant)) <= set(loads):
         return None
-    source, loads = plant.wiring.signals[plant.diagram.filters[name].input], list(plant.channels.disturbances)
-    if not names_of(source) <= set(loads):
-        return None
-    corner = np.full((1, len(loads)), _SIZE)
+    corner = np.full((1, len(loads)), _ROOM)
     ends = [float(f"{end.item():.6g}") for end in extension([source], loads)(-corner, corner)]
-    return ends if np.isfinite(ends).all() and ends[0] < ends[1] else None
+    return _Range(ends, "disturbances up to 1") if np.isfinite(ends).all() and ends[0] < ends[1] else None
+
+
+def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
+    """For an input that is made of limited controls, outside inputs, and whatever else has a range."""
+    if name not in plant.diagram.inputs:
+        return None
+    source, channels, written = _source(name, plant), plant.channels, plant.written.channels
+    own = dict(zip(channels.outside + channels.controls, written.outside + written.controls, strict=True))
+    used = {each: own.get(each, each) for each in sorted(names_of(source))}
+    limited = [each for each in used.values() if each in spec.limits]
+    if not limited:
+        return None
+    sizes = {each: _largest(each, spec) or 1.0 for each in used.values() if each in written.outside}
+    known: Bounds = spec.limits | {each: (-_ROOM * size, _ROOM * size) for each, size in sizes.items()}
+    low, high = np.array([known.get(label, plant.range_of(each)) for each, label in used.items()]).T
+    ends = [end.item() for end in extension([source], list(used))(low[None], high[None])]
+    if not (np.isfinite(ends).all() and ends[0] < ends[1]):
+        return None
+    # Outward to six digits, but not for the last bit that interval arithmetic adds.
+    ways = ROUND_FLOOR, ROUND_CEILING
+    ends = [float(Context(6, way).create_decimal(f"{end:.13g}")) for end, way in zip(ends, ways, strict=True)]
+    loads = " and ".join(f"{each} up to {size:.6g}" for each, size in sizes.items())
+    return _Range(ends, f"the limits of {' and '.join(limited)}{f', with room for {loads}' * bool(loads)}")
+
+
+def _largest(name: str, spec: Spec) -> float:
+    """The greatest size of an outside input in the scenarios, with room for their noise."""
+    largest = 0.0
+    for scenario in spec.scenarios.values():
+        values = scenario.samples[name][1] if name in scenario.samples else np.zeros(1)
+        if name in scenario.inputs:
+            clock = np.arange(scenario.steps)[:, None] * [1.0, float(spec.sample_time)]
+            values = Program([scenario.inputs[name]], [STEP.name, TIME.name]).rows(clock)
+        peak = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+        largest = max(largest, float(peak) + 5 * scenario.noise.get(name, 0.0))
+    return largest
