@@ -36,6 +36,7 @@ def command(
     rows = [
         *describe.variable_rows(variables, "system"),
         *describe.guarantee(result.objective, design.value, result.gamma, spec.settings.decay),
+        *describe.h2_meaning(spec, result.gamma),
     ]
     if result.gamma and result.frozen_gain:
         excess = result.gamma / result.frozen_gain - 1

@@ -103,6 +103,19 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
         yield "decay", f"the error shrinks by a factor of {decay:.15g} or better at each step"
 
 
+def h2_meaning(spec: Spec, gamma: float | None) -> Rows:
+    """For the objective h2, what its gamma is in the terms of a textbook."""
+    if spec.settings.objective != "h2" or gamma is None:
+        return
+    lines = ["gamma is the generalized H2 norm, which for a linear loop is the H2 norm only if z is one signal"]
+    if spec.has_sample_time:
+        lines.append(
+            "it sums the energy of w over samples, and so shrinks with the root of the sample time;"
+            f" in continuous time it is gamma/sqrt(sample_time) = {gamma / math.sqrt(spec.sample_time):.4g}"
+        )
+    yield from labelled("h2", lines)
+
+
 def _shrinks(decay: float, spec: Spec) -> str:
     seconds = -float(spec.sample_time) / math.log(decay)
     unit = spec.time_unit if spec.has_sample_time else "steps"
@@ -133,6 +146,7 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         *scheduling(design.form, design.law.ranges),
         ("controller", _controller(design)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
+        *h2_meaning(spec, gamma),
         ("holds for", sentences.bounded_signals(design, assumptions)),
         ("certificate", f"proven {design.law.proof}, margin {margin:g}"),
     ]
