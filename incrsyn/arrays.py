@@ -33,7 +33,9 @@ def positive_or_one(sizes: Array) -> Array:
 
 
 def round_down(value: float, digits: int) -> float:
-    """A positive number cut to this many significant digits."""
+    """A positive number cut to this many significant digits, or zero."""
+    if not value:
+        return 0.0
     exponent = math.floor(math.log10(value)) - digits + 1
     return float(f"{math.floor(value / 10.0**exponent)}e{exponent}")
 

@@ -35,6 +35,8 @@ def _idle_rates(design: Design) -> Iterator[Finding]:
     frozen = design.origin.get("frozen")
     if isinstance(frozen, float) and design.law.gamma > _WORTH_A_RATE * frozen:
         spec, names = design.spec, [name for name in design.plant.varying if name in design.form.arguments]
+        if all(spec.varying_steps.get(name) == 0 for name in names):
+            return
         free = [name for name in names if name not in slow_parameters(design.form, spec.varying_steps)]
         yield Finding(
             f"with {', '.join(names)} held still, gamma would be about {frozen:.3g}",

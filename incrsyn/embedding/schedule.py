@@ -22,7 +22,7 @@ _MOST_OF_A_TURN = 4.0
 class Schedule:
     """`expressions` are psi, the basis at the previous step's parameters, and the basis at the present ones.
 
-    `names` are the form's arguments, and then each parameter's change over the step.
+    `names` are the form's arguments, and then each moving parameter's change over the step.
     """
 
     expressions: list[Expr]
@@ -32,7 +32,7 @@ class Schedule:
     @classmethod
     def of(cls, form: AffineForm, basis: Sequence[Expr], steps: Mapping[str, float]) -> Schedule:
         """`steps` has the greatest change in a step of each parameter in the basis."""
-        changes = {name: f"change of {name}" for name in form.plant.varying if name in names_of(*basis)}
+        changes = {name: f"change of {name}" for name in form.plant.varying if name in names_of(*basis) and steps[name]}
         previous = {Symbol(name): Symbol(name) - Symbol(change) for name, change in changes.items()}
         ranges = {change: (-steps[name], steps[name]) for name, change in changes.items()}
         region = replace(form.plant.region, box=form.plant.region.box | ranges)

@@ -11,7 +11,7 @@ from flint import fmpq_poly
 from sympy import Rational
 
 from incrsyn.expressions.functions import ExpressionError
-from incrsyn.expressions.realization import StateSpace, factors_of, is_stable, realize
+from incrsyn.expressions.realization import StateSpace, realize, unstable_factors
 from incrsyn.expressions.transfer import Ratio, too_large
 
 # A signal, and its delay in steps.
@@ -56,7 +56,7 @@ def arranged(paths: list[Path], continuous: bool) -> Layout:
     for division in (each for index, each in enumerate(divisions) if each not in divisions[:index]):
         with suppress(ExpressionError):
             divided = _with_unstable_poles_once(_divided(paths, division), continuous)
-            layout = _layout(divided, continuous)
+            layout = layout_of(divided, continuous)
             options.append((len(layout.system.rows) + _line_states(divided), layout))
     if not options:
         raise too_large()
@@ -67,7 +67,8 @@ def _divided(paths: Sequence[Path], at_outputs: dict[str, Rational]) -> list[Pat
     return [replace(path, at_output=at_outputs[path.output]) for path in paths]
 
 
-def _layout(paths: Sequence[Path], continuous: bool) -> Layout:
+def layout_of(paths: Sequence[Path], continuous: bool) -> Layout:
+    """The minimal system between the delays, as the paths divide them."""
     entries: dict[tuple[Delayed, Delayed], Ratio] = {}
     for path in paths:
         key = (path.output, path.at_output), (path.input, path.steps - path.at_output)
@@ -124,18 +125,17 @@ def _with_unstable_poles_once(paths: list[Path], continuous: bool) -> list[Path]
     """
     if not any(path.steps for path in paths):
         return paths
-    factors = {str(factor): factor for path in paths for factor in factors_of(path.ratio.bottom)}
-    for factor in (factor for factor in factors.values() if not is_stable(factor, continuous)):
-        halves = [(path, *_partial_fractions(path.ratio, factor)) for path in paths]
+    for factor in unstable_factors([path.ratio.bottom for path in paths], continuous):
+        halves = [(path, *partial_fractions(path.ratio, factor)) for path in paths]
         unstable = [replace(path, ratio=part) for path, part, _ in halves if not part.top.is_zero()]
         if len({path.output for path in unstable}) > 1 and (division := _aligned(unstable)):
             moved = _divided(unstable, division)
-            if len(_layout(moved, continuous).system.rows) < len(_layout(unstable, continuous).system.rows):
+            if len(layout_of(moved, continuous).system.rows) < len(layout_of(unstable, continuous).system.rows):
                 paths = moved + [replace(path, ratio=rest) for path, _, rest in halves if not rest.top.is_zero()]
     return paths
 
 
-def _partial_fractions(ratio: Ratio, factor: fmpq_poly) -> tuple[Ratio, Ratio]:
+def partial_fractions(ratio: Ratio, factor: fmpq_poly) -> tuple[Ratio, Ratio]:
     """The strictly proper part with the poles of this factor, and the rest."""
     own = ratio.bottom.gcd(factor ** ratio.bottom.degree())
     other = ratio.bottom // own

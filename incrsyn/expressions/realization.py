@@ -119,6 +119,13 @@ def is_stable(factor: fmpq_poly, continuous: bool) -> bool:
     return mapped.degree() == n and _ladder(mapped / mapped[n]) is not None
 
 
+def unstable_factors(polynomials: Sequence[fmpq_poly], continuous: bool, edge: fmpq | None = None) -> list[fmpq_poly]:
+    """The irreducible factors with a root that is not stable. Stable roots lie left of `edge` in s, within it in z."""
+    factors = {str(factor): factor for polynomial in polynomials for factor in factors_of(polynomial)}
+    moved = _X if edge is None else _X + edge if continuous else _X * edge
+    return [factor for factor in factors.values() if not is_stable(factor(moved), continuous)]
+
+
 def _section(factor: fmpq_poly) -> Rows:
     """A matrix with these eigenvalues and nothing above its superdiagonal, which has no zero."""
     n, rungs = factor.degree(), _ladder(factor)
@@ -168,7 +175,6 @@ def _chain(row: Sequence[Ratio]) -> tuple[Rows, Rows, list[fmpq]]:
 
 
 def _controllable_part(system: StateSpace) -> StateSpace:
-    """Some of the states, of which the others are combinations with small weights in every run from rest."""
     n = len(system.rows)
     transposed = fmpq_mat([row[:n] for row in system.AB]).transpose()
     basis = _reduced([list(column) for column in zip(*(row[n:] for row in system.AB), strict=True)])
@@ -176,6 +182,14 @@ def _controllable_part(system: StateSpace) -> StateSpace:
         basis = wider
         if len(basis) > limits.STATES:
             raise too_large()
+    return restricted_to(system, basis)
+
+
+def restricted_to(system: StateSpace, basis: Rows) -> StateSpace:
+    """Some of the states, of which the others are combinations with small weights on this span, in echelon form."""
+    n = len(system.rows)
+    if not basis:
+        return StateSpace([], [row[n:] for row in system.CD], [])
     kept = [next(j for j, entry in enumerate(vector) if entry != 0) for vector in basis]
     # Each exchange at least doubles a determinant, so this ends.
     while (largest := max((abs(basis[i][j]), i, j) for i in range(len(kept)) for j in range(n)))[0] > 2:

@@ -41,6 +41,7 @@ class Ratio:
         return Ratio.of(self.top * other.top, self.bottom * other.bottom)
 
 
+UNITY = Ratio(fmpq_poly([1]), fmpq_poly([1]))
 # The factor of each dead time.
 Transfer = dict[Rational, Ratio]
 
@@ -65,24 +66,25 @@ def transfer_of(function: Expr, variable: Symbol) -> Transfer:
     """Of an expression in the variable alone, in which exp(-T*variable) is a dead time."""
     if function.is_Atom:
         top = fmpq_poly([0, 1] if function == variable else [exact(function)])
-        return _summed([(Rational(0), Ratio(top, fmpq_poly([1])))])
+        return summed([(Rational(0), Ratio(top, fmpq_poly([1])))])
     if function.is_Add:
-        return _summed([part for term in function.args for part in transfer_of(term, variable).items()])
+        return summed([part for term in function.args for part in transfer_of(term, variable).items()])
     if function.is_Mul:
-        return _product([transfer_of(factor, variable) for factor in function.args])
+        return product([transfer_of(factor, variable) for factor in function.args])
     if function.is_Pow and function.exp.is_Integer:
         base = transfer_of(function.base, variable)
-        return _power(base if function.exp > 0 else _inverse(base), abs(int(function.exp)))
+        return _power(base if function.exp > 0 else inverse(base), abs(int(function.exp)))
     if is_call(function, "exp") and (exponent := terms_of(function.args[0])).keys() <= {variable, ONE}:
         gain = fmpq_poly([exact(call("exp", exponent.get(ONE, Rational(0))))])
-        return _summed([(-exponent[variable], Ratio(gain, fmpq_poly([1])))])
+        return summed([(-exponent[variable], Ratio(gain, fmpq_poly([1])))])
     raise ExpressionError(
         f"{text(function, 6)[:60]} is not a ratio of polynomials or a dead time",
         "Use whole powers, and exp(-T*s). A nonlinear plant goes under plant.derivative or plant.equations.",
     )
 
 
-def _summed(parts: list[tuple[Rational, Ratio]]) -> Transfer:
+def summed(parts: list[tuple[Rational, Ratio]]) -> Transfer:
+    """The sum of these ratios, each with its dead time."""
     total: Transfer = {}
     for delay, ratio in parts:
         total[delay] = total[delay] + ratio if delay in total else ratio
@@ -91,11 +93,12 @@ def _summed(parts: list[tuple[Rational, Ratio]]) -> Transfer:
     return {delay: total[delay] for delay in sorted(total) if not total[delay].top.is_zero()}
 
 
-def _product(factors: list[Transfer]) -> Transfer:
+def product(factors: list[Transfer]) -> Transfer:
+    """The transfer functions in series."""
     result, *others = factors
     for other in others:
         pairs = itertools.product(result.items(), other.items())
-        result = _summed([(first + second, left * right) for (first, left), (second, right) in pairs])
+        result = summed([(first + second, left * right) for (first, left), (second, right) in pairs])
     return result
 
 
@@ -103,10 +106,11 @@ def _power(base: Transfer, exponent: int) -> Transfer:
     if exponent == 1:
         return base
     half = _power(base, exponent // 2)
-    return _product([half, half, base] if exponent % 2 else [half, half])
+    return product([half, half, base] if exponent % 2 else [half, half])
 
 
-def _inverse(function: Transfer) -> Transfer:
+def inverse(function: Transfer) -> Transfer:
+    """One over the transfer function."""
     if not function:
         raise ExpressionError("it divides by zero", "Check the denominator.")
     if len(function) > 1:

@@ -81,7 +81,8 @@ def assumptions_of(realized: Realized) -> Assumptions:
         zero = readings.union(*moved_by.values()) - constant
         zero |= carried_by(names_of(*(boundary.known[name] for name in errors.known)))
     scheduling = names_of(*(variable for variable, A in zip(form.psi, form.system.A[1:], strict=True) if A.any()))
-    still = plant.varying if realized.is_velocity else ()
+    # One with a rate of zero holds still by that assumption.
+    still = tuple(name for name in plant.varying if realized.is_velocity and spec.varying_steps.get(name) != 0)
     return Assumptions(
         realization=realized.realization,
         rates={name: float(f"{step / float(spec.sample_time):.12g}") for name, step in spec.varying_steps.items()},

@@ -74,7 +74,8 @@ def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
 def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
     """The assumptions about the parameters, the sensors and the actuators."""
     for name, rate in assumptions.rates.items():
-        yield f"{name} changes by at most {rate:.4g} per {design.spec.shown_time_unit}."
+        unit = design.spec.shown_time_unit
+        yield f"{name} changes by at most {rate:.4g} per {unit}." if rate else f"{name} is constant during a run."
     if still := assumptions.still_parameters:
         danger = " Their motion can make the loop unstable." * bool(assumptions.destabilizing_parameters)
         yield f"The bound covers only steps at which the varying parameters ({', '.join(still)}) hold still.{danger}"

@@ -11,6 +11,7 @@ from sympy import Expr, Rational
 
 from incrsyn import limits
 from incrsyn.errors import InputError
+from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import RESERVED
 from incrsyn.expressions.saturation import unclipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms
@@ -21,6 +22,8 @@ from incrsyn.spec.filters import outputs_of_filters, read_filter
 from incrsyn.spec.model import Channels, Diagram, Filter, upstream
 from incrsyn.spec.plant import plant_definitions, read_plant
 from incrsyn.spec.scope import OUTPUT, STATE, TERM, VARYING, Scope
+from incrsyn.spec.shared_poles import with_poles_once
+from incrsyn.spec.varying_filters import VaryingFilter, blocks_of
 
 _DEFINE_IT = "Define it under `signals`, `filters`, `plant.outputs` or `channels`."
 
@@ -60,7 +63,8 @@ def declare_names(document: schema.Document, scope: Scope) -> None:
             scope.kinds[name], scope.origins[name] = kind, where
 
 
-def read_diagram(document: schema.Document, sample_time: Rational, scope: Scope) -> Diagram:
+def read_diagram(document: schema.Document, sample_time: Rational, decay: Rational, scope: Scope) -> Diagram:
+    """A pole that shrinks no faster than `decay` counts as unstable where it is shared or cancelled."""
     outputs = outputs_of_filters(document.filters)
     scope.lists = {name: list(own) for name, own in outputs.items() if name not in own}
     signal_names = {name for name, kind, _ in definitions(document) if kind != "a parameter"} - scope.lists.keys()
@@ -72,10 +76,10 @@ def read_diagram(document: schema.Document, sample_time: Rational, scope: Scope)
             scope.fault(("plant", "inputs"), cause, "Remove it from plant.inputs, or rename one of the two.")
     lines = DelayLines(scope)
     document = document.model_copy(update={"plant": document.plant.model_copy(update={"inputs": list(inputs)})})
-    plant = read_plant(document, sample_time, lines)
+    plant = read_plant(document, sample_time, decay, lines)
     texts = {name: text for name, text in document.signals.items() if name not in plant.outputs}
     read = {name: scope.expression(text, ("signals", name), signal_names, _DEFINE_IT) for name, text in texts.items()}
-    filters, gains = _read_filters(document, outputs, signal_names, scope)
+    filters, gains = _read_filters(document, outputs, signal_names, sample_time, scope)
     signals = {name: sympy.S.Zero if value is None else value for name, value in read.items()} | gains
     written = plant.dynamics | plant.outputs | signals
     diagram = Diagram(
@@ -98,6 +102,8 @@ def read_diagram(document: schema.Document, sample_time: Rational, scope: Scope)
         delays=replace(delays, next=_unclipped(delays.next), named=tuple(document.plant.delays or ())),
         saturated={name: value for name, value in (written | delays.next).items() if unclipped(value) != value},
     )
+    if not scope.findings and not _algebraic_loop(diagram):
+        diagram = with_poles_once(diagram, sample_time, decay, scope)
     _check_loop_and_size(diagram, scope)
     return diagram
 
@@ -124,15 +130,31 @@ def _listed(written: list[str], where: Where, allowed: Collection[str], scope: S
 
 
 def _read_filters(
-    document: schema.Document, outputs: dict[str, dict[str, str]], allowed: Collection[str], scope: Scope
+    document: schema.Document,
+    outputs: dict[str, dict[str, str]],
+    allowed: Collection[str],
+    sample_time: Rational,
+    scope: Scope,
 ) -> tuple[dict[str, Filter], dict[str, Expr]]:
-    """The filters, and the signals by which a varying gain follows one of them."""
-    filters, gains = {}, {}
+    """The fixed filters, and the signals by which varying parameters enter between them."""
+    filters: dict[str, Filter] = {}
+    gains: dict[str, Expr] = {}
     for name, entry in document.filters.items():
         block, gain = read_filter(name, entry, list(document.varying), scope)
+        scope.has_filter_in_s |= bool(block and block.continuous)
         for output, source in outputs[name].items():
-            scope.knows(source, allowed, ("filters", name, "input"), _DEFINE_IT)
-            if block and gain != 1:
+            scope.knows(source, allowed, where := ("filters", name, "input"), _DEFINE_IT)
+            if isinstance(block, VaryingFilter):
+                scope.has_version_3_forms = True
+                try:
+                    own, between = blocks_of(output, source, block, sample_time, scope)
+                except ExpressionError as error:
+                    scope.fault(where[:2], f"the filter '{name}' cannot be used: {error.cause}", error.remedy)
+                    break
+                filters |= own
+                gains |= between
+                scope.origins |= dict.fromkeys([*own, *between], where[:2])
+            elif block and gain != 1:
                 unscaled = scope.new_name(f"{output}_unscaled", "a filter")
                 filters[unscaled], gains[output] = replace(block, input=source), gain * sympy.Symbol(unscaled)
                 scope.origins[unscaled] = ("filters", name)
@@ -164,11 +186,17 @@ def _most_inserted(diagram: Diagram, lines: DelayLines) -> int:
     return len(filtered) + sum(bool(upstream(graph, {name}) & bent) for name in channels.measurements)
 
 
-def _check_loop_and_size(diagram: Diagram, scope: Scope) -> None:
+def _algebraic_loop(diagram: Diagram) -> list[str]:
+    """The signals of one, if there is any."""
     try:
         diagram.evaluation_order()
     except CycleError as error:
-        loop = error.args[1]
+        return list(error.args[1])
+    return []
+
+
+def _check_loop_and_size(diagram: Diagram, scope: Scope) -> None:
+    if loop := _algebraic_loop(diagram):
         scope.fault(
             next((scope.origins[name] for name in loop if name in scope.origins), ("signals",)),
             f"the signals form an algebraic loop: {' -> '.join(loop)}",

@@ -1,4 +1,4 @@
-"""Reads a filter, in any of its three forms, as one exact transfer function."""
+"""Reads a filter, in any of its three forms, as one exact transfer function or as a varying system."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 
 import sympy
 from sympy import QQ, Expr, Symbol
+from sympy.polys.polyerrors import HeuristicGCDFailed
 
 from incrsyn import limits
 from incrsyn.errors import InputError
@@ -15,8 +16,10 @@ from incrsyn.spec import schema
 from incrsyn.spec.document import Where
 from incrsyn.spec.model import Filter
 from incrsyn.spec.scope import Scope
+from incrsyn.spec.varying_filters import VaryingFilter, from_coefficients, polynomials_of
 
-_VARIABLE, _LETTERS = Symbol("q"), ("q", "z", "s")
+# No spec can name it, so it is never taken for a varying parameter.
+_VARIABLE, _LETTERS = Symbol("(variable)"), ("q", "z", "s")
 _ORDER_FAULT = (f"its order is past the limit of {limits.FILTER_ORDER}", "Use a filter of lower order.")
 
 
@@ -51,52 +54,62 @@ def outputs_of_filters(entries: Mapping[str, schema.Filter]) -> dict[str, dict[s
     return {name: found[name] for name in entries}
 
 
-def read_filter(name: str, entry: schema.Filter, varying: Collection[str], scope: Scope) -> tuple[Filter | None, Expr]:
+def read_filter(
+    name: str, entry: schema.Filter, varying: Collection[str], scope: Scope
+) -> tuple[Filter | VaryingFilter | None, Expr]:
     """The filter on its first input, and the gain that follows it: a function of the `varying` parameters, or 1."""
-    where, used = ("filters", name, "tf"), set(names_in(entry.tf or "")) & set(varying) - set(_LETTERS)
-    if entry.tf is None or not used:
-        return _fixed_filter(name, entry, None, scope), sympy.S.One
-    function = scope.expression(entry.tf, where, (*_LETTERS, *used), "Use q, z or s, numbers and parameters.")
-    if function is None:
-        return None, sympy.S.One
-    fixed, gain = sympy.factor_terms(function).as_independent(*map(Symbol, used), as_Add=False)
-    if names_of(gain) - used:
-        remedy = f"Write it as a gain times a fixed filter, such as {min(used)}*(s + 1)/s, or as a sum of such filters."
-        scope.fault(where, f"in the filter '{name}', {', '.join(sorted(used))} can only be part of the gain", remedy)
-        return None, sympy.S.One
-    return _fixed_filter(name, entry, fixed, scope), gain
-
-
-def _fixed_filter(name: str, entry: schema.Filter, given: Expr | None, scope: Scope) -> Filter | None:
-    """`given` stands for the entry's `tf`."""
-    where = ("filters", name)
+    where, gain = ("filters", name), sympy.S.One
     forms = [entry.tf, entry.num or entry.den, entry.A or entry.B or entry.C or entry.D]
     if sum(form is not None for form in forms) != 1:
         remedy = "Give `tf`, or `num` and `den`, or `A`, `B`, `C` and `D`."
         if "tf" not in scope.excused:
             scope.fault(where, f"the filter '{name}' needs exactly one form", remedy)
-        return None
+        return None, gain
     if entry.tf is None and entry.domain is None:
         scope.fault(
             where, f"the filter '{name}' does not say whether it is in s or z", "Add `domain: s` or `domain: z`."
         )
-        return None
+        return None, gain
+    continuous = entry.domain == "s" if entry.tf is None else "s" in names_in(entry.tf)
     if entry.tf is not None:
-        function, continuous = _from_text(entry.tf, given, scope, (*where, "tf")), "s" in names_in(entry.tf)
+        function = _from_text(entry.tf, varying, scope, (*where, "tf"))
+    elif not forms[2]:
+        function = _from_coefficients(entry, scope, where)
+    elif (matrices := _matrices(entry, scope, where)) is None:
+        function = None
     else:
-        read = _from_matrices if forms[2] else _from_coefficients
-        function, continuous = read(entry, scope, where), entry.domain == "s"
+        A, B, C, D = matrices
+        if names_of(*A, *B, *C, *D):
+            # While a parameter moves, the choice of the states matters, so these are kept as they are written.
+            return VaryingFilter(A if continuous else A - sympy.eye(A.rows), B, C, D, continuous), gain
+        # det(qI - A + B C) = det(qI - A) (1 + C (qI - A)^-1 B)
+        closed, poles = (sympy.Poly(matrix.charpoly().all_coeffs(), _VARIABLE).as_expr() for matrix in (A - B * C, A))
+        function = closed / poles - 1 + D[0]
     if function is None:
-        return None
+        return None, gain
+    if used := names_of(function) - {_VARIABLE.name}:
+        fixed, factor = sympy.factor_terms(function).as_independent(*map(Symbol, used), as_Add=False)
+        function, gain = (function, gain) if factor.has(_VARIABLE) else (fixed, factor)
+    return _from_function(name, entry, function, continuous, scope), gain
+
+
+def _from_function(
+    name: str, entry: schema.Filter, function: Expr, continuous: bool, scope: Scope
+) -> Filter | VaryingFilter | None:
+    where, is_varying = ("filters", name), bool(names_of(function) - {_VARIABLE.name})
     fault = None
     try:
         if _degree(function) > 10 * limits.FILTER_ORDER:
             fault = _ORDER_FAULT
+        elif is_varying:
+            numerator, denominator = polynomials_of(function, _VARIABLE)
         else:
             fraction = QQ.frac_field(_VARIABLE).from_sympy(function)
             numerator, denominator = (
                 tuple(sympy.Poly(part.as_expr(), _VARIABLE).all_coeffs()) for part in (fraction.numer, fraction.denom)
             )
+    except HeuristicGCDFailed:
+        fault = "its order is too high for its coefficients", "Write it as filters in series."
     except (ValueError, ZeroDivisionError):
         fault = "it is not a ratio of polynomials", "Use whole powers of q, z or s, and a denominator that is not zero."
         if "exp" in functions_in(entry.tf or ""):
@@ -115,6 +128,8 @@ def _fixed_filter(name: str, entry: schema.Filter, given: Expr | None, scope: Sc
     if fault:
         scope.fault(where, f"the filter '{name}' cannot be used: {fault[0]}", fault[1])
         return None
+    if is_varying:
+        return from_coefficients(numerator, denominator, continuous)
     return Filter(entry.input[0], numerator, denominator, continuous and function.has(_VARIABLE))
 
 
@@ -127,31 +142,30 @@ def _degree(function: Expr) -> int:
     return int(function.is_Symbol) + sum(map(_degree, function.args))
 
 
-def _from_text(text: str, given: Expr | None, scope: Scope, where: Where) -> Expr | None:
-    function = (
-        scope.expression(text, where, _LETTERS, "Use q, z or s, numbers and parameters.") if given is None else given
-    )
+def _from_text(text: str, varying: Collection[str], scope: Scope, where: Where) -> Expr | None:
+    function = scope.expression(text, where, (*_LETTERS, *varying), "Use q, z or s, numbers and parameters.")
     if function is None:
         return None
-    if "s" in names_of(function) and len(names_of(function)) > 1:
+    letters = names_of(function) & set(_LETTERS)
+    if "s" in letters and len(letters) > 1:
         scope.fault(
             where, f"the filter '{where[1]}' mixes s with q or z", "Write it in one of them, or as two filters."
         )
         return None
-    return function.xreplace(dict.fromkeys(function.free_symbols, _VARIABLE))
+    return function.xreplace(dict.fromkeys(map(Symbol, letters), _VARIABLE))
 
 
 def _from_coefficients(entry: schema.Filter, scope: Scope, where: Where) -> Expr | None:
     polynomials = []
     for key, texts in (("num", entry.num), ("den", entry.den)):
-        row = scope.matrix([texts or ["1"]], (*where, key))
+        row = scope.matrix([texts or ["1"]], (*where, key), varying_terms={})
         if row is None:
             return None
         polynomials.append(sympy.Add(*(value * _VARIABLE**degree for degree, value in enumerate(row[::-1]))))
     return polynomials[0] / polynomials[1]
 
 
-def _from_matrices(entry: schema.Filter, scope: Scope, where: Where) -> Expr | None:
+def _matrices(entry: schema.Filter, scope: Scope, where: Where) -> list[sympy.Matrix] | None:
     if not (entry.A and entry.B and entry.C):
         scope.fault(where, f"the filter '{where[1]}' needs A, B and C", "Add the missing ones; D is zero by default.")
         return None
@@ -160,9 +174,5 @@ def _from_matrices(entry: schema.Filter, scope: Scope, where: Where) -> Expr | N
         scope.fault(where, f"the filter '{where[1]}' cannot be used: {_ORDER_FAULT[0]}", _ORDER_FAULT[1])
         return None
     given = {"A": (entry.A, (n, n)), "B": (entry.B, (n, 1)), "C": (entry.C, (1, n)), "D": (entry.D or [["0"]], (1, 1))}
-    A, B, C, D = [scope.matrix(rows, (*where, key), shape) for key, (rows, shape) in given.items()]
-    if A is None or B is None or C is None or D is None:
-        return None
-    # det(qI - A + B C) = det(qI - A) (1 + C (qI - A)^-1 B)
-    closed, poles = (matrix.charpoly(_VARIABLE).as_expr() for matrix in (A - B * C, A))
-    return closed / poles - 1 + D[0]
+    matrices = [scope.matrix(rows, (*where, key), shape, varying_terms={}) for key, (rows, shape) in given.items()]
+    return None if any(matrix is None for matrix in matrices) else matrices

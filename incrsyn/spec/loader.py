@@ -23,7 +23,7 @@ from incrsyn.spec.model import Diagram, Spec
 from incrsyn.spec.plant import FORMS
 from incrsyn.spec.scenarios import may_be_states, read_scenarios, read_tables
 from incrsyn.spec.scope import Scope
-from incrsyn.spec.settings import read_observer, read_settings
+from incrsyn.spec.settings import read_decay, read_observer, read_settings
 from incrsyn.spec.shape import validate
 from incrsyn.spec.slips import slips
 from incrsyn.spec.version import is_version_1
@@ -84,7 +84,8 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
     declare_names(document, scope)
     scope.read_parameters(document.parameters)
     sample_time = scope.positive(document.sample_time, ("sample_time",)) or sympy.S.One
-    diagram = read_diagram(document, sample_time, scope)
+    decay = read_decay(document.synthesis, scope)
+    diagram = read_diagram(document, sample_time, decay, scope)
     _check_sample_time(document, diagram, scope)
     plant, states = document.plant, may_be_states(diagram) | set(diagram.varying)
     region, slabs = ranges.read_region(document, diagram, scope)
@@ -111,7 +112,7 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         uncertain=ranges.read_uncertain(document, scope),
         scheduling=None if plant.scheduling is None else tuple(scheduling),
         filter_bandwidth=scope.positive(plant.filter_bandwidth, ("plant", "filter_bandwidth")),
-        settings=read_settings(document.synthesis, diagram.channels, scope),
+        settings=read_settings(document.synthesis, decay, diagram.channels, scope),
         observer=read_observer(document.observer, diagram.channels, scope) if document.observer else None,
         scenarios=scenarios,
         document=data,
@@ -119,11 +120,13 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         warnings=(*slips(document, diagram, sample_time, scope), *dict.fromkeys(scope.warnings)),
         is_version_1=False,
     )
-    return spec if scope.findings else replace(spec, is_version_1=is_version_1(data, diagram, scope.used_functions))
+    if scope.findings or scope.has_version_3_forms:
+        return replace(spec, has_version_3_forms=scope.has_version_3_forms)
+    return replace(spec, is_version_1=is_version_1(data, diagram, scope.used_functions))
 
 
 def _check_sample_time(document: schema.Document, diagram: Diagram, scope: Scope) -> None:
-    continuous = diagram.discretization or any(block.continuous for block in diagram.filters.values())
+    continuous = diagram.discretization or scope.has_filter_in_s
     if document.sample_time is None and continuous and "sample_time" not in scope.excused:
         forms = [form for form in FORMS if getattr(document.plant, form)]
         where = ("plant", *forms[:1]) if diagram.discretization else ("filters",)

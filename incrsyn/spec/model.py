@@ -260,6 +260,8 @@ class Spec:
     warnings: tuple[Finding, ...]
     # Whether it keeps to the keys, functions and forms that a controller file of version 1 can hold.
     is_version_1: bool
+    # Whether it uses a form that the readers of versions 1 and 2 refuse, or give other states.
+    has_version_3_forms: bool = False
 
     @property
     def has_sample_time(self) -> bool:

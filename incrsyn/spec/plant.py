@@ -12,6 +12,7 @@ from incrsyn.errors import did_you_mean
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import normalized
+from incrsyn.expressions.terms import names_of
 from incrsyn.spec import schema
 from incrsyn.spec.delays import DelayLines, in_steps
 from incrsyn.spec.document import Where
@@ -69,7 +70,7 @@ def _repeats_a_term(name: str, document: schema.Document) -> bool:
     return name in document.plant.terms and normalized(document.plant.outputs[name]) == name
 
 
-def read_plant(document: schema.Document, sample_time: Rational, lines: DelayLines) -> PlantBlock:
+def read_plant(document: schema.Document, sample_time: Rational, decay: Rational, lines: DelayLines) -> PlantBlock:
     plant, scope = document.plant, lines.scope
     given = [form for form in FORMS if getattr(plant, form)]
     if len(given) > 1 or not (given or scope.excused & set(FORMS)):
@@ -83,7 +84,7 @@ def read_plant(document: schema.Document, sample_time: Rational, lines: DelayLin
     )
     delays = _read_delays(document, sample_time, block.continuous, scope)
     if variable:
-        block.dynamics, block.outputs = read_transfer(plant, variable, delays, sample_time, lines)
+        block.dynamics, block.outputs = read_transfer(plant, variable, delays, sample_time, decay, lines)
     for name in plant.inputs if not plant.tf or plant.outputs or plant.terms else ():
         if delays.get(name):
             block.aliases[name] = lines.of_input(name, delays[name], ("plant", "delays", name), is_only_one=True)
@@ -133,7 +134,7 @@ def _read_expressions(document: schema.Document, block: PlantBlock, scope: Scope
     outputs = {name: value for name, value in read(plant.outputs, "outputs").items() if scope.kinds.get(name) == OUTPUT}
     if plant.state_space:
         inputs = [block.aliases.get(name, Symbol(name)) for name in plant.inputs]
-        block.dynamics, block.outputs = _from_matrices(plant.state_space, inputs, scope)
+        block.dynamics, block.outputs = _from_matrices(plant.state_space, inputs, block.terms, scope)
     elif plant.next or plant.derivative:
         block.dynamics = read(plant.next or plant.derivative or {}, "next" if plant.next else "derivative")
     elif plant.equations:
@@ -159,15 +160,20 @@ def _with_rates(values: dict[str, Expr], solution: dict[Expr, Expr], scope: Scop
 
 
 def _from_matrices(
-    given: schema.StateSpace, inputs: list[Expr], scope: Scope
+    given: schema.StateSpace, inputs: list[Expr], terms: dict[str, Expr], scope: Scope
 ) -> tuple[dict[str, Expr], dict[str, Expr]]:
     states, outputs = _matrix_names(given)
+    usable = {
+        name: value
+        for name, value in terms.items()
+        if all(scope.kinds.get(each) == VARYING for each in names_of(value))
+    }
 
     def equations(names: list[str], keys: str) -> dict[str, Expr]:
         total = sympy.zeros(len(names), 1)
         for key, variables in zip(keys, (list(map(Symbol, states)), inputs), strict=True):
             shape = len(names), len(variables)
-            matrix = scope.matrix(getattr(given, key) or [["0"]], ("plant", "state_space", key), shape)
+            matrix = scope.matrix(getattr(given, key) or [["0"]], ("plant", "state_space", key), shape, usable)
             if matrix is not None and variables:
                 total += matrix * sympy.Matrix(variables)
         return dict(zip(names, total, strict=True))

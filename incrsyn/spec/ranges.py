@@ -82,12 +82,18 @@ def _per_step(text: str, where: Where, sample_time: Rational, scope: Scope) -> f
 
 
 def read_varying_steps(document: schema.Document, sample_time: Rational, scope: Scope) -> dict[str, float]:
+    """The greatest change in a step of each varying parameter that has a rate."""
     rates = {name: entry.rate for name, entry in document.varying.items() if entry.rate is not None}
-    # Upward, so that the proof covers the rate as it is written.
-    return {
-        name: math.nextafter(_per_step(rate, ("varying", name, "rate"), sample_time, scope), math.inf)
-        for name, rate in rates.items()
-    }
+    steps = {}
+    for name, text in rates.items():
+        rate = scope.constant(text, where := ("varying", name, "rate"))
+        if rate is not None and rate < 0:
+            cause = f"varying.{name}.rate is {float(rate):g}, but must be positive or zero"
+            scope.fault(where, cause, "It is the greatest change per second, up or down.")
+        scope.has_version_3_forms |= rate == 0
+        # Upward, so that the proof covers the rate as it is written.
+        steps[name] = math.nextafter(float(rate * sample_time), math.inf) if rate else 0.0
+    return steps
 
 
 def read_limits(document: schema.Document, diagram: Diagram, scope: Scope) -> Bounds:

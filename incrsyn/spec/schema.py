@@ -150,7 +150,7 @@ class Varying(Section):
 
     range: Range
     rate: Expression | None = None
-    """Its greatest change per second. Without it, it may jump."""
+    """Its greatest change per second. With 0 it is constant in a run; without it, it may jump."""
 
 
 class Scenario(Section):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 
 import sympy
@@ -39,6 +40,9 @@ class Scope:
         self.warnings: list[Finding] = []
         self.used_terms: set[str] = set()
         self.used_functions: set[str] = set()
+        # Names that were in use until a filter took their place.
+        self.absorbed: set[str] = set()
+        self.has_filter_in_s = self.has_version_3_forms = False
         self._written_out = 0
 
     def fault(self, where: Where, cause: str, remedy: str) -> None:
@@ -171,9 +175,26 @@ class Scope:
         values = {name: self.constant(text, (*where, name)) for name, text in texts.items()}
         return {name: float(value) for name, value in values.items() if value is not None}
 
-    def matrix(self, rows: list[list[str]], where: Where, shape: tuple[int, int] | None = None) -> sympy.Matrix | None:
-        """A lone row stands for a column where one is wanted, and a lone zero for a zero matrix."""
-        values = [[self.constant(text, (*where, i)) for text in row] for i, row in enumerate(rows)]
+    def _coefficient(self, text: str, where: Where, terms: Mapping[str, Expr]) -> Expr | None:
+        """An expression of the parameters, the varying ones included."""
+        varying = [name for name, kind in self.kinds.items() if kind == VARYING]
+        remedy = f"Use numbers and the names under `parameters`{' and `varying`' * bool(varying)}."
+        self.has_version_3_forms |= bool({*varying, *terms} & set(names_in(text)))
+        return self.expression(text, where, varying, remedy, terms)
+
+    def matrix(
+        self,
+        rows: list[list[str]],
+        where: Where,
+        shape: tuple[int, int] | None = None,
+        varying_terms: Mapping[str, Expr] | None = None,
+    ) -> sympy.Matrix | None:
+        """A lone row stands for a column where one is wanted, and a lone zero for a zero matrix.
+
+        The entries are constant without `varying_terms`. With it, they may use those and the varying parameters.
+        """
+        read = self.constant if varying_terms is None else partial(self._coefficient, terms=varying_terms)
+        values = [[read(text, (*where, i)) for text in row] for i, row in enumerate(rows)]
         if any(value is None for row in values for value in row):
             return None
         if len({len(row) for row in values}) != 1 or not values[0]:

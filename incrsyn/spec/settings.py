@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from sympy import Rational
 
 from incrsyn.arrays import Array
 from incrsyn.spec import schema
@@ -13,7 +14,12 @@ _WHERE = ("synthesis", "objective")
 _DECAY = "It is the factor by which the error shrinks at each step: exp(-rate*sample_time) for a rate in 1/s."
 
 
-def read_settings(entry: schema.Synthesis, channels: Channels, scope: Scope) -> Settings:
+def read_decay(entry: schema.Synthesis, scope: Scope) -> Rational:
+    """The factor by which every mode must shrink in a step."""
+    return scope.positive(entry.decay, ("synthesis", "decay"), 1, _DECAY) or Rational(1)
+
+
+def read_settings(entry: schema.Synthesis, decay: Rational, channels: Channels, scope: Scope) -> Settings:
     nw, nz = len(channels.outside), len(channels.performance)
     qsr = None
     if isinstance(entry.objective, schema.Supply):
@@ -27,7 +33,7 @@ def read_settings(entry: schema.Synthesis, channels: Channels, scope: Scope) -> 
     return Settings(
         objective=entry.objective if isinstance(entry.objective, str) else "qsr",
         qsr=qsr,
-        decay=float(scope.positive(entry.decay, ("synthesis", "decay"), 1, _DECAY) or 1),
+        decay=float(decay),
         backoff=float(backoff or 1),
         method=entry.method,
         realization=entry.realization,

@@ -22,7 +22,7 @@ def slips(document: schema.Document, diagram: Diagram, sample_time: Rational, sc
 
 def _unused(document: schema.Document, diagram: Diagram, scope: Scope) -> Iterator[Finding]:
     """Signals that reach neither the plant nor a channel. Plant outputs are exempt: they may be there to be logged."""
-    used = diagram.used() | scope.used_terms | scope.lists.keys()
+    used = diagram.used() | scope.used_terms | scope.absorbed | scope.lists.keys()
     for name, kind, where in definitions(document):
         if name not in used and kind not in ("a parameter", OUTPUT):
             yield Finding(

@@ -20,6 +20,8 @@ def _texts(plant: schema.Plant) -> Iterator[str]:
     for section in (plant.next, plant.derivative, plant.outputs, plant.terms):
         yield from (section or {}).values()
     yield from plant.equations or ()
+    for key in "ABCD" if plant.state_space else ():
+        yield from (text for row in getattr(plant.state_space, key) or () for text in row)
 
 
 def places_of_terms(document: schema.Document) -> dict[str, Where]:
