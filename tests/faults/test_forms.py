@@ -379,8 +379,9 @@ def test_a_parameter_with_a_rate_of_zero_is_no_danger_to_the_velocity_realizatio
     assert not [each for each in designed("lpv_matrices").realized("velocity").warnings if "hold still" in each.cause]
 
 
+@pytest.mark.long
 def test_a_refusal_can_advise_a_rate_beside_one_of_zero(cli):
-    """Each frozen plant is stable, but not if g jumps."""
+    """Each frozen plant is stable, but not if g jumps. With a time limit, the search for advice is not cut short."""
     text = """
 varying: {p: {range: [0, 1], rate: 0}, g: {range: [0, 1]}}
 plant:
@@ -388,7 +389,7 @@ plant:
   next: {a: 1.5*(1 + p/5)*g*b + d, b: 1.5*(1 - g)*a, c: c/2 + u + a}
 channels: {disturbances: d, controls: u, measurements: c, performance: [c, u]}
 """
-    result = cli("synthesize", written(text))
+    result = cli("synthesize", written(text), "--time-limit", 3600)
     assert result.code == 3
     assert "`rate: 0` for p, `rate: 0." in result.err
 
