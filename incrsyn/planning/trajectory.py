@@ -7,6 +7,7 @@ no relative degree and no split into stable and unstable zero dynamics, and the 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from incrsyn.planning.banded import Stretch, solved_in_stretches
 _SMOOTHNESS, _SIZE, _REDUNDANCY = 1e-8, 1e-15, 1e-24
 # Of the band, at one time.
 _ENTRIES_AT_ONCE = 2_000_000
+# The share of its range that a control keeps from its limits, and the factor on its unit that all but holds it.
+_ROOM, _HELD = 0.1, 1e-3
 
 
 def band_entries(equations: SteadyEquations, steps: int) -> int:
@@ -36,10 +39,35 @@ def follow(equations: SteadyEquations, w: Array) -> tuple[Array, int | None]:
         attempt, worst = _newton(equations, w if share == 1 else typical + share * (w - typical), v)
         if worst is None and share < 1:
             v, reached = attempt, share
-        elif worst is None or stride < 0.1:
+        elif worst is None:
+            return _within_limits(equations, w, attempt), None
+        elif stride < 0.1:
             return attempt, worst
         else:
             stride /= 4
+
+
+def _within_limits(equations: SteadyEquations, w: Array, v: Array) -> Array:
+    """A solution in which spare controls take over from those beyond their limits; or `v`, if none is found.
+
+    The swing of such a control is shrunk into its limits. It is then all but held, and the others are solved for again.
+    """
+    shared, units = v, equations.units.copy()
+    for _ in range(equations.shape[1] - equations.shape[0] if equations.has_spare_controls else 0):
+        lowest, highest = shared.min(axis=0), shared.max(axis=0)
+        excess = np.maximum(equations.least - lowest, highest - equations.most) / positive_or_one(highest - lowest)
+        if not excess[equations.order :].max() > 0:
+            break
+        worst = equations.order + int(excess[equations.order :].argmax())
+        low, high, swing = equations.least[worst], equations.most[worst], highest[worst] - lowest[worst]
+        room = _ROOM * min(high - low, swing or units[worst])
+        ends = np.clip([lowest[worst], highest[worst]], low + room, high - room)
+        start, units[worst] = shared.copy(), units[worst] * _HELD
+        start[:, worst] = np.interp(shared[:, worst], [lowest[worst], highest[worst]], ends)
+        shared, failed = _newton(replace(equations, units=units), w, start)
+        if failed is not None:
+            return v
+    return shared if equations.admits(shared) else v
 
 
 def _residuals(equations: SteadyEquations, v: Array, w: Array) -> Array:

@@ -75,6 +75,11 @@ def _power_in(polynomial: fmpq_poly, factor: fmpq_poly) -> fmpq_poly:
     return polynomial.gcd(factor ** polynomial.degree())
 
 
+def _explodes(factor: fmpq_poly) -> bool:
+    """Whether a root lies outside the unit circle. Such a pole under another filter's zero is a likely slip."""
+    return any(abs(root) > 1 + 1e-9 for root, _ in factor.complex_roots())
+
+
 class _Network:
     """The filters that a design uses, and the linear signals between them."""
 
@@ -96,7 +101,11 @@ class _Network:
             users = [user for user in diagram.used() if name in self.graph.get(user, ())]
             if name in users or not set(users) <= self.ratios.keys():
                 continue
-            if any(all(self.ratios[user].top % factor == 0 for user in users) for factor in self.unstable[name]):
+            if any(
+                all(self.ratios[user].top % factor == 0 for user in users)
+                for factor in self.unstable[name]
+                if not _explodes(factor)
+            ):
                 source, own = diagram.filters[name].input, self.ratios[name]
                 whole = {user: _filter(source, self.ratios[user] * own) for user in users}
                 return replace(diagram, filters=diagram.filters | whole)
@@ -113,9 +122,8 @@ class _Network:
                     if factor in factors and name not in upstream(self.graph, {other}) and not self._is_in_loop(other)
                 ]
                 others.sort(key=lambda other: other not in measured)
-                if (others or self._follows_a_filter(name)) and (
-                    parts := self._from_others(name, others, factor)
-                ) is not None:
+                may_cancel = self._follows_a_filter(name) and not _explodes(factor)
+                if (others or may_cancel) and (parts := self._from_others(name, others, factor)) is not None:
                     return self._rewritten(name, parts, scope)
         return None
 

@@ -57,7 +57,8 @@ def _rules(design: Design) -> dict[str, int]:
 
 def _version(design: Design) -> int:
     """The earliest whose release can read and prove the design. The first had vertex controllers and no kinks."""
-    if _rules(design) != _FIRST_RULES or (design.observer and design.observer.errors.followed):
+    follows_known = design.observer and design.observer.errors.followed
+    if _rules(design) != _FIRST_RULES or follows_known or design.spec.has_version_3_forms:
         return 3
     has_kinks = any(not is_seamless(variable, jump) for variable in design.form.psi for jump in jumps_in(variable))
     is_new = has_kinks or (design.observer and _sensed_loads(design.observer.errors))

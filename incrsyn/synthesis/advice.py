@@ -125,6 +125,6 @@ def slower_steps(task: Task, solver: Solver) -> Iterator[dict[str, float]]:
         {name: min(round_down(share * width, 1), task.steps.get(name, width)) for name, width in widths.items()}
         for share in _STEPS
     ]
-    if fits(tried[-1]):
+    if tried[-1] != task.steps and fits(tried[-1]):
         first = next(index for index, steps in enumerate(tried) if steps != task.steps and fits(steps))
         yield from tried[first : first + 2]

@@ -37,7 +37,7 @@ def test_table_files_and_plot(cli):
 
 
 def test_a_point_without_a_solution_is_a_row_and_shows_in_the_exit_code(cli):
-    assert cli("sweep", written(SPEC), "--vary", "alpha=-1,0.3", "--jobs", 1).code == 3
+    assert cli("sweep", written(SPEC), "--vary", "alpha=2,0.3", "--jobs", 1).code == 3
     bad, good = table(".")
     assert (bad["gamma"], bad["exit_code"], good["exit_code"]) == ("", "3", "0")
     assert "no solution" in bad["notes"]

@@ -151,3 +151,11 @@ def test_files_of_format_version_2_load_and_simulate(path):
         run = incrsyn.simulate(controller, scenario)
         assert run.left_region is None
         assert run.metrics["final_error"] <= 0.01 * run.metrics["peak_error"] + 1e-9
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests" / "fixtures" / "version_3").glob("*.json")), ids=lambda path: path.name
+)
+def test_files_of_format_version_3_verify(path):
+    document = json.loads(path.read_text())
+    assert (document["version"], incrsyn.verify(path).gamma) == (3, document["gamma"])
