@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from incrsyn.controller import Controller
+    from incrsyn.controller_file.document import save_controller
+    from incrsyn.controller_file.verification import Verification, load_controller, verify
     from incrsyn.errors import GuaranteeError, IncrsynError, InfeasibleError, InputError, SolverError
     from incrsyn.export.c import export_c
     from incrsyn.export.fmu import export_fmu
@@ -22,8 +24,6 @@ if TYPE_CHECKING:
     from incrsyn.simulation.run import Run, simulate, steady_state
     from incrsyn.spec.loader import load_spec
     from incrsyn.spec.model import Spec
-    from incrsyn.storage.controller_file import save_controller
-    from incrsyn.storage.verification import Verification, load_controller, verify
 
 __version__ = "0.1.0"
 __all__ = [
@@ -66,8 +66,8 @@ _HOMES = {
     "simulation.run": ["Run", "simulate", "steady_state"],
     "spec.loader": ["load_spec"],
     "spec.model": ["Spec"],
-    "storage.controller_file": ["save_controller"],
-    "storage.verification": ["Verification", "load_controller", "verify"],
+    "controller_file.document": ["save_controller"],
+    "controller_file.verification": ["Verification", "load_controller", "verify"],
 }
 
 # Hidden from type checkers, for which a misspelt name should stay an error.

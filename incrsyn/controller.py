@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from incrsyn.arrays import Array
-from incrsyn.assessment.cautions import cautions
+from incrsyn.base.arrays import Array
 from incrsyn.design import Design
 from incrsyn.errors import Finding, InputError, did_you_mean
+from incrsyn.margins.cautions import cautions
 from incrsyn.realization.realized import Realized
 from incrsyn.runtime.controller import early_outputs, step
 from incrsyn.runtime.deployment import Deployment

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.embedding.estimation import ErrorDynamics
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.model import Ranges

@@ -1,39 +1,47 @@
-"""The whole method: wire the plant, embed it, solve the LMIs, prove the result, and check it once more."""
+"""The whole method, step by step. Start reading here."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal, TypeVar
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
-from incrsyn import deadline
-from incrsyn.arrays import spectral_radius
-from incrsyn.assessment.loop_cautions import loop_decay
+from incrsyn.base import deadline
+from incrsyn.base.arrays import spectral_radius
+from incrsyn.base.deadline import Progress
 from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.crosscheck.loop import check_design
 from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
-from incrsyn.deadline import Progress
-from incrsyn.designer import Designer
+from incrsyn.design import Design, objective_of
+from incrsyn.diagnosis.refusals import CoarseSampling
+from incrsyn.diagnosis.retries import Attempt, with_retries
+from incrsyn.diagnosis.solving import solve
+from incrsyn.diagnosis.suggestions import with_advice
 from incrsyn.embedding.cuts import extreme_samples
-from incrsyn.errors import InputError
+from incrsyn.embedding.load_ranges import embedded
+from incrsyn.errors import InfeasibleError, InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_name
-from incrsyn.planning.set_points import needed_states
+from incrsyn.margins.loop_cautions import loop_decay
+from incrsyn.margins.noise_reduction import gentler, with_less_noise_gain
+from incrsyn.margins.true_loops import true_loops
+from incrsyn.planning.set_points import advising_ranges
+from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
-from incrsyn.synthesis.advice import CoarseSampling, RegionTooWide
-from incrsyn.synthesis.diagnosis import frozen_gamma
 from incrsyn.synthesis.observer import observer_for
-from incrsyn.synthesis.routes import solvers_to_try
-from incrsyn.synthesis.suggestions import with_suggestion
+from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.true_states import frozen_gamma
 
-_Result = TypeVar("_Result")
 Kind = Literal["incremental", "standard"]
 METHODS = ("auto", "projection", "affine", "pointwise")
+# With no controller to build, an analysis needs only this share of the backoff.
+_BACKOFF_IN_ANALYSIS = 0.1
 
 
 def synthesize(
@@ -45,20 +53,38 @@ def synthesize(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Controller:
-    """A controller whose certificate has been proven. `method` and `solver` override the spec's."""
-    designer = _designer(design, method or spec.settings.method, chosen_solver(spec, solver, time_limit))
+    """Design a controller and prove its certificate. `method` and `solver` override the spec's."""
+    chosen_method, solver = method or spec.settings.method, chosen_solver(spec, solver, time_limit)
+    _check_choices(design, chosen_method)
+
+    def designed(spec: Spec, attempt: Attempt) -> tuple[Controller, Task, Outcome]:
+        # 1. Sample and wire the plant, and embed its Jacobian in an LPV model.
+        plant_of = partial(plant_for_synthesis, sampling=attempt.sampling)
+        spec, task = _embedded(spec, plant_of, design, max(spec.settings.backoff, attempt.gentler_by or 0))
+
+        # 2. Solve the LMIs, and prove the result on the whole region.
+        found = solve(task, chosen_method, solver)
+        optimum = found.optimum.gamma if task.objective.has_gain else None
+        origin = {"method": found.method, "solver": found.solver, "optimum": optimum}
+        proven = Design(spec, design, task.model.form, found.law, None, origin)
+
+        # 3. Among the controllers with this gamma, prefer one that amplifies less noise.
+        controller = Controller((gentler if attempt.gentler_by else with_less_noise_gain)(proven, task, found))
+
+        # 4. Close its frozen loops on the exactly sampled plant.
+        _check_true_loops(controller, task)
+        return controller, task, found
+
     with deadline.limited(time_limit, progress), located(spec):
-        controller, task, found = _with_advice(designer.controller, spec, designer.solver)
-        result = design_of(controller)
-        if task.objective.has_gain and (varying := [n for n in result.form.arguments if n in result.plant.varying]):
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                result.origin["frozen"] = frozen_gamma(task, varying, Solver(found.solver), None)
-        if (wish := result.spec.observer) and result.is_incremental:
-            realized = realized_of(controller)
-            pace = loop_decay(realized), spectral_radius(realized.central_loop)
-            result = replace(result, observer=observer_for(task.model, result.law, *pace, wish, Solver(found.solver)))
-            controller = Controller(result)
-        check_design(result)
+        # A failure is tried again on a closer model or with a gentler controller. A refusal gets a tested remedy.
+        controller, task, found = with_advice(partial(with_retries, designed), spec, solver)
+        _note_frozen_gamma(design_of(controller), task, Solver(found.solver))
+
+        # 5. Design the observer, if the spec asks for one.
+        controller = _with_observer(controller, task, Solver(found.solver))
+
+        # 6. Hold the result against plain evaluation of the equations.
+        check_design(design_of(controller))
     return controller
 
 
@@ -84,10 +110,16 @@ def analyze(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Analysis:
-    """The paper's analysis theorem for x+ = f(x, w), z = h(x, w). Any controls are held at zero."""
-    designer = _designer(design, "auto", chosen_solver(spec, solver, time_limit))
+    """Bound the gain of x+ = f(x, w), z = h(x, w) by the paper's analysis theorem. Any controls are held at zero."""
+    solver = chosen_solver(spec, solver, time_limit)
+    _check_choices(design, "auto")
+
+    def analyzed(spec: Spec) -> tuple[Task, Outcome]:
+        _, task = _embedded(spec, plant_for_analysis, design, spec.settings.backoff * _BACKOFF_IN_ANALYSIS)
+        return task, solve(task, "auto", solver)
+
     with deadline.limited(time_limit, progress), located(spec), np.errstate(all="ignore"):
-        task, found = _with_advice(designer.analysis, spec, designer.solver)
+        task, found = with_advice(analyzed, spec, solver)
         model, objective, law = task.model, task.objective, found.law
         deadline.stage("cross-checking the result")
         check_embedding(model.form, law, design == "incremental")
@@ -105,23 +137,6 @@ def analyze(
     return Analysis(objective.kind, law.gamma, frozen, law.margin, ranges, mismatch)
 
 
-def _designer(kind: str, method: str, solver: str | None) -> Designer:
-    for what, value, choices in (("design", kind, ("incremental", "standard")), ("method", method, METHODS)):
-        if value not in choices:
-            raise InputError(f"the {what} cannot be '{value}'", f"Choose {' or '.join(choices)}.")
-    return Designer(kind, method, solver)
-
-
-def _with_advice(attempt: Callable[[Spec], _Result], spec: Spec, solver: str | None) -> _Result:
-    """A refusal comes with a change to the spec, if one is found with which the attempt succeeds."""
-    try:
-        return attempt(spec)
-    except (RegionTooWide, CoarseSampling) as refusal:
-        form = refusal.task.model.form
-        wanted = needed_states(form.plant, spec, form.scheduling_states)
-        raise with_suggestion(refusal, spec, attempt, solvers_to_try(refusal.task, solver)[0], wanted) from None
-
-
 def chosen_solver(spec: Spec, name: str | None = None, time_limit: float | None = None) -> str | None:
     """The solver that the caller or the spec names, if any. Refuses a wrong name or limit before any work is done."""
     if time_limit is not None and not time_limit > 0:
@@ -131,3 +146,44 @@ def chosen_solver(spec: Spec, name: str | None = None, time_limit: float | None 
     except InputError as error:
         place = "" if name else spec.source.place("synthesis", "solver")
         raise InputError(error.findings[0].cause, error.findings[0].remedy, place) from None
+
+
+def _check_choices(kind: str, method: str) -> None:
+    for what, value, choices in (("design", kind, ("incremental", "standard")), ("method", method, METHODS)):
+        if value not in choices:
+            raise InputError(f"the {what} cannot be '{value}'", f"Choose {' or '.join(choices)}.")
+
+
+def _embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: str, backoff: float) -> tuple[Spec, Task]:
+    """The spec, with any range that had to be derived for it; and the task for the solver."""
+    deadline.stage("wiring the plant")
+    with advising_ranges(spec, plant_of):
+        spec, model = embedded(spec, plant_of, kind)
+    return spec, Task(model, objective_of(spec), backoff, spec.varying_steps)
+
+
+def _check_true_loops(controller: Controller, task: Task) -> None:
+    deadline.stage("closing the loop on the exactly sampled plant")
+    loops = true_loops(realized_of(controller))
+    if loops and loops.unstable_by_sampling:
+        raise CoarseSampling(loops.unstable_by_sampling, task, loops.worst_point)
+    if loops and (finding := loops.unstable_by_dead_time):
+        raise InfeasibleError(f"the design failed: {finding.cause}", finding.remedy, finding.place)
+
+
+def _note_frozen_gamma(design: Design, task: Task, solver: Solver) -> None:
+    """Record what gamma would be if the varying parameters held still, so that a warning can advise a rate."""
+    if task.objective.has_gain and (
+        varying := [name for name in design.form.arguments if name in design.plant.varying]
+    ):
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            design.origin["frozen"] = frozen_gamma(task, varying, solver, None)
+
+
+def _with_observer(controller: Controller, task: Task, solver: Solver) -> Controller:
+    design, realized = design_of(controller), realized_of(controller)
+    if not (design.spec.observer and design.is_incremental):
+        return controller
+    decay, slowest_pole = loop_decay(realized), spectral_radius(realized.central_loop)
+    observer = observer_for(task.model, design.law, decay, slowest_pole, design.spec.observer, solver)
+    return Controller(replace(design, observer=observer))

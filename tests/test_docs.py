@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.expressions.parser import FUNCTIONS
 from incrsyn.spec import schema
 from tests.support import ROOT, SPECS, mostly_long, written

@@ -9,11 +9,7 @@ from tests.support import ROOT
 
 LAYERS = [
     "errors",
-    "wording",
-    "limits",
-    "deadline",
-    "arrays",
-    "files",
+    "base",
     "expressions",
     "intervals",
     "equilibria",
@@ -29,11 +25,10 @@ LAYERS = [
     "guarantee",
     "planning",
     "crosscheck",
-    "assessment",
-    "taming",
+    "margins",
+    "diagnosis",
     "controller",
-    "designer",
-    "storage",
+    "controller_file",
     "pipeline",
     "simulation",
     "plots",
@@ -94,4 +89,4 @@ def test_the_wheel_runs_outside_the_checkout():
 
 def test_the_deployed_controller_knows_no_spec_plant_or_design():
     used = {name.split(".")[1] for name in imports_of("runtime") if name.startswith("incrsyn.")}
-    assert used <= {"arrays", "expressions", "intervals", "equilibria", "runtime"}
+    assert used <= {"base", "expressions", "intervals", "equilibria", "runtime"}

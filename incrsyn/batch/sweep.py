@@ -13,21 +13,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from incrsyn import __version__, limits
+from incrsyn import __version__
+from incrsyn.base import limits
+from incrsyn.base.files import design_stem, file_stem, make_folder, write_files
+from incrsyn.base.wording import printable
 from incrsyn.batch.lock import held
 from incrsyn.batch.workers import completed
+from incrsyn.controller_file.document import file_name, serialized
 from incrsyn.errors import IncrsynError, InputError
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import parse
-from incrsyn.files import design_stem, file_stem, make_folder, write_files
 from incrsyn.pipeline import chosen_solver, synthesize
 from incrsyn.simulation.metrics import METRICS
 from incrsyn.simulation.run import simulate
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve, with_parameters
 from incrsyn.spec.model import Spec
-from incrsyn.storage.controller_file import file_name, serialized
-from incrsyn.wording import printable
 
 Row = dict[str, Any]
 _OWN_COLUMNS = ("gamma", "exit_code", "controller", "notes")

@@ -1,4 +1,4 @@
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.cli import describe, options, sources, terminal
 
 

@@ -8,9 +8,9 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from incrsyn.assessment.true_loops import TrueLoops
     from incrsyn.design import Design
     from incrsyn.embedding.form import AffineForm
+    from incrsyn.margins.true_loops import TrueLoops
     from incrsyn.plant.boundary import Boundary
     from incrsyn.plant.generalized import GeneralizedPlant
     from incrsyn.realization.realized import Realized
@@ -132,10 +132,10 @@ def _controller(design: Design) -> str:
 
 def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """The rows to print, and the same as a record."""
-    from incrsyn.assessment.true_loops import true_loops
     from incrsyn.expressions.algebra import text
     from incrsyn.guarantee import sentences
     from incrsyn.guarantee.assumptions import assumptions_of
+    from incrsyn.margins.true_loops import true_loops
 
     design, assumptions = realized.design, assumptions_of(realized)
     spec, origin, margin, sources = design.spec, design.origin, design.law.margin, assumptions.exact_states

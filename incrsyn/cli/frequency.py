@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
+from incrsyn.base.files import design_stem, write_files
 from incrsyn.cli import options, sources, terminal
-from incrsyn.files import design_stem, write_files
 
 
 def command(

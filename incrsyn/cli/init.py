@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
+from incrsyn.base.files import write_files
 from incrsyn.cli import terminal
 from incrsyn.errors import InputError, did_you_mean
-from incrsyn.files import write_files
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the examples inside the package; a checkout has them beside it.

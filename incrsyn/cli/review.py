@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import typer
 
 import incrsyn
-from incrsyn import limits
+from incrsyn.base import limits
+from incrsyn.base.files import design_stem, make_folder, write_files
 from incrsyn.cli import describe, options, sources, terminal
 from incrsyn.errors import Finding
-from incrsyn.files import design_stem, make_folder, write_files
 
 
 def command(

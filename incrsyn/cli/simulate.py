@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import incrsyn
+from incrsyn.base.files import design_stem, file_stem, make_folder, write_files
+from incrsyn.base.wording import fresh_name
 from incrsyn.cli import options, sources, terminal
 from incrsyn.errors import GuaranteeError, IncrsynError, InputError
-from incrsyn.files import design_stem, file_stem, make_folder, write_files
-from incrsyn.wording import fresh_name
 
 if TYPE_CHECKING:
     from incrsyn import Controller, Run, Spec

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import incrsyn
-from incrsyn import limits
+from incrsyn.base import limits
+from incrsyn.base.files import decode, read_bytes
 from incrsyn.cli import terminal
 from incrsyn.cli.options import assignments
 from incrsyn.errors import Finding, InputError
-from incrsyn.files import decode, read_bytes
 
 if TYPE_CHECKING:
     from incrsyn import Controller, Spec

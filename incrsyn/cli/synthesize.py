@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 
 import incrsyn
+from incrsyn.base.files import make_folder, write_files
 from incrsyn.cli import describe, options, terminal
 from incrsyn.errors import Finding, InputError
-from incrsyn.files import make_folder, write_files
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class _Result:
 
 def _design(job: _Job) -> _Result:
     from incrsyn.controller import realized_of
-    from incrsyn.storage.controller_file import file_name, serialized
+    from incrsyn.controller_file.document import file_name, serialized
 
     result = _Result()
     try:

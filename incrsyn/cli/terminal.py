@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
+from incrsyn.base.wording import printable
 from incrsyn.errors import Finding, IncrsynError, InfeasibleError, InputError
-from incrsyn.wording import printable
 
 # Set by --debug.
 show_tracebacks = False

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from sympy import Expr
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.switches import common_argument, is_jump
 
 _STEP = 1e-120

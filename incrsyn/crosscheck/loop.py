@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from sympy import Symbol
 
-from incrsyn import deadline
-from incrsyn.arrays import Array
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array
 from incrsyn.crosscheck.equations import Equations
 from incrsyn.crosscheck.model import IDENTITY, check_embedding, check_frozen_loops
 from incrsyn.crosscheck.probes import scattered

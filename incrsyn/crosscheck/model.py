@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one, spectral_radius
+from incrsyn.base.arrays import Array, positive_or_one, spectral_radius
 from incrsyn.crosscheck.equations import Equations
 from incrsyn.crosscheck.probes import across_switches, pairs_inside, scattered
 from incrsyn.design import Law, VertexLaw

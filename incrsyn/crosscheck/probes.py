@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from sympy import Expr
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.crosscheck.equations import Equations
 from incrsyn.expressions.functions import Call
 from incrsyn.plant.generalized import GeneralizedPlant

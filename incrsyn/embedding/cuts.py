@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from incrsyn import limits
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base import limits
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.embedding.model import LOOSE_TIGHTNESS, TIGHTNESS, LpvModel, upper_bound
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.expressions.terms import names_of

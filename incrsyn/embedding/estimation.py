@@ -11,8 +11,8 @@ import numpy as np
 import sympy
 from sympy import Expr, Rational, Symbol
 
-from incrsyn import limits
-from incrsyn.arrays import Array
+from incrsyn.base import limits
+from incrsyn.base.arrays import Array
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
@@ -20,7 +20,7 @@ from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import clipped
 from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, nonlinear_terms
-from incrsyn.intervals.idle_switches import without_idle_switches
+from incrsyn.intervals.inactive_switches import without_inactive_switches
 from incrsyn.intervals.region import Region
 from incrsyn.plant.boundary import boundary_of
 from incrsyn.plant.generalized import GeneralizedPlant
@@ -65,7 +65,7 @@ def estimation_region(form: AffineForm) -> Region:
     if region.is_box:
         return region
     # A jump has no slope, so its states need not be in psi; but an estimate could cross it.
-    jumps = jumps_in(*(without_idle_switches(value, region) for value in form.plant.wiring.next.values()))
+    jumps = jumps_in(*(without_inactive_switches(value, region) for value in form.plant.wiring.next.values()))
     curved = {*form.scheduling_states, *names_of(*jumps)} - {*form.plant.varying}
     return region if curved <= known.keys() else Region(region.box)
 
@@ -166,7 +166,7 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
     following = plant.wiring.next
     if plant.region.slabs:
         # Clipping does not bring an estimate back inside a slab, so a switch that is idle there must be left out.
-        following = {name: without_idle_switches(value, plant.region) for name, value in following.items()}
+        following = {name: without_inactive_switches(value, plant.region) for name, value in following.items()}
     predicted = [substitute(following.get(name, Symbol(name)), at_p) for name in errors.states]
     for factor, matrix in ((sympy.S.One, errors.system.A[0]), *errors.followed):
         for index, row in enumerate(matrix.tolist()):

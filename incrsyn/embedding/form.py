@@ -13,7 +13,7 @@ import sympy
 from sympy import QQ, Expr, Rational, Symbol
 from sympy.polys.matrices import DomainMatrix
 
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.embedding.primal import factorize
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
@@ -23,7 +23,7 @@ from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import operations
 from incrsyn.expressions.switches import derivative, in_signs
 from incrsyn.expressions.terms import ONE, Span, Terms, names_of, terms_of, total
-from incrsyn.intervals.idle_switches import without_idle_switches
+from incrsyn.intervals.inactive_switches import without_inactive_switches
 from incrsyn.intervals.region import Region
 from incrsyn.intervals.smoothness import check_continuous, check_slopes
 from incrsyn.plant.generalized import GeneralizedPlant
@@ -66,7 +66,9 @@ def _deriving(function: Expr) -> Iterator[None]:
 def check_as_written(plant: GeneralizedPlant, region: Region) -> None:
     """The equations are defined and continuous on the region, before any rewriting could hide that they are not."""
     # Outside the plant's own region, an observer evaluates them without the switches that are idle inside it.
-    rows = [value if region is plant.region else without_idle_switches(value, plant.region) for _, value in plant.rows]
+    rows = [
+        value if region is plant.region else without_inactive_switches(value, plant.region) for _, value in plant.rows
+    ]
     functions, _ = _nonlinearities(list(map(terms_of, rows)), offsets=set())
     _check_size(functions)
     for function in functions:
@@ -84,7 +86,7 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
     """`named` are scheduling variables, or their texts, to use in place of the automatic ones."""
     variables = [Symbol(name) for name in plant.variables]
     with _deriving(ONE):
-        rows = [terms_of(in_signs(without_idle_switches(value, plant.region))) for _, value in plant.rows]
+        rows = [terms_of(in_signs(without_inactive_switches(value, plant.region))) for _, value in plant.rows]
     # The controller subtracts a measurement's constant, which is thus no part of either form.
     for row in rows[len(rows) - len(plant.channels.measurements) :]:
         row.pop(ONE, None)
@@ -203,7 +205,7 @@ def _named(plant: GeneralizedPlant, named: Sequence[Expr | str], entries: list[E
             raise InputError(
                 f"the scheduling variable uses '{min(strangers)}', which is not a state", "Remove it.", key=key
             )
-        if not span.add(in_signs(without_idle_switches(variable, plant.region))):
+        if not span.add(in_signs(without_inactive_switches(variable, plant.region))):
             cause = f"the scheduling variable {text(variable, 6)} is constant or a combination of those before it"
             raise InputError(cause, "Remove it.", key=key)
     for entry in entries:

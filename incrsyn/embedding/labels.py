@@ -7,13 +7,13 @@ import numpy as np
 from incrsyn.embedding.form import AffineForm
 from incrsyn.expressions.algebra import brief
 from incrsyn.expressions.terms import names_of
-from incrsyn.intervals.idle_switches import without_idle_switches
+from incrsyn.intervals.inactive_switches import without_inactive_switches
 
 
 def variable_label(form: AffineForm, index: int, digits: int, length: int) -> str:
     """Its formula, with the spec's terms by name. One that is too long is described: a part of it says nothing."""
     plant, variable = form.plant, form.psi[index]
-    terms = {name: without_idle_switches(value, plant.region) for name, value in plant.diagram.terms.items()}
+    terms = {name: without_inactive_switches(value, plant.region) for name, value in plant.diagram.terms.items()}
     if len(formula := brief(variable, terms, digits, length + 1)) <= length and " ... " not in formula:
         return formula
     columns = np.flatnonzero(form.system[index + 1].matrix().any(axis=0))

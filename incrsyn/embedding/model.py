@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from sympy import Expr
 
-from incrsyn import deadline, limits
-from incrsyn.arrays import Array
+from incrsyn.base import deadline, limits
+from incrsyn.base.arrays import Array
 from incrsyn.embedding.form import AffineForm, affine_form, check_as_written, check_smoothness
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.errors import InputError, NeedsRange

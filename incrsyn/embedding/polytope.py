@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from flint import fmpq, fmpq_mat
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 
 
 @dataclass(frozen=True)

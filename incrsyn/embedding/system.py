@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import Array, blend
+from incrsyn.base.arrays import Array, blend
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr, Symbol
 
-from incrsyn import deadline, limits
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base import deadline, limits
+from incrsyn.base.arrays import Array, positive_or_one
+from incrsyn.base.wording import in_words
 from incrsyn.errors import InputError
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import slope
 from incrsyn.intervals.arithmetic import extension
 from incrsyn.intervals.region import Bounds, Cells, Region
-from incrsyn.wording import in_words
 
 _KEY = ("plant", "operating")
 # Within one cell the steady state should move by no more than this share of a distance, to either side.

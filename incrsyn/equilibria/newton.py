@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import derivative
 
@@ -17,6 +17,8 @@ ITERATIONS, HALVINGS = 40, 12
 DEPENDENT, CONVERGED, SOLVED = 1e-11, 1e-10, 1e-9
 # An interior step goes at most this share of the way to a bound.
 TO_BOUND = 0.8
+# A bound that is further away than this counts as none. C has the largest number in place of infinity.
+UNBOUNDED = 1e30
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Equations:
             for _ in range(ITERATIONS):
                 if interior:
                     room = np.minimum(v - low, high - v)
-                    units = np.where(np.isfinite(room), room, self.units)
+                    units = np.where(room <= UNBOUNDED, room, self.units)
                 rows = self.jacobian(np.concatenate([v, w])).reshape(self.shape) * units
                 lengths = positive_or_one(np.linalg.norm(rows, axis=1))
                 residual = self.residual(np.concatenate([v, w])) / lengths

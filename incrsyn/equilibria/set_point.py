@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.equilibria.newton import Equations
 
 
@@ -38,6 +38,11 @@ class SteadyEquations(Equations):
         """Whether the tracking signals leave some controls free, and there are bounds to share them within."""
         return self.shape[1] > self.shape[0] and bool(np.isfinite(np.r_[self.least, self.most]).any())
 
+    @property
+    def well_inside(self) -> tuple[Array, Array]:
+        """Bounds for the start of an interior search, which could hardly move an unknown that starts on its limit."""
+        return 0.99 * self.least + 0.01 * self.middle, 0.99 * self.most + 0.01 * self.middle
+
     def admits(self, v: Array) -> bool:
         """Whether this lies inside the region's box and the limits."""
         return bool(((self.least <= v) & (v <= self.most)).all())
@@ -51,7 +56,8 @@ class SteadyEquations(Equations):
             start = self.anchors[np.argmin(np.abs(self.anchor_inputs - w) @ self.anchor_weights)]
         steady, is_found = self.solve(w, start, self.low, self.high)
         if self.has_spare_controls and not (is_found and self.admits(steady)):
-            inner = np.where((self.least < start) & (start < self.most), start, self.middle)
+            above, below = self.well_inside
+            inner = np.where((above < start) & (start < below), start, self.middle)
             shared, is_shared = self.solve(w, inner, self.least, self.most, interior=True)
             if is_shared:
                 return shared, True

@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 
+from incrsyn.base.files import write_files
 from incrsyn.controller import Controller, realized_of
 from incrsyn.equilibria import newton
 from incrsyn.errors import InputError
@@ -17,7 +18,6 @@ from incrsyn.export.example import example_context
 from incrsyn.export.ports import input_roles
 from incrsyn.export.stack import stack_bound
 from incrsyn.expressions.program import Program
-from incrsyn.files import write_files
 from incrsyn.runtime import path_mean, saturation, start, varying
 from incrsyn.runtime.deployment import Deployment
 from incrsyn.runtime.pointwise_gain import SHARES

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
+from incrsyn.base.wording import fresh_name
 from incrsyn.errors import InputError
 from incrsyn.expressions.far_kinks import without_cancellation
 from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import SMALL_DENOMINATOR, statements
-from incrsyn.wording import fresh_name
 
 # The functions that libm lacks; the template defines those that are used.
 _HELPERS = ("sign", "step", "sinc", "clip", "quotient")

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
+from incrsyn.base.files import write_files
 from incrsyn.controller import Controller
 from incrsyn.errors import Finding, InputError
 from incrsyn.export.c import controller_code, example_files
 from incrsyn.export.compiler import build, find_compiler
-from incrsyn.files import write_files
 
 # Float will not do if a signal is off by more than this share of its range.
 TOLERANCE = 0.01

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from incrsyn.base.files import write_files
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError
 from incrsyn.export.c import controller_code, render
@@ -19,7 +20,6 @@ from incrsyn.export.c_syntax import Dialect
 from incrsyn.export.compiler import build, find_compiler
 from incrsyn.export.fmu_timing import Timing, timing_of
 from incrsyn.export.model_description import model_description, variables_of
-from incrsyn.files import write_files
 from incrsyn.realization.start import seen_at_once
 
 # Only the FMI functions are visible, so that two FMUs of one name can share a process. A library has them unprefixed.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.assessment.frozen_loops import frozen_loops
-from incrsyn.assessment.margins import loop_margins
-from incrsyn.assessment.ports import Ports
+from incrsyn.margins.frozen_loops import frozen_loops
+from incrsyn.margins.ports import Ports
+from incrsyn.margins.stability_margins import loop_margins
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.time_units import seconds_in
 

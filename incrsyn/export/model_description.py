@@ -7,12 +7,12 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import incrsyn
+from incrsyn.base.wording import fresh_name, printable
 from incrsyn.controller import Controller
 from incrsyn.export.fmu_timing import Timing
 from incrsyn.export.ports import Ports, input_roles
 from incrsyn.runtime.deployment import Deployment
 from incrsyn.runtime.state import Status
-from incrsyn.wording import fresh_name, printable
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from incrsyn.base.wording import fresh_name
 from incrsyn.runtime.deployment import Signals
-from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError
 from incrsyn.export.ports import Ports

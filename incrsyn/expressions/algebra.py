@@ -13,10 +13,10 @@ from flint import ctx
 from sympy import Expr, Rational
 from sympy.printing.str import StrPrinter
 
-from incrsyn import limits
+from incrsyn.base import limits
+from incrsyn.base.wording import shortened
 from incrsyn.expressions.abbreviation import abbreviated
 from incrsyn.expressions.functions import HALF, ExpressionError, ball, call, nearest_double
-from incrsyn.wording import shortened
 
 PI = Rational("3.141592653589793")
 _MAX_BITS = 2048
@@ -37,7 +37,7 @@ def power(base: Expr, exponent: Expr) -> Expr:
     result = _constant_power(constant, exponent) * (rest**exponent if rest != 1 else 1)
     if any(abs(factor.as_base_exp()[1]) > limits.EXPONENT for factor in sympy.Mul.make_args(result)):
         raise _exponent_error()
-    return tamed(result)
+    return with_short_coefficients(result)
 
 
 def _exponent_error() -> ExpressionError:
@@ -59,10 +59,10 @@ def _bits(number: Rational) -> int:
     return max(int(number.p).bit_length(), int(number.q).bit_length())
 
 
-def tamed(expression: Expr) -> Expr:
+def with_short_coefficients(expression: Expr) -> Expr:
     """With the coefficient of each term checked to be finite, and rounded if it has grown very long."""
     if expression.is_Add:
-        terms = [tamed(term) for term in expression.args]
+        terms = [with_short_coefficients(term) for term in expression.args]
         return expression if tuple(terms) == expression.args else sympy.Add(*terms)
     constant, rest = expression.as_coeff_Mul()
     if _bits(constant) < 1000:
@@ -97,7 +97,11 @@ def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
         if part not in done:
             arguments = tuple(map(rebuilt, part.args))
             changed = arguments != part.args
-            done[part] = within_limits(tamed((power if part.is_Pow else part.func)(*arguments))) if changed else part
+            done[part] = (
+                within_limits(with_short_coefficients((power if part.is_Pow else part.func)(*arguments)))
+                if changed
+                else part
+            )
         return done[part]
 
     return rebuilt(expression)

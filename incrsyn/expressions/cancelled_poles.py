@@ -13,8 +13,8 @@ from dataclasses import replace
 from flint import arb_mat, ctx, fmpq, fmpq_mat, fmpq_poly
 from sympy import Rational
 
-from incrsyn import limits
-from incrsyn.arrays import round_up
+from incrsyn.base import limits
+from incrsyn.base.arrays import round_up
 from incrsyn.expressions.dead_times import Delayed, Layout, Path, arranged, layout_of, partial_fractions
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.realization import Rows, StateSpace, restricted_to, unstable_factors

@@ -9,8 +9,8 @@ from functools import cache
 import sympy
 from sympy import Expr, Rational, Symbol
 
-from incrsyn import limits
-from incrsyn.expressions.algebra import measure, power, substitute, tamed, within_limits
+from incrsyn.base import limits
+from incrsyn.expressions.algebra import measure, power, substitute, with_short_coefficients, within_limits
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.terms import ONE, linear_in, monomials, names_of, total
 
@@ -89,7 +89,7 @@ def solve(residuals: Sequence[Expr], unknowns: Sequence[str]) -> tuple[dict[Expr
 
 
 def _checked(expression: Expr) -> Expr:
-    return within_limits(tamed(expression))
+    return within_limits(with_short_coefficients(expression))
 
 
 def _constant_pivot(table: list[list[Expr]]) -> tuple[int, int] | None:
@@ -136,4 +136,4 @@ def _without(indices: tuple[int, ...], gone: int) -> tuple[int, ...]:
 
 def _shortest(expression: Expr) -> Expr:
     """Multiplied out, if much cancels: the determinant of a rotation is 1."""
-    return min(expression, tamed(total(monomials(expression))), key=lambda form: measure(form)[0])
+    return min(expression, with_short_coefficients(total(monomials(expression))), key=lambda form: measure(form)[0])

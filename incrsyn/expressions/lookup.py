@@ -7,7 +7,7 @@ import itertools
 import sympy
 from sympy import Expr
 
-from incrsyn.expressions.algebra import tamed, text
+from incrsyn.expressions.algebra import text, with_short_coefficients
 from incrsyn.expressions.functions import ExpressionError, call
 
 
@@ -31,4 +31,4 @@ def interpolated(x: Expr, points: list[Expr], values: list[Expr]) -> Expr:
     slopes = [(values[i + 1] - values[i]) / (points[i + 1] - points[i]) for i in range(len(points) - 1)]
     bends = [after - before for before, after in itertools.pairwise([0, *slopes, 0])]
     kinks = (bend / 2 * call("abs", x - point) for bend, point in zip(bends, points, strict=True))
-    return tamed(sympy.Add((values[0] + values[-1]) / 2, *kinks))
+    return with_short_coefficients(sympy.Add((values[0] + values[-1]) / 2, *kinks))

@@ -11,9 +11,9 @@ from fractions import Fraction
 import sympy
 from sympy import Expr, Rational
 
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.errors import did_you_mean
-from incrsyn.expressions.algebra import DERIVED, PI, power, tamed, within_limits
+from incrsyn.expressions.algebra import DERIVED, PI, power, with_short_coefficients, within_limits
 from incrsyn.expressions.functions import DEFINITIONS, ExpressionError, call
 from incrsyn.expressions.lookup import interpolated
 from incrsyn.expressions.saturation import clip
@@ -100,7 +100,7 @@ class _Parser:
         terms = [self.product(depth)]
         while sign := self.take("+", "-"):
             terms.append(self.product(depth) * (1 if sign == "+" else -1))
-        return within_limits(tamed(sympy.Add(*terms)))
+        return within_limits(with_short_coefficients(sympy.Add(*terms)))
 
     def product(self, depth: int) -> Expr:
         constant, factors = sympy.S.One, []
@@ -108,10 +108,10 @@ class _Parser:
         while operator:
             factor = self.signed(depth)
             coefficient, rest = (factor if operator == "*" else power(factor, Rational(-1))).as_coeff_Mul()
-            constant = tamed(constant * coefficient)
+            constant = with_short_coefficients(constant * coefficient)
             factors.append(rest)
             operator = self.take("*", "/")
-        return tamed(constant * sympy.Mul(*factors))
+        return with_short_coefficients(constant * sympy.Mul(*factors))
 
     def signed(self, depth: int) -> Expr:
         """A power binds tighter than a sign on its left, and groups to the right: -a^b^c is -(a^(b^c))."""
@@ -227,4 +227,4 @@ def _number(token: str) -> Rational:
     exponent = token.lower().partition("e")[2].lstrip("+-0")
     if len(token) > 1000 or len(exponent) > 3 or float(token) == float("inf"):
         raise ExpressionError(f"the number {token[:30]} is not finite in double precision", "Use a number below 1e308.")
-    return tamed(Rational(Fraction(token)))
+    return with_short_coefficients(Rational(Fraction(token)))

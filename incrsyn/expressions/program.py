@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr, Rational
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.far_kinks import without_cancellation
 from incrsyn.expressions.functions import DEFINITIONS, FRACTION, Call
 from incrsyn.expressions.switches import common_argument, is_jump

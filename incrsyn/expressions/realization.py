@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from flint import fmpq, fmpq_mat, fmpq_poly
 from sympy import Expr, Rational, Symbol
 
-from incrsyn import limits
-from incrsyn.expressions.algebra import tamed
+from incrsyn.base import limits
+from incrsyn.expressions.algebra import with_short_coefficients
 from incrsyn.expressions.transfer import Ratio, rational, too_large
 
 Rows = list[list[fmpq]]
@@ -37,7 +37,7 @@ class StateSpace:
 
         def times(row: list[fmpq]) -> Expr:
             terms = (rational(weight) * value for weight, value in zip(row, values, strict=True) if weight != 0)
-            return tamed(sum(terms, Rational(0)))
+            return with_short_coefficients(sum(terms, Rational(0)))
 
         return [times(row) for row in self.AB], [times(row) for row in self.CD]
 

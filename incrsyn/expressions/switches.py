@@ -88,7 +88,7 @@ def derivative(expression: Expr, variable: Expr) -> Expr:
     return rewritten(in_signs(result), merged) if _jumps(result) else result
 
 
-def is_seamless(expression: Expr, jump: Expr) -> bool:
+def is_continuous_across(expression: Expr, jump: Expr) -> bool:
     """Whether the forms below, at and above this switching surface agree on it, whatever other switches do.
 
     The expression is continuous if that holds for each of its switches, and their arguments are continuous.

@@ -8,7 +8,7 @@ from functools import lru_cache
 import sympy
 from sympy import Expr, Rational
 
-from incrsyn import deadline
+from incrsyn.base import deadline
 from incrsyn.expressions.functions import call, is_call
 
 Terms = dict[Expr, Rational]

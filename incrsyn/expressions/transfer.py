@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from flint import fmpq, fmpq_poly
 from sympy import Expr, Rational, Symbol
 
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import ExpressionError, call, is_call
 from incrsyn.expressions.terms import ONE, terms_of

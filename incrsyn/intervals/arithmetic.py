@@ -17,7 +17,7 @@ import numpy as np
 from flint import arb
 from sympy import Expr, Rational
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.program import build
 
 

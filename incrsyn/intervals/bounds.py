@@ -10,11 +10,11 @@ from functools import lru_cache
 import numpy as np
 from sympy import Expr, Pow, Rational, Symbol
 
-from incrsyn import deadline
-from incrsyn.arrays import Array
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.functions import FRACTION, Quotient
 from incrsyn.expressions.program import Program, operations
-from incrsyn.expressions.switches import is_seamless, jumps_in
+from incrsyn.expressions.switches import is_continuous_across, jumps_in
 from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.arithmetic import Interval, extension, point
 from incrsyn.intervals.region import Chart, Region
@@ -81,7 +81,7 @@ def _open_switches(expression: Expr) -> list[Expr]:
     """All its switches, unless the expression is plainly continuous."""
     jumps = jumps_in(expression)
     nested = any(jumps_in(jump.args[0]) for jump in jumps)
-    if nested or expression.has(Quotient) or not all(is_seamless(expression, jump) for jump in jumps):
+    if nested or expression.has(Quotient) or not all(is_continuous_across(expression, jump) for jump in jumps):
         return jumps
     return []
 

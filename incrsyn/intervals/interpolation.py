@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.functions import FRACTION, Call, Quotient, is_call
 from incrsyn.expressions.program import operations
 from incrsyn.expressions.switches import ZERO, rewritten

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.algebra import substitute, text
 from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import Program

@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.functions import Call
 from incrsyn.expressions.program import operations
 from incrsyn.expressions.terms import ONE, names_of

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr
 
+from incrsyn.base.wording import in_words
 from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import DEFINITIONS, Call, call, is_call
-from incrsyn.expressions.switches import is_seamless, jumps_in
+from incrsyn.expressions.switches import is_continuous_across, jumps_in
 from incrsyn.expressions.terms import names_of
 from incrsyn.intervals import witness
 from incrsyn.intervals.bounds import is_at_most
-from incrsyn.intervals.idle_switches import check_rounding, without_idle_switches
+from incrsyn.intervals.inactive_switches import check_rounding, without_inactive_switches
 from incrsyn.intervals.region import Region
-from incrsyn.wording import in_words
 
 # Of a formula that a remedy repeats. A longer one is derived algebra, which its author would not know.
 _LONGEST_ARGUMENT = 60
@@ -45,7 +45,7 @@ def check_continuous(function: Expr, region: Region) -> None:
     """The function as written has a value at every point of the region, and no jump."""
     check_defined(function, region)
     check_rounding(function, region)
-    _check_seams(without_idle_switches(function, region), region)
+    _check_seams(without_inactive_switches(function, region), region)
 
 
 def check_slopes(function: Expr, region: Region) -> None:
@@ -77,7 +77,7 @@ def _requirements(function: Expr, with_slope: bool) -> Iterator[_Requirement]:
 
 def _check_domain(function: Expr, region: Region, with_slope: bool) -> None:
     for needed in _requirements(function, with_slope):
-        argument = without_idle_switches(needed.argument, region)
+        argument = without_inactive_switches(needed.argument, region)
         sides = (-1, 1) if needed.negative_allowed else (-1,)
         if not any(is_at_most(side * argument, 0.0, region, strictly=not needed.zero_allowed) for side in sides):
             states = ", ".join(f"'{name}'" for name in sorted(names_of(needed.argument)))
@@ -111,7 +111,9 @@ def _domain_fault(function: Expr, needed: _Requirement, region: Region) -> str:
 def _open_seam(expression: Expr, region: Region) -> Expr | None:
     """The first switch at which the expression may jump."""
     for jump in jumps_in(expression):
-        if is_seamless(expression, jump) and (not jumps_in(jump.args[0]) or is_continuous(jump.args[0], region)):
+        if is_continuous_across(expression, jump) and (
+            not jumps_in(jump.args[0]) or is_continuous(jump.args[0], region)
+        ):
             continue
         argument = jump.args[0]
         stays_above = is_at_most(-argument, 0.0, region, strictly=is_call(jump, "sign"))

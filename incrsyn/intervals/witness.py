@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from sympy import Expr
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of
 from incrsyn.intervals.region import Region

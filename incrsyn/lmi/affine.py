@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn import deadline
-from incrsyn.arrays import Array, round_up
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array, round_up
 from incrsyn.lmi import search
 from incrsyn.lmi.conditions import Certified, Values
 from incrsyn.lmi.objectives import Level

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.embedding.system import System
 from incrsyn.lmi.affine import Affine, Matrix
 from incrsyn.lmi.objectives import Certificate, Inequality, Level, Objective

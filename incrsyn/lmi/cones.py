@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 
 
 @dataclass(frozen=True)

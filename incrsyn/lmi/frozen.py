@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one, spectral_radius
+from incrsyn.base.arrays import Array, positive_or_one, spectral_radius
 from incrsyn.lmi.scaling import gramian
 
 

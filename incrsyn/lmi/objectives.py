@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.embedding.system import System
 from incrsyn.lmi.affine import Matrix, SameMatrix, Scalar, block, symmetric
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array, symmetric_power
+from incrsyn.base.arrays import Array, symmetric_power
 from incrsyn.lmi.affine import Affine, Matrix
 from incrsyn.lmi.cones import Cone, pack, unpack
 from incrsyn.lmi.solvers import DENSE, Solver

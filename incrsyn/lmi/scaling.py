@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one, spectral_radius, symmetric_power
+from incrsyn.base.arrays import Array, positive_or_one, spectral_radius, symmetric_power
 from incrsyn.embedding.system import System
 
 

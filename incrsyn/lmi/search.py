@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn import deadline
-from incrsyn.arrays import Array
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array
 from incrsyn.lmi.conditions import Conditions, Values
 from incrsyn.lmi.objectives import Level
 from incrsyn.lmi.solvers import Solver

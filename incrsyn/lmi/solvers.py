@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from incrsyn import deadline
-from incrsyn.arrays import Array
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.lmi import interior_point
 from incrsyn.lmi.cones import Cone, pack, unpack

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import positive_or_one
+from incrsyn.base.arrays import positive_or_one
 from incrsyn.lmi.affine import Affine
 from incrsyn.lmi.conditions import Conditions, Unknowns, Values, least_eigenvalue
 from incrsyn.lmi.objectives import Level

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import ExpressionError

@@ -9,7 +9,7 @@ import numpy as np
 from flint import arb_mat, ctx
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array, round_down
+from incrsyn.base.arrays import Array, round_down
 from incrsyn.design import Design, VertexLaw
 from incrsyn.errors import InputError
 from incrsyn.expressions.program import Program

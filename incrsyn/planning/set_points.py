@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.equilibria.branch import starting_points
 from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.errors import InputError, NeedsRange
@@ -42,8 +42,8 @@ def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Arr
         for w in inputs:
             if (steady := _solved(equations, w, equations.nominal if last is None else last)) is not None:
                 found.append((w, last := steady))
-        dust = 1e-9 * max((np.abs(steady).max() for _, steady in found), default=0.0)
-        rows = [_without_dust(equations, w, steady, dust) for w, steady in found]
+        rounding = 1e-9 * max((np.abs(steady).max() for _, steady in found), default=0.0)
+        rows = [_without_rounding(equations, w, steady, rounding) for w, steady in found]
     return np.array(rows).reshape(len(found), len(unknowns))[:, [unknowns.index(name) for name in names]]
 
 
@@ -79,9 +79,9 @@ def _is_steady(equations: SteadyEquations, w: Array, steady: Array) -> bool:
     return bool(np.isfinite(allowed).all() and (np.abs(equations.residual(np.r_[steady, w])) <= allowed).all())
 
 
-def _without_dust(equations: SteadyEquations, w: Array, steady: Array, dust: float) -> Array:
+def _without_rounding(equations: SteadyEquations, w: Array, steady: Array, rounding: float) -> Array:
     """Zero for what rounding has left of it. Where a state is tiny by its unit, zero is not steady."""
-    for index in np.flatnonzero(np.abs(steady) < dust):
+    for index in np.flatnonzero(np.abs(steady) < rounding):
         cleared = np.where(np.arange(len(steady)) == index, 0.0, steady)
         steady = cleared if _is_steady(equations, w, cleared) else steady
     return steady

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from incrsyn import limits
-from incrsyn.arrays import Array
+from incrsyn.base import limits
+from incrsyn.base.arrays import Array
 from incrsyn.equilibria.set_point import SteadyEquations
+from incrsyn.equilibria.trajectory import band_entries, follow
 from incrsyn.errors import InputError
 from incrsyn.planning.inputs import Inputs
-from incrsyn.planning.trajectory import band_entries, follow
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.model import Scenario, Spec
 

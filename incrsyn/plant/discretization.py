@@ -10,7 +10,7 @@ import sympy
 from flint import arb_mat, ctx
 from sympy import Expr, Rational, Symbol
 
-from incrsyn.expressions.algebra import power, substitute, tamed, within_limits
+from incrsyn.expressions.algebra import power, substitute, with_short_coefficients, within_limits
 from incrsyn.expressions.functions import Clip, ExpressionError, ball, clipped
 from incrsyn.expressions.saturation import constant_ends
 from incrsyn.expressions.terms import ONE, names_of, slope, terms_of
@@ -66,7 +66,9 @@ def next_states(diagram: Diagram, sampling: Sampling, saturating: bool = False) 
             for terms, row in zip(moves, hold(share - start), strict=True):
                 terms += [weight * (new - old) for weight, new, old in zip(row, now, before, strict=True)]
             before = now
-        return {Symbol(name): tamed(sympy.Add(*terms)) for name, terms in zip(names, moves, strict=True)}
+        return {
+            Symbol(name): with_short_coefficients(sympy.Add(*terms)) for name, terms in zip(names, moves, strict=True)
+        }
 
     for name, value in following.items():
         if name in delays.next:

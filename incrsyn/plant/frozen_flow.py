@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import ZERO, jumps_in
 from incrsyn.expressions.terms import names_of, nonlinear_terms, slope

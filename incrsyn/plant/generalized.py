@@ -9,8 +9,8 @@ from functools import cached_property, partial
 import numpy as np
 from sympy import Expr, Rational, Symbol
 
-from incrsyn import limits
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base import limits
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.equilibria.branch import Branch, branch_of
 from incrsyn.equilibria.newton import compiled
 from incrsyn.equilibria.set_point import SteadyEquations, inner_point

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from sympy import Expr, Rational, Symbol
 
+from incrsyn.base.wording import fresh_name
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import PI
 from incrsyn.expressions.functions import call
@@ -15,7 +16,6 @@ from incrsyn.expressions.terms import names_of, nonlinear_terms, slope
 from incrsyn.plant.discretization import Sampling, next_states
 from incrsyn.plant.wiring import wire
 from incrsyn.spec.model import Diagram, Filter, upstream
-from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)

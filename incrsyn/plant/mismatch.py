@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.intervals.region import Region
 from incrsyn.plant.discretization import Sampling, linear_part
 from incrsyn.plant.frozen_flow import FrozenFlow, hold_matrices

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, Symbol
 
+from incrsyn.base.wording import fresh_name
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.terms import ONE, Terms, names_of, terms_of, total
 from incrsyn.spec.model import Diagram, upstream
-from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)

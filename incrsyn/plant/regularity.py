@@ -7,6 +7,7 @@ import math
 import numpy as np
 from sympy import Expr
 
+from incrsyn.base.wording import in_words
 from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.program import Program
@@ -14,7 +15,6 @@ from incrsyn.expressions.terms import names_of
 from incrsyn.intervals.bounds import EFFORT, is_at_most, maximize
 from incrsyn.intervals.region import Region
 from incrsyn.spec.model import Divisor
-from incrsyn.wording import in_words
 
 _HALVINGS = 80
 

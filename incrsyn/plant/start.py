@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import ONE, linear_in

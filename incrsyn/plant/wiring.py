@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 from sympy import Expr, Symbol
 
+from incrsyn.base.wording import fresh_name
 from incrsyn.errors import InputError
-from incrsyn.expressions.algebra import substitute, tamed
+from incrsyn.expressions.algebra import substitute, with_short_coefficients
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.plant.discretization import Sampling, next_states
 from incrsyn.plant.filters import realize
 from incrsyn.spec.model import Diagram
-from incrsyn.wording import fresh_name
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,9 @@ def wire(
             value = substitute(equations[name], values) if name in equations else Symbol(name)
             if name in filters and diagram.filters[name].has_feedthrough:
                 source = Symbol(diagram.filters[name].input)
-                value = tamed(sum(states[name][:1]) + filters[name].feedthrough * values.get(source, source))
+                value = with_short_coefficients(
+                    sum(states[name][:1]) + filters[name].feedthrough * values.get(source, source)
+                )
             values[Symbol(name)] = value if name in own_states else alter(name, value)
     following = {}
     with _computing(next(iter(diagram.plant_states), "plant")):
@@ -77,7 +79,9 @@ def wire(
     for name, block in diagram.filters.items():
         with _computing(name):
             updates = filters[name].next_states(states[name], values.get(Symbol(block.input), Symbol(block.input)))
-            following |= {state.name: tamed(update) for state, update in zip(states[name], updates, strict=True)}
+            following |= {
+                state.name: with_short_coefficients(update) for state, update in zip(states[name], updates, strict=True)
+            }
     order = [
         *diagram.plant_states,
         *channels.outside,

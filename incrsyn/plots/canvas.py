@@ -15,9 +15,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
+from incrsyn.base.wording import printable
 from incrsyn.spec.model import Spec
-from incrsyn.wording import printable
 
 COLOURS = {"incremental": "#d95319", "standard": "#0072bd", "linear": "#7e57c2"}
 GUIDE, ALARM = "#222222", "#b00020"

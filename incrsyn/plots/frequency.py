@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from incrsyn.arrays import Array
-from incrsyn.assessment.frozen_loops import frozen_loops
+from incrsyn.base.arrays import Array
 from incrsyn.design import Design
 from incrsyn.lmi.frozen import angle_grid, frequency_response
+from incrsyn.margins.frozen_loops import frozen_loops
 from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, literal, panels, png
 from incrsyn.realization.realized import Realized
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from incrsyn.arrays import Array
-from incrsyn.assessment.responses import Responses
-from incrsyn.assessment.survey import Survey
+from incrsyn.base.arrays import Array
+from incrsyn.margins.responses import Responses
+from incrsyn.margins.survey import Survey
 from incrsyn.plots.canvas import COLOURS, default_style, label, legend, literal, panels, png
 from incrsyn.spec.model import Spec
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.design import Design
 from incrsyn.embedding.labels import variable_label
 from incrsyn.plant.generalized import GeneralizedPlant

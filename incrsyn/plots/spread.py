@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.design import Design
 from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, panels, png, time_label
 from incrsyn.plots.runs import shown_outputs

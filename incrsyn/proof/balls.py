@@ -7,7 +7,7 @@ import math
 import numpy as np
 from flint import arb, arb_mat
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 
 # Bits.
 PRECISION = 128

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
-from incrsyn import deadline
-from incrsyn.arrays import Array, round_down
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array, round_down
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import ONE

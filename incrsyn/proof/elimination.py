@@ -17,8 +17,8 @@ import numpy as np
 from flint import arb_mat
 from scipy.linalg import block_diag, qr
 
-from incrsyn import deadline
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.embedding.system import System
 from incrsyn.proof.balls import balls, middles, rounded
 from incrsyn.proof.storage_function import NormForm, Storage

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from flint import arb, arb_mat
 
-from incrsyn import deadline
-from incrsyn.arrays import Array
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array
 from incrsyn.proof.balls import balls, middles, norm_bound, whitening
 from incrsyn.proof.elimination import CONSTANT, Condition
 from incrsyn.proof.storage_function import Multipliers

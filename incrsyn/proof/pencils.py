@@ -10,8 +10,8 @@ import numpy as np
 from flint import arb
 from scipy.linalg import block_diag
 
-from incrsyn import deadline
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.intervals.interpolation import Patch
 from incrsyn.proof.balls import balls, middles, norm_bound, whitening
 from incrsyn.proof.elimination import CONSTANT, Condition, Feature

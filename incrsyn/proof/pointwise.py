@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from flint import ctx
 
-from incrsyn.arrays import Array, round_down
+from incrsyn.base.arrays import Array, round_down
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.system import System
 from incrsyn.lmi.objectives import Objective

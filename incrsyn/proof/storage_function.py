@@ -8,7 +8,7 @@ import numpy as np
 from flint import arb
 from sympy import Expr
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.lmi.objectives import Objective
 from incrsyn.proof.balls import balls, entries, is_positive
 

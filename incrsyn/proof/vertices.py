@@ -9,8 +9,8 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 from scipy.linalg import block_diag
 
-from incrsyn import deadline
-from incrsyn.arrays import Array, round_down
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array, round_down
 from incrsyn.embedding.system import System, quarters
 from incrsyn.lmi.objectives import Certificate, Level, Objective, output_factor
 from incrsyn.proof.balls import balls, entries, is_positive, middles, precision_for, rounded, whitening

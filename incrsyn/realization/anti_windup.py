@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from sympy import Symbol
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.design import Design
 from incrsyn.expressions.terms import ONE, names_of, nonlinear_terms, terms_of
 from incrsyn.intervals.region import Bounds, Region

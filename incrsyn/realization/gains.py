@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.design import Design, PointwiseLaw, VertexLaw
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.expressions.program import Program

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.embedding.form import AffineForm
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.program import Program

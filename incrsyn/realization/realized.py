@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.design import Design, ObserverGain
 from incrsyn.embedding.estimation import estimate_name, observer_equations
 from incrsyn.equilibria.set_point import SteadyEquations

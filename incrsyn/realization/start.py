@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.design import Design
 from incrsyn.equilibria.newton import Equations, compiled
 from incrsyn.equilibria.set_point import SteadyEquations

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from incrsyn.assessment.frozen_loops import FrozenLoop
-from incrsyn.assessment.ports import Ports
-from incrsyn.assessment.survey import Survey, survey
 from incrsyn.controller import Controller, design_of
 from incrsyn.design import Design
 from incrsyn.errors import InputError
 from incrsyn.lmi.frozen import frozen_gain
+from incrsyn.margins.frozen_loops import FrozenLoop
+from incrsyn.margins.ports import Ports
+from incrsyn.margins.survey import Survey, survey
 from incrsyn.review.model_error import ModelError
 from incrsyn.simulation.run import Run, simulate
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from incrsyn import limits
-from incrsyn.assessment.frozen_loops import FrozenLoop, frozen_loops, loop_at_centre
-from incrsyn.assessment.ports import Ports
+from incrsyn.base import limits
+from incrsyn.base.deadline import Progress
 from incrsyn.controller import Controller, realized_of
-from incrsyn.deadline import Progress
 from incrsyn.errors import IncrsynError, InputError
+from incrsyn.margins.frozen_loops import FrozenLoop, frozen_loops, loop_at_centre
+from incrsyn.margins.ports import Ports
 from incrsyn.review.evidence import Evidence, Measured, measured
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import model_error

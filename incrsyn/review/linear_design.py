@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from incrsyn import deadline
+from incrsyn.base import deadline
 from incrsyn.controller import Controller, design_of
+from incrsyn.diagnosis.solving import solve
 from incrsyn.embedding.model import bounded
 from incrsyn.embedding.system import System
-from incrsyn.synthesis.routes import solve, solvers_to_try
 from incrsyn.synthesis.task import Task
 
 # The comparison is not worth a longer wait.
@@ -28,5 +28,5 @@ def linear_design(controller: Controller, centre: System) -> Controller:
     form = replace(design.form, psi=(), system=system, remainder=exact, nonlinearities=())
     with deadline.limited(_SECONDS):
         task = Task(bounded(form, design.plant.region), design.objective, design.spec.settings.backoff)
-        found = solve(task, "projection", solvers_to_try(task, None))
+        found = solve(task, "projection", None)
     return Controller(replace(design, form=form, law=found.law), controller.realization)

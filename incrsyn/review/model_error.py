@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import Array
-from incrsyn.assessment.frozen_loops import FrozenLoop
-from incrsyn.assessment.margins import disk_margin
-from incrsyn.assessment.ports import Ports
+from incrsyn.base.arrays import Array
 from incrsyn.batch.workers import completed
 from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.design import Design
 from incrsyn.errors import InputError
+from incrsyn.margins.frozen_loops import FrozenLoop
+from incrsyn.margins.ports import Ports
+from incrsyn.margins.stability_margins import disk_margin
 from incrsyn.plots.spread import Traces, traces_of
 from incrsyn.simulation.changed_plant import changed_plant
 from incrsyn.simulation.run import simulate

@@ -11,6 +11,7 @@ import jinja2
 import yaml
 
 from incrsyn import __version__
+from incrsyn.base.wording import in_words, printable
 from incrsyn.controller import realized_of
 from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.plots.frequency import frequency_figure
@@ -20,7 +21,6 @@ from incrsyn.plots.spread import spread_figure
 from incrsyn.review import tables, verdict
 from incrsyn.review.evidence import Evidence
 from incrsyn.spec.model import Spec
-from incrsyn.wording import in_words, printable
 
 
 def _printable(value: object) -> object:

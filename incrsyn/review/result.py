@@ -6,9 +6,9 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from incrsyn.assessment.margins import LoopMargins
 from incrsyn.controller import realized_of
 from incrsyn.guarantee.assumptions import assumptions_of
+from incrsyn.margins.stability_margins import LoopMargins
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
 from incrsyn.review.page import page

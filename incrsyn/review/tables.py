@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from incrsyn.assessment.margins import LoopMargins
-from incrsyn.assessment.survey import Survey
+from incrsyn.base.wording import in_words
+from incrsyn.margins.stability_margins import LoopMargins
+from incrsyn.margins.survey import Survey
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
 from incrsyn.simulation.metrics import METRICS
 from incrsyn.simulation.run import Run
 from incrsyn.spec.model import Spec
-from incrsyn.wording import in_words
 
 NONE = "–"
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from incrsyn.assessment.loop_cautions import THIN
+from incrsyn.base.wording import in_words
 from incrsyn.design import Design
 from incrsyn.guarantee import sentences
 from incrsyn.guarantee.assumptions import Assumptions
+from incrsyn.margins.loop_cautions import THIN
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
-from incrsyn.wording import in_words
 
 # A disk margin that allows a third less gain or 23 degrees. Below it, a model must be better than most are.
 MODEST = 0.4

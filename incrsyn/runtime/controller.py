@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.runtime.deployment import Deployment
 from incrsyn.runtime.feedback import feedback
 from incrsyn.runtime.start import begin, hold, ramp

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.equilibria.newton import Equations
 from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.expressions.program import Program

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.runtime.deployment import Deployment
 from incrsyn.runtime.state import State, Status
 

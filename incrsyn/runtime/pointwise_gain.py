@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array, blend
+from incrsyn.base.arrays import Array, blend
 from incrsyn.expressions.program import Program
 
 # Where the conditions fail, rho is drawn toward that of the anchor state, keeping these shares of the distance in turn.

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 
 # As a share of a range: how far past a limit a steady state may lie by rounding.
 ROUNDING = 1e-9

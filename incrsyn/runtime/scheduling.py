@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.program import Program
 from incrsyn.intervals.region import Region
 from incrsyn.runtime.path_mean import PathMean

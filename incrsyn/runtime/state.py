@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass, replace
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 
 
 class Status(enum.IntFlag):

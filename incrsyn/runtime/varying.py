@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.runtime.state import State, Status
 
 # As a share of a parameter's size: by how much it may pass its range or its rate through rounding.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array, blend
+from incrsyn.base.arrays import Array, blend
 from incrsyn.expressions.program import Program
 
 # As a share of the set's depth: how far outside a facet rho may lie by rounding.

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
+from incrsyn.base.wording import fresh_name
 from incrsyn.expressions.program import Program
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.simulation.loop import Loop, Trace
-from incrsyn.wording import fresh_name
 
 # As text, a number takes ten times its memory in the table.
 _ROWS_AT_ONCE = 2048

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.expressions.program import Program
 from incrsyn.plant.discretization import arrived

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.expressions.program import Program
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import Wiring

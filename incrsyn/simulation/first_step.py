@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.errors import InputError
 from incrsyn.planning.steady_state import SteadyState
 from incrsyn.plant.start import initial_states

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.errors import InputError
 from incrsyn.planning.inputs import Inputs
 from incrsyn.planning.steady_state import SteadyState

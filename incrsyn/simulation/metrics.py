@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.simulation.columns import column_names, errors_of
 from incrsyn.simulation.loop import Loop, Trace
 from incrsyn.simulation.step_response import Events, Response, jumps_of, responses_of

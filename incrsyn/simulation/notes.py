@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
+from incrsyn.base.wording import in_words
 from incrsyn.guarantee.assumptions import Assumptions
 from incrsyn.guarantee.gaps import without_integrator
 from incrsyn.guarantee.sentences import listed
@@ -17,7 +18,6 @@ from incrsyn.simulation.loop import Loop, Trace
 from incrsyn.simulation.metrics import Judged
 from incrsyn.simulation.outcome import Leftover, spoilt_by
 from incrsyn.simulation.step_response import wrong_way
-from incrsyn.wording import in_words
 
 # A start in the wrong direction is worth a word from this share of the step on.
 _WRONG_WAY = 0.1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array, spectral_radius
+from incrsyn.base.arrays import Array, spectral_radius
 from incrsyn.guarantee.assumptions import Assumptions
 from incrsyn.runtime.state import Status
 from incrsyn.simulation.loop import Loop, Trace

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.guarantee.assumptions import assumptions_of

@@ -9,21 +9,21 @@ from graphlib import CycleError
 import sympy
 from sympy import Expr, Rational
 
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.errors import InputError
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import RESERVED
 from incrsyn.expressions.saturation import unclipped
 from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.spec import schema
-from incrsyn.spec.delays import DelayLines
 from incrsyn.spec.document import Where
-from incrsyn.spec.filters import outputs_of_filters, read_filter
+from incrsyn.spec.forms.delays import DelayLines
+from incrsyn.spec.forms.filters import outputs_of_filters, read_filter
+from incrsyn.spec.forms.plant import plant_definitions, read_plant
+from incrsyn.spec.forms.shared_poles import with_poles_once
+from incrsyn.spec.forms.varying_filters import VaryingFilter, blocks_of
 from incrsyn.spec.model import Channels, Diagram, Filter, upstream
-from incrsyn.spec.plant import plant_definitions, read_plant
 from incrsyn.spec.scope import OUTPUT, STATE, TERM, VARYING, Scope
-from incrsyn.spec.shared_poles import with_poles_once
-from incrsyn.spec.varying_filters import VaryingFilter, blocks_of
 
 _DEFINE_IT = "Define it under `signals`, `filters`, `plant.outputs` or `channels`."
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.errors import Finding, InputError
 
 Where = tuple[str | int, ...]

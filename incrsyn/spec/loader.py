@@ -11,16 +11,16 @@ from typing import Any
 
 import sympy
 
-from incrsyn import limits
+from incrsyn.base import limits
+from incrsyn.base.files import read_text
 from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.expressions.parser import normalized
 from incrsyn.expressions.saturation import unclipped
-from incrsyn.files import read_text
 from incrsyn.spec import ranges, schema
 from incrsyn.spec.diagram import declare_names, read_diagram
 from incrsyn.spec.document import Source, parse_yaml
+from incrsyn.spec.forms.plant import FORMS
 from incrsyn.spec.model import Diagram, Spec
-from incrsyn.spec.plant import FORMS
 from incrsyn.spec.scenarios import may_be_states, read_scenarios, read_tables
 from incrsyn.spec.scope import Scope
 from incrsyn.spec.settings import read_decay, read_observer, read_settings

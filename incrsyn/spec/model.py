@@ -8,7 +8,7 @@ from typing import Any
 
 from sympy import Expr, Rational, Symbol
 
-from incrsyn.arrays import Array, round_up
+from incrsyn.base.arrays import Array, round_up
 from incrsyn.errors import Finding
 from incrsyn.expressions.algebra import brief
 from incrsyn.expressions.terms import names_of

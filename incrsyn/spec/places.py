@@ -7,12 +7,12 @@ from contextlib import contextmanager
 
 from sympy import Expr
 
+from incrsyn.base.wording import shortened
 from incrsyn.errors import Finding, IncrsynError
 from incrsyn.expressions.algebra import measure, naming
 from incrsyn.expressions.terms import names_of, nonlinear_terms
 from incrsyn.spec.document import Where
 from incrsyn.spec.model import Diagram, Spec, upstream
-from incrsyn.wording import shortened
 
 _LONGEST_SENTENCE = 700
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from sympy import Symbol
 
-from incrsyn import limits
-from incrsyn.arrays import Array
+from incrsyn.base import limits
+from incrsyn.base.arrays import Array
+from incrsyn.base.files import design_stem, file_stem
 from incrsyn.errors import InputError
-from incrsyn.files import design_stem, file_stem
 from incrsyn.spec import schema
 from incrsyn.spec.fields import STEADY
 from incrsyn.spec.model import Diagram, Scenario

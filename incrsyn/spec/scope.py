@@ -11,7 +11,8 @@ from graphlib import CycleError, TopologicalSorter
 import sympy
 from sympy import Expr, Rational
 
-from incrsyn import limits
+from incrsyn.base import limits
+from incrsyn.base.wording import fresh_name, shortened
 from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.expressions.algebra import measure
 from incrsyn.expressions.functions import NO_END, ExpressionError
@@ -20,7 +21,6 @@ from incrsyn.expressions.saturation import unclipped
 from incrsyn.expressions.terms import names_of
 from incrsyn.spec.document import Source, Where
 from incrsyn.spec.misplaced import right_place
-from incrsyn.wording import fresh_name, shortened
 
 STATE, OUTPUT, TERM, VARYING = "a state", "a plant output", "a term", "a varying parameter"
 _INFINITY = re.compile(r"([-+]?)\.?(?:inf|infinity|∞)", re.IGNORECASE)

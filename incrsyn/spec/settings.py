@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from sympy import Rational
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.spec import schema
 from incrsyn.spec.model import Channels, ObserverRequest, Settings
 from incrsyn.spec.scope import Scope

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from sympy import Rational
 
-from incrsyn import limits
+from incrsyn.base import limits
 from incrsyn.errors import Finding
 from incrsyn.spec import schema
 from incrsyn.spec.diagram import definitions

@@ -9,10 +9,10 @@ from collections.abc import Collection
 from decimal import Decimal
 from pathlib import Path
 
-from incrsyn import limits
+from incrsyn.base import limits
+from incrsyn.base.files import read_text
 from incrsyn.errors import Finding, InputError, did_you_mean
 from incrsyn.expressions.parser import normalized
-from incrsyn.files import read_text
 from incrsyn.spec.clocks import UNIT, Clock, clock_of, seconds_since_first
 from incrsyn.spec.time_units import plain_unit, seconds_in
 

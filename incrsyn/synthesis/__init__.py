@@ -1,1 +1,1 @@
-"""From an LPV model to a proven `Design`, or to the reason why there is none."""
+"""From an LPV model to a proven control law: the families of LMIs, and the routes that solve them."""

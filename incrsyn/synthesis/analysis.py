@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn.arrays import symmetric_power
+from incrsyn.base.arrays import symmetric_power
 from incrsyn.lmi.affine import Matrix
 from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Level

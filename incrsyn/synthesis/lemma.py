@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import positive_or_one
+from incrsyn.base.arrays import positive_or_one
 from incrsyn.lmi.affine import Matrix, block, symmetric
 from incrsyn.lmi.conditions import Certified, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Level

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.embedding.system import System
 from incrsyn.expressions.terms import nonlinear_terms
 from incrsyn.lmi.scaling import diagonal_units

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from incrsyn import deadline
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.design import Law, ObserverGain, VertexLaw
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.estimation import ErrorDynamics, corners_of, error_dynamics, estimation_region, unknown_variables

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr
 
-from incrsyn import deadline, limits
-from incrsyn.arrays import Array, round_up
+from incrsyn.base import deadline, limits
+from incrsyn.base.arrays import Array, round_up
 from incrsyn.design import PointwiseLaw
 from incrsyn.embedding.model import evaluated
 from incrsyn.embedding.schedule import Schedule

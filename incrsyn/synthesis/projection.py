@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 from scipy.linalg import block_diag
 
-from incrsyn.arrays import Array, positive_or_one, symmetric_power
+from incrsyn.base.arrays import Array, positive_or_one, symmetric_power
 from incrsyn.embedding.system import System, quarters
 from incrsyn.lmi.affine import Matrix, SameMatrix, block, symmetric
 from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables, Vertex

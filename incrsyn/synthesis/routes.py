@@ -1,4 +1,4 @@
-"""Chooses the route to a controller, and tries one solver after another.
+"""Chooses the route to a controller.
 
 There are three routes: vertex controllers on a polytope, and a pointwise controller that is proven by boxes or by
 multipliers. They are compared with the floor, which is the least gamma on sampled true states of the region. No proof
@@ -7,25 +7,23 @@ on the whole region can beat the floor. Throughout this file, None means that no
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import nullcontext
 from enum import Enum, auto
 
 import numpy as np
 
-from incrsyn import deadline, limits
+from incrsyn.base import limits
 from incrsyn.embedding.cuts import may_be_loose
 from incrsyn.embedding.schedule import slow_parameters, storage_basis
-from incrsyn.errors import InputError, SolverError, TimeLimitError
+from incrsyn.errors import InputError
 from incrsyn.lmi import search
 from incrsyn.lmi.solvers import DEFAULT_SOLVERS, DENSE, Solver
 from incrsyn.lmi.subproblems import Iterate
-from incrsyn.synthesis import diagnosis, tightening
+from incrsyn.synthesis import tightening
 from incrsyn.synthesis.pointwise_route import by_boxes, by_multipliers, suits_boxes
 from incrsyn.synthesis.scalings import factors_of
 from incrsyn.synthesis.task import Outcome, Task
 from incrsyn.synthesis.tightening import Candidate
-from incrsyn.synthesis.true_states import TrueStates, least_gamma
+from incrsyn.synthesis.true_states import TrueStates, frozen_gamma, least_gamma
 from incrsyn.synthesis.vertex_route import at_vertices, check_size, through_multipliers
 
 # Vertex controllers are kept within this factor of the floor, since their step is simpler. An analysis has no step.
@@ -64,49 +62,24 @@ def solvers_to_try(task: Task, chosen: str | None) -> list[Solver]:
     return [Solver(name) for name in (DENSE,) * is_large + DEFAULT_SOLVERS]
 
 
-def solve(task: Task, method: str, solvers: Sequence[Solver]) -> Outcome:
-    """Find a proven law by the method auto, pointwise, projection or affine, or raise the reason why there is none."""
+def checked_method(task: Task, method: str) -> str:
+    """Return the method that is really used, or refuse one that cannot take this task."""
     if method == "pointwise" and not task.objective.is_one_inequality:
         cause = f"the {task.objective.kind} objective has two inequalities, so its controller cannot be pointwise"
         raise InputError(cause, "Use the method auto or projection.", key=("synthesis",))
     if method in ("auto", "pointwise") and not (task.model.form.psi and task.objective.is_one_inequality):
         method = "projection"
     _check_size(task, method)
-    # Badly posed steps on the way overflow harmlessly: only a proven result is ever returned.
-    with np.errstate(all="ignore"):
-        diagnosis.check_modes(task, diagnosis.EXACTLY)
-        for solver in solvers:
-            deadline.stage(f"solving with {solver.name}")
-            try:
-                with nullcontext() if solver is solvers[0] else deadline.as_fallback():
-                    if outcome := _by_method(task, method, solver):
-                        return outcome
-                    diagnosis.explain_failure(task, solver, with_rates=method in ("auto", "pointwise"))
-            except np.linalg.LinAlgError:
-                continue
-            except TimeLimitError:
-                # A fallback that used up its own share has simply failed.
-                deadline.check()
-    remedies = ["another --solver"] + ["a smaller region"] * bool(task.model.form.psi)
-    remedies += ["--method pointwise"] * (method in ("projection", "affine") and _may_gain_from_states(task))
-    remedies += ["slower sampling" if task.is_analysis else "a little control penalty and sensor noise"]
-    raise SolverError(
-        f"{' and '.join(solver.name for solver in solvers)} found no result that could be certified; a"
-        " solution may exist",
-        f"Try {', '.join(remedies[:-1])}, or {remedies[-1]}.",
-    )
+    return method
 
 
-def _by_method(task: Task, method: str, solver: Solver) -> Outcome | None:
+def by_method(task: Task, method: str, solver: Solver) -> Outcome | None:
+    """Find a proven law with one solver, by the method auto, pointwise, projection or affine."""
     if method in ("projection", "affine"):
         return _vertices_only(task, method, solver)
     if method == "pointwise" or not _has_vertices(task):
         return _pointwise_only(task, solver)
     return _best_route(task, solver)
-
-
-def _may_gain_from_states(task: Task) -> bool:
-    return task.objective.is_one_inequality and may_be_loose(task.model)
 
 
 def _has_vertices(task: Task) -> bool:
@@ -243,5 +216,5 @@ def _is_near_frozen(task: Task, rival: Iterate, factor: float, solver: Solver) -
     """No storage beats the worst frozen value of the parameters, so a richer one cannot gain much near that."""
     if not task.objective.has_gain:
         return rival.gamma < 1 - search.SETTLED
-    frozen = diagnosis.frozen_gamma(task, slow_parameters(task.model.form, task.steps), solver, rival)
+    frozen = frozen_gamma(task, slow_parameters(task.model.form, task.steps), solver, rival)
     return frozen is not None and rival.gamma < frozen * factor

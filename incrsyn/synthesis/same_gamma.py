@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from incrsyn import deadline
-from incrsyn.arrays import Array
+from incrsyn.base import deadline
+from incrsyn.base.arrays import Array
 from incrsyn.design import Law, VertexLaw
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.lmi import search
@@ -43,6 +43,8 @@ class Disturbances:
     least_share: float
     noise: float = 0.0
     load: float = 0.0
+    # Whether each is first sized alone, so that a sensor that the design hardly needs gets much noise.
+    one_by_one: bool = False
 
     def columns(self, conditions: Conditions) -> Array:
         """Their effect on x+ and on y."""
@@ -60,18 +62,23 @@ def at_same_gamma(task: Task, found: Outcome, disturbances: Disturbances) -> Law
     room, own = _TAKEN * (gamma - least), found.optimum.conditions
     columns = disturbances.columns(own)
 
-    def stricter(share: float) -> Iterate:
-        conditions = replace(own, model=own.model.with_disturbances(share * columns), remainder=None)
+    def stricter(further: Array) -> Iterate:
+        conditions = replace(own, model=own.model.with_disturbances(further), remainder=None)
         return replace(found.optimum, conditions=conditions, gamma=np.inf, fallback=None)
 
-    def cost(share: float) -> float:
-        deadline.stage("looking for a tamer controller")
-        return (search.lower_bound(stricter(share), solver) or np.inf) - least
+    def share_of(further: Array) -> float | None:
+        def cost(share: float) -> float:
+            deadline.stage("looking for a tamer controller")
+            return ((search.lower_bound(stricter(share * further), solver) or np.inf) - least) / room
 
-    share = _largest_share(lambda share: cost(share) / room, disturbances.least_share) if room > 0 else None
+        return _largest_share(cost, disturbances.least_share) if room > 0 else None
+
+    if disturbances.one_by_one:
+        columns = columns * [share_of(column[:, None]) or disturbances.least_share for column in columns.T]
+    share = share_of(columns)
     if share is None:
         return None
-    optimum = search.descend(stricter(share), solver)
+    optimum = search.descend(stricter(share * columns), solver)
     if optimum is None or optimum.gamma >= gamma:
         return None
     if isinstance(found.law, VertexLaw):

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from incrsyn import limits
-from incrsyn.arrays import Array, positive_or_one
+from incrsyn.base import limits
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search
 from incrsyn.lmi.affine import Matrix, symmetric

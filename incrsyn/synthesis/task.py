@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from incrsyn.arrays import Array
+from incrsyn.base.arrays import Array
 from incrsyn.design import Law
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from incrsyn import deadline
+from incrsyn.base import deadline
 from incrsyn.embedding.cuts import along_principal_axes, corners_along_principal_axes, cut_off, may_be_loose
 from incrsyn.embedding.model import LpvModel
 from incrsyn.lmi import search

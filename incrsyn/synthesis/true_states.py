@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sympy import Expr
 
-from incrsyn.arrays import Array
-from incrsyn.embedding.cuts import extreme_rows
+from incrsyn.base.arrays import Array
+from incrsyn.embedding.cuts import extreme_rows, extreme_samples
 from incrsyn.embedding.model import SAMPLES, evaluated
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.lmi import search
@@ -20,6 +22,8 @@ from incrsyn.synthesis.task import Task
 DIRECTIONS, FEW_DIRECTIONS = 400, 30
 # A storage that depends on parameters can fail between extremes, so this many other states are taken too.
 INNER_STATES = 300
+# Combinations of frozen parameters that are tried.
+_MOST_FROZEN = 9
 
 
 @dataclass(frozen=True)
@@ -53,3 +57,18 @@ def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | Non
         found = search.minimize(task.start(vertices), solver)
         return found and search.past_plateau(found, solver)
     return search.minimize_on(vertices, near, solver)
+
+
+def frozen_gamma(task: Task, parameters: Sequence[str], solver: Solver, near: Iterate | None) -> float | None:
+    """The worst floor with these parameters held at their ends and middle; None if one of those has no solution."""
+    form, worst = task.model.form, 0.0
+    choices = [np.linspace(*form.plant.range_of(name), 3) for name in parameters]
+    for held in itertools.islice(itertools.product(*choices), _MOST_FROZEN):
+        points = task.model.points[:1000].copy()
+        points[:, [form.arguments.index(name) for name in parameters]] = held
+        values = evaluated(form.psi, form.arguments, points[form.plant.region.contains(form.arguments, points)])[1]
+        if len(values):
+            if (floor := least_gamma(replace(task, steps={}), extreme_samples(values, 100), solver, near)) is None:
+                return None
+            worst = max(worst, floor.gamma)
+    return worst or None

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from incrsyn import deadline
-from incrsyn.arrays import round_up
+from incrsyn.base import deadline
+from incrsyn.base.arrays import round_up
 from incrsyn.design import VertexLaw
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.errors import InputError

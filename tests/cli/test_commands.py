@@ -102,7 +102,7 @@ def test_failures_have_their_code_and_leave_older_files(cli, arguments, code, wo
 
 
 def test_traceback_only_with_debug(cli, monkeypatch):
-    monkeypatch.setattr("incrsyn.designer.embedded", lambda *_: 1 / 0)
+    monkeypatch.setattr("incrsyn.pipeline.embedded", lambda *_: 1 / 0)
     quiet, loud = cli("synthesize", PAPER), cli("synthesize", PAPER, "--debug")
     assert (quiet.code, "--debug" in quiet.err, "Traceback" in quiet.err, "Traceback" in loud.err) == (
         1,

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 import incrsyn
+from incrsyn.base.files import file_stem
 from incrsyn.batch import workers
 from incrsyn.cli import main, terminal
-from incrsyn.files import file_stem
 from incrsyn.spec.document import parse_yaml
 from tests.support import COMMAND, SPECS, saved, shipped, text_of, written
 

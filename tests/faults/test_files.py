@@ -13,10 +13,10 @@ import pytest
 import incrsyn
 from incrsyn import InputError
 from incrsyn.batch import sweep
+from incrsyn.equilibria import trajectory
 from incrsyn.expressions import terms
 from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import Program
-from incrsyn.planning import trajectory
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.plots.canvas import thinned
 from incrsyn.spec.table import read_table

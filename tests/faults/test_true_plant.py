@@ -10,11 +10,12 @@ from scipy.linalg import expm
 
 import incrsyn
 from incrsyn import InfeasibleError, Status
-from incrsyn.assessment.true_loops import true_loops
 from incrsyn.controller import design_of, realized_of
 from incrsyn.expressions.program import Program
+from incrsyn.margins.true_loops import true_loops
 from incrsyn.planning.set_points import set_points
 from incrsyn.plant.generalized import other_samplings, plant_for_synthesis
+from tests.export.harness import compiled
 from tests.faults import controller_file, designed, fault, spec_file
 from tests.support import saved, spec_of
 
@@ -257,3 +258,18 @@ def test_clipping_an_estimate_does_not_cost_a_rotating_frame_its_observer():
         )
         following = estimate - x - 1e-4 * np.array([rates[name] for name in names])
         assert np.linalg.norm(proven.factor @ following) <= proven.decay * np.linalg.norm(proven.factor @ error)
+
+
+def test_c_shares_three_controls_between_two_outputs_as_python_does():
+    """The states have no range, and the first set-point lies in a corner of the limits."""
+    plant = {"inputs": "a, b, c", "next": {"x": "0.5*x + a + 0.5*b + 0.1*c", "y": "0.5*y + 0.1*a + 0.4*b + 0.6*c"}}
+    channels = {"references": "r, q", "controls": "a, b, c", "measurements": "e, f", "tracking": "e, f"}
+    document = {"plant": plant, "signals": {"e": "r - x", "f": "q - y"}}
+    document |= {"channels": channels | {"performance": "e, f, a, b, c"}, "limits": {name: [0, 1] for name in "abc"}}
+    controller = incrsyn.synthesize(spec_of(document))
+    code, gains = compiled(controller), np.array([[2, 1, 0.2], [0.2, 0.8, 1.2]])
+    for u in [np.zeros(3), *np.random.default_rng(0).uniform(0.01, 0.99, (200, 3))]:
+        r, q = gains @ u
+        inputs = {"x": r, "y": q, "r": r, "q": q}
+        assert code.step(inputs) == pytest.approx(controller.step(inputs), abs=1e-7)
+        assert not (controller.status | code.status) & Status.UNREACHABLE

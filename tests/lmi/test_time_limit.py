@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from incrsyn import deadline
+from incrsyn.base import deadline
 from incrsyn.errors import SolverError, TimeLimitError
 from incrsyn.lmi import solver_process, solvers
 from incrsyn.lmi.cones import Cone, pack

@@ -95,7 +95,7 @@ def test_a_loop_that_the_true_dead_time_makes_unstable_is_a_failed_design(tf, we
         with pytest.raises(incrsyn.InfeasibleError, match="with the true dead time this loop is unstable"):
             incrsyn.synthesize(spec)
         # A file of an earlier release may hold such a controller.
-        monkeypatch.setattr("incrsyn.designer.true_loops", lambda _: None)
+        monkeypatch.setattr("incrsyn.pipeline.true_loops", lambda _: None)
     controller = incrsyn.synthesize(spec)
     assert (abs(incrsyn.simulate(controller, "step").columns["e"][-20:]).max() < 0.01) == is_stable
     assert any("this loop is unstable" in warning.cause for warning in controller.warnings) != is_stable

@@ -14,9 +14,9 @@ import yaml
 from distributed import LocalCluster
 
 import incrsyn
-from incrsyn.assessment.frozen_loops import loop_at_centre
 from incrsyn.controller import design_of, realized_of
 from incrsyn.guarantee.assumptions import assumptions_of
+from incrsyn.margins.frozen_loops import loop_at_centre
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import MOST_CORNERS, _corners
 from incrsyn.review.page import _spec_text

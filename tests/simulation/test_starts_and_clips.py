@@ -60,6 +60,6 @@ def test_a_clip_among_the_signals_is_deployed():
 
 def test_a_controller_that_the_true_dead_time_makes_unstable_says_so(monkeypatch):
     # Only an earlier release writes such a controller.
-    monkeypatch.setattr("incrsyn.designer.true_loops", lambda _: None)
+    monkeypatch.setattr("incrsyn.pipeline.true_loops", lambda _: None)
     controller = incrsyn.synthesize(loop({"tf": {"y": "exp(-4*s)/(0.5*s + 1)*u"}}))
     assert any("this loop is unstable" in warning.cause for warning in controller.warnings)

@@ -135,7 +135,7 @@ def test_the_levitator_follows_its_whole_travel():
 def test_a_time_limit_names_the_stage_that_it_ran_out_in(stage, monkeypatch):
     def run_out(doing):
         if doing.startswith(stage):
-            monkeypatch.setattr("incrsyn.deadline.time.monotonic", lambda: 1e12)
+            monkeypatch.setattr("incrsyn.base.deadline.time.monotonic", lambda: 1e12)
 
     with pytest.raises(incrsyn.SolverError, match=f"ran out while {stage}"):
         incrsyn.synthesize(variant("van_der_pol"), method="pointwise", time_limit=1e6, progress=run_out)

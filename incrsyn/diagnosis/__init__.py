@@ -1,0 +1,1 @@
+"""Why a design has no solution, and what would have one."""

@@ -1,0 +1,31 @@
+"""The failures that another attempt, or a change to the spec, may mend. Each carries the task that has failed."""
+
+from __future__ import annotations
+
+from incrsyn.errors import InfeasibleError, SolverError
+from incrsyn.synthesis.task import Task
+
+
+class RegionTooWide(InfeasibleError):
+    """The cause lies in a part of the region, so a smaller one may have a solution."""
+
+    def __init__(self, cause: str, remedy: str, task: Task, may_be_sampling: bool = True) -> None:
+        super().__init__(cause, remedy)
+        self.task, self.may_be_sampling = task, may_be_sampling
+
+
+class CoarseSampling(InfeasibleError):
+    """The sampled model is too far from the differential equation for a design on it to be of use."""
+
+    def __init__(self, seen: str, task: Task, point: dict[str, float] | None = None) -> None:
+        """`point` is where a loop on the exactly sampled plant is unstable, if that is what was seen."""
+        super().__init__(f"the sampling is too coarse for this plant: {seen}", "Use a shorter sample_time.")
+        self.task, self.point, self.may_be_sampling = task, point, True
+
+
+class NothingCertified(SolverError):
+    """No solver found a result that could be proven, and no cause was found."""
+
+    def __init__(self, cause: str, remedy: str, task: Task | None = None) -> None:
+        super().__init__(cause, remedy)
+        self.task = task

@@ -1,0 +1,89 @@
+"""Stability margins of a frozen loop at the plant's input. Frequencies are in radians a step, and delays in steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from incrsyn.base.arrays import Array
+from incrsyn.lmi.frozen import angle_grid, frequency_response, frozen_gain
+from incrsyn.margins.ports import Matrices, PortLoop
+
+# Frequencies on a logarithmic scale, and evenly spaced ones, between which a dead time's phase turns only a little.
+_LOGARITHMIC, _EVEN = 200, 100
+# Steps of the secant rule on each crossing.
+_REFINEMENTS = 4
+# A loop that fails only at a gain factor beyond this, or below its inverse, has a pole or zero on the unit circle.
+_ENDLESS = 1e9
+
+
+@dataclass(frozen=True)
+class LoopMargins:
+    """For a change at one actuator, with the other loops closed. An unstable loop has none."""
+
+    disk: float
+    # The loop stays stable for gain factors between these two.
+    gain_down: float
+    gain_up: float
+    # In degrees, either way.
+    phase: float
+    delay: float
+    # The highest frequency at which the loop's gain is 1.
+    crossover: float | None
+
+
+def disk_margin(sensitivity: Matrices) -> float:
+    """1 / ||S - I/2||: zero for an unstable loop, and 2 for one without realized."""
+    A, B, C, D = sensitivity
+    return 1 / frozen_gain("l2", A, B, C, D - np.eye(len(D)) / 2)
+
+
+def loop_margins(loop: PortLoop) -> list[LoopMargins]:
+    """One for each actuator."""
+    if not loop.is_stable:
+        return [LoopMargins(0.0, 1.0, 1.0, 0.0, 0.0, None)] * loop.actuators
+    A, B, C, D = loop.sensitivity
+    angles = np.union1d(angle_grid(A, _LOGARITHMIC), np.linspace(0, np.pi, _EVEN))
+    responses = frequency_response(A, B, C, D, angles)
+    return [
+        _one_loop((A, B[:, [i]], C[[i]], D[np.ix_([i], [i])]), angles, responses[:, i, i])
+        for i in range(loop.actuators)
+    ]
+
+
+def _one_loop(sensitivity: Matrices, angles: Array, S: Array) -> LoopMargins:
+    """All is read off S = 1/(1 + L), which unlike L is finite at every frequency."""
+    # A gain factor k puts a pole on the unit circle where k L = -1. L is real also at both ends of the grid.
+    real = np.r_[S[0], _crossings(sensitivity, angles[1:-1], S[1:-1], np.imag)[1], S[-1]].real
+    with np.errstate(divide="ignore"):
+        factors = real / (real - 1)
+    down = factors[(factors > 1 / _ENDLESS) & (factors < 1)].max(initial=0.0)
+    up = factors[(factors > 1) & (factors < _ENDLESS)].min(initial=math.inf)
+
+    # |L| = 1 where the real part of S is 1/2.
+    crossovers, there = _crossings(sensitivity, angles, S, lambda values: values.real - 0.5)
+    lag = np.angle(1 - 1 / there)
+    phase = np.degrees(np.abs(lag)).min(initial=math.inf)
+    delay = (lag % (2 * np.pi) / crossovers).min(initial=math.inf)
+    if S[-1].real < 0.5:
+        # With |L| > 1 at Nyquist, one step turns the sign of a gain that the loop cannot do without.
+        delay = min(delay, 1.0)
+    highest = float(crossovers.max()) if len(crossovers) else None
+    return LoopMargins(disk_margin(sensitivity), float(down), float(up), float(phase), float(delay), highest)
+
+
+def _crossings(system: Matrices, angles: Array, values: Array, level: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The angles at which `level` of the response changes its sign, and the response there."""
+    levels = level(values)
+    before = np.flatnonzero((levels[:-1] > 0) != (levels[1:] > 0))
+    low, high, at_low, at_high = angles[before], angles[before + 1], levels[before], levels[before + 1]
+    for _ in range(_REFINEMENTS):
+        root = low + (high - low) * at_low / (at_low - at_high)
+        response = frequency_response(*system, root)[:, 0, 0]
+        is_before = (level(response) > 0) == (at_low > 0)
+        low, at_low = np.where(is_before, (root, level(response)), (low, at_low))
+        high, at_high = np.where(is_before, (high, at_high), (root, level(response)))
+    return root, response
