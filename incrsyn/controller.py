@@ -39,40 +39,42 @@ class Controller:
 
     @property
     def spec(self) -> Spec:
+        """The spec that the controller was designed from."""
         return self._design.spec
 
     @property
     def design(self) -> str:
-        """`incremental` or `standard`."""
+        """The kind of design: `incremental` or `standard`."""
         return self._design.kind
 
     @property
     def gamma(self) -> float | None:
-        """The proven bound; None for passivity and (Q, S, R), which have none."""
+        """The proven bound on the closed loop's gain; None for passivity and (Q, S, R), which have none."""
         return self._design.law.gamma if self._design.objective.has_gain else None
 
     @property
     def sample_time(self) -> float:
+        """The time between two steps, in the spec's unit of time."""
         return float(self.spec.sample_time)
 
     @property
     def realization(self) -> str:
-        """`trajectory` or `velocity`."""
+        """The realization that the step runs: `trajectory` or `velocity`."""
         return self._realized.realization
 
     @cached_property
     def warnings(self) -> tuple[Finding, ...]:
-        """What to look at before using it: the spec's warnings, and those about the design."""
+        """The warnings to read before using the controller: the spec's, and those about the design."""
         return (*self.spec.warnings, *cautions(self._realized))
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The sensors, the references, the varying parameters, and what it needs and cannot get from those."""
+        """The names of the step's inputs: sensors, references, varying parameters, and what else it needs."""
         return tuple(self._realized.signals.inputs)
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """The plant inputs that it drives."""
+        """The names of the step's outputs, which are the plant inputs that the controller drives."""
         return tuple(self._realized.signals.outputs)
 
     def realized(self, realization: str) -> Controller:
@@ -82,7 +84,7 @@ class Controller:
         return other
 
     def reset(self, initial: Mapping[str, float] | None = None) -> None:
-        """Start again. `initial` sets states of the controller's filters, such as an inserted input filter."""
+        """Reset the controller's state. `initial` sets states of its filters, such as an inserted input filter."""
         state, filters = self._deployment.reset(), self._deployment.signals.filters
         for name, value in (initial or {}).items():
             if name not in filters:
@@ -92,9 +94,10 @@ class Controller:
         self._state, self.status = state, Status.OK
 
     def take_over(self, outputs: Mapping[str, float]) -> None:
-        """The next step gives the actuators these, their present values, and later ones go on without a jump.
+        """Prepare a bumpless transfer from `outputs`, the actuators' present values.
 
-        Under manual control, call it before every step: an observer then keeps up with the plant.
+        The next step gives the actuators these values, and later ones go on without a jump. Under manual control,
+        call it before every step: an observer then keeps up with the plant.
         """
         names = self.outputs
         if not all(name in outputs and np.isfinite(outputs[name]) for name in names):
@@ -108,7 +111,10 @@ class Controller:
         return {self.outputs[place]: value for place, value in fixed.items()}
 
     def step(self, inputs: Mapping[str, float], target: ArrayLike | None = None) -> dict[str, float]:
-        """This sample's outputs. `target` is a row of `steady_state`; without it the references are a set-point."""
+        """Advance the controller by one sample, and return its outputs by name.
+
+        `target` is a row of `steady_state`; without it the references are a set-point.
+        """
         deployment = self._deployment
         state, names = self._state or deployment.reset(), deployment.signals.inputs
         values = np.array([inputs.get(name, np.nan) for name in names], dtype=float)
@@ -135,7 +141,7 @@ class Controller:
 
 
 def design_of(controller: Controller) -> Design:
-    """For the rest of the package; the design's layout is no part of the public API."""
+    """Return a controller's design. This is for the rest of the package: its layout is no part of the public API."""
     return controller._design
 
 

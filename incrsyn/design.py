@@ -20,7 +20,7 @@ from incrsyn.spec.model import Spec
 
 @dataclass(frozen=True)
 class VertexLaw:
-    """A controller at each vertex of a scheduling set; the step blends them."""
+    """A gain-scheduled control law: a controller at each vertex of a scheduling set, which the step blends."""
 
     polytope: Polytope
     # [[A, B], [C, D]] at each vertex, of shape (vertices, states + controls, states + measurements).
@@ -29,23 +29,27 @@ class VertexLaw:
 
     @property
     def ranges(self) -> Ranges:
+        """The range of each scheduling variable over the polytope."""
         return self.polytope.ranges
 
     @property
     def gamma(self) -> float:
+        """The proven performance level."""
         return float(self.certificate.level.gamma)
 
     @property
     def margin(self) -> float:
+        """A proven lower bound on the LMIs' eigenvalues, with their diagonals scaled to one."""
         return self.certificate.margin
 
     @property
     def proof(self) -> str:
+        """Where the certificate is proven, in words."""
         return f"at {len(self.gains)} {'vertex' if len(self.gains) == 1 else 'vertices'}"
 
     @property
     def factor(self) -> Array:
-        """H, with the storage |H @ (x, xc)|^2."""
+        """The matrix H of the storage function V = |H @ (x, xc)|^2."""
         return self.certificate.factor
 
     @property
@@ -70,7 +74,7 @@ class VertexLaw:
 
 @dataclass(frozen=True)
 class PointwiseLaw:
-    """A storage from which the step computes its controller."""
+    """A control law that computes its gain at each step, from a proven storage function."""
 
     # Proven to hold each scheduling variable on the region.
     ranges: Ranges
@@ -82,21 +86,24 @@ class PointwiseLaw:
 
     @property
     def gamma(self) -> float:
+        """The proven performance level."""
         return self.claim.gamma
 
     @property
     def proof(self) -> str:
+        """Where and how the certificate is proven, in words."""
         if self.claim.multipliers:
             return f"on the whole region by {len(self.claim.multipliers.owners)} multipliers"
         return f"on the whole region in {self.boxes:,} {'box' if self.boxes == 1 else 'boxes'}"
 
     @property
     def factor(self) -> Array:
+        """The matrix H of the storage V = |H @ (x, xc)|^2; that of the constant term, if V depends on parameters."""
         return self.claim.storage.factor
 
     @property
     def vertices(self) -> int:
-        """Zero: it has no vertex controllers."""
+        """The number of vertex controllers, which is zero."""
         return 0
 
     @property
@@ -120,7 +127,10 @@ Law = VertexLaw | PointwiseLaw
 
 @dataclass(frozen=True)
 class ObserverGain:
-    """|factor @ estimation error| shrinks by `decay` at each step. `gain` acts on the readings of `errors`."""
+    """A proven observer gain, with the Lyapunov function of its estimation error.
+
+    |factor @ estimation error| shrinks by `decay` at each step. `gain` acts on the readings of `errors`.
+    """
 
     errors: ErrorDynamics
     gain: Array
@@ -132,6 +142,8 @@ class ObserverGain:
 
 @dataclass(frozen=True)
 class Design:
+    """A finished design: the spec, its LPV form, the proven control law and any observer."""
+
     spec: Spec
     # `incremental` or `standard`.
     kind: str
@@ -143,6 +155,7 @@ class Design:
 
     @property
     def plant(self) -> GeneralizedPlant:
+        """The generalized plant that the design is for."""
         return self.form.plant
 
     @property
@@ -152,18 +165,21 @@ class Design:
 
     @property
     def objective(self) -> Objective:
+        """The performance objective that the spec asks for."""
         return objective_of(self.spec)
 
     @property
     def is_incremental(self) -> bool:
+        """Whether this is the incremental design, and not the standard LPV one."""
         return self.kind == "incremental"
 
     @property
     def estimated_disturbances(self) -> list[int]:
-        """Their places in w."""
+        """The indices in w of the disturbances that the observer estimates."""
         names = self.spec.observer.disturbances if self.observer and self.spec.observer else ()
         return [self.plant.written.channels.outside.index(name) for name in names]
 
 
 def objective_of(spec: Spec) -> Objective:
+    """Return the performance objective of a spec's settings."""
     return Objective(spec.settings.objective, spec.settings.decay, spec.settings.qsr)

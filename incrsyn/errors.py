@@ -50,6 +50,7 @@ class InputError(IncrsynError):
 
     @classmethod
     def of(cls, findings: Iterable[Finding]) -> InputError:
+        """Build one error from several findings, leaving out repeats."""
         error = cls("", "")
         error.findings = list(dict.fromkeys(findings))
         return error
@@ -100,6 +101,7 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
+    """Return the known word that is most like this one, ignoring case; None if none is near."""
     folded = {name.casefold(): name for name in known}
     matches = get_close_matches(word.casefold()[:80], folded, n=1, cutoff=0.5 if len(word) < 3 else 0.6)
     return folded[matches[0]] if matches else None

@@ -24,11 +24,12 @@ def blend(weights: Array, stack: Array) -> Array:
 
 
 def spectral_radius(matrix: Array) -> float:
+    """Return the largest magnitude of the matrix's eigenvalues; zero if it is empty."""
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
 
 
 def positive_or_one(sizes: Array) -> Array:
-    """Sizes fit to divide by."""
+    """Replace each size that is not positive and finite by 1, so that all are fit to divide by."""
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
 
 
@@ -41,5 +42,6 @@ def round_down(value: float, digits: int) -> float:
 
 
 def round_up(value: float, digits: int) -> float:
+    """Round a positive number up to this many significant digits."""
     exponent = math.floor(math.log10(value)) - digits + 1
     return float(f"{math.ceil(value / 10.0**exponent)}e{exponent}")

@@ -27,6 +27,7 @@ _CLOCK: ContextVar[_Clock | None] = ContextVar("clock", default=None)
 
 @contextmanager
 def limited(seconds: float | None, progress: Progress | None = None) -> Iterator[None]:
+    """Run the block under a time limit in seconds, or none, and report each stage to `progress`."""
     token = _CLOCK.set(_Clock(seconds or math.inf, progress))
     try:
         yield
@@ -36,7 +37,7 @@ def limited(seconds: float | None, progress: Progress | None = None) -> Iterator
 
 @contextmanager
 def _until(limit: Callable[[float, float], float]) -> Iterator[None]:
-    """With an earlier limit, computed from the seconds that are spent and from the present limit."""
+    """Run the block under an earlier limit, computed from the seconds that are spent and the present limit."""
     clock = _CLOCK.get() or _Clock()
     earlier = min(clock.limit, limit(time.monotonic() - clock.started, clock.limit))
     token = _CLOCK.set(replace(clock, limit=earlier))
@@ -47,12 +48,12 @@ def _until(limit: Callable[[float, float], float]) -> Iterator[None]:
 
 
 def as_fallback() -> AbstractContextManager[None]:
-    """With time in proportion to what has been spent: a first-order solver can grind on for minutes in vain."""
+    """Limit a fallback solver's time in proportion to what is spent: a first-order one can run for minutes in vain."""
     return _until(lambda spent, _: 3 * spent + 20)
 
 
 def as_advice() -> AbstractContextManager[None]:
-    """A refusal should come soon, with or without a suggestion. Whoever sets a time limit will wait for one."""
+    """Limit the search for a suggestion, so that a refusal comes soon. A limit that the user set applies instead."""
     started = time.monotonic()
     # Timing a fixed piece of work keeps the effort about the same on a slow or busy machine.
     sum(number * number for number in range(400_000))
@@ -61,7 +62,7 @@ def as_advice() -> AbstractContextManager[None]:
 
 
 def as_optional() -> AbstractContextManager[None]:
-    """With half of what is left, so that the work which must follow still gets done."""
+    """Limit optional work to half of the time that is left, so that the work which must follow still gets done."""
     return _until(lambda spent, limit: (spent + limit) / 2)
 
 
@@ -75,6 +76,7 @@ def stage(doing: str) -> None:
 
 
 def seconds_left() -> float:
+    """Return the seconds until the time limit, which may be infinite. Raise TimeLimitError if none are left."""
     clock = _CLOCK.get()
     left = math.inf if clock is None else clock.started + clock.limit - time.monotonic()
     if clock and left <= 0:

@@ -33,6 +33,7 @@ def _system_can_spell(text: str) -> bool:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Read a file of at most `limit` bytes, or raise InputError with the reason why not."""
     if not _system_can_spell(str(path)):
         # A spec may name a file with letters that the locale lacks. On disk they are almost always UTF-8.
         path = Path(os.fsdecode(str(path).encode(errors="surrogateescape")))
@@ -54,7 +55,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes, path: Path, warnings: list[Finding] | None = None) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252 into text with Unix line ends."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:200]:
         encodings = ["utf-16-be" if data[0:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
@@ -77,7 +78,7 @@ def decode(data: bytes, path: Path, warnings: list[Finding] | None = None) -> st
 
 
 def read_text(path: Path, limit: int, warnings: list[Finding]) -> str:
-    """Typed or pasted text, with the spaces and invisible marks of word processors made plain."""
+    """Read a file of typed or pasted text, and make the spaces and invisible marks of word processors plain."""
     return _INVISIBLE.sub("", _ODD_SPACES.sub(" ", decode(read_bytes(path, limit), path, warnings)))
 
 
@@ -92,12 +93,12 @@ def file_stem(name: str) -> str:
 
 
 def design_stem(name: str, design: str) -> str:
-    """The standard design's files stand beside the incremental one's."""
+    """Return the stem of a design's files. The standard design's ends in `.standard`, so both can share a folder."""
     return file_stem(name) + ".standard" * (design == "standard")
 
 
 def make_folder(folder: Path) -> None:
-    """Also a cheap way to fail before long work whose result could not be saved."""
+    """Create a folder and test that it is writable, so as to fail before work whose result could not be saved."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         probe = folder / f".{secrets.token_hex(6)}.tmp"

@@ -6,11 +6,12 @@ from collections.abc import Collection, Iterable, Mapping
 
 
 def in_words(point: Mapping[str, float] | Iterable[tuple[str, float]]) -> str:
+    """Format a point as `x = 1, y = 2`, with four significant digits."""
     return ", ".join(f"{name} = {value:.4g}" for name, value in dict(point).items())
 
 
 def shortened(words: str, length: int) -> str:
-    """Less its middle: the end of a formula holds its denominator, and that of a message its point."""
+    """Cut out the middle of a long text: the end of a formula holds its denominator, and of a message its point."""
     if len(words) <= length:
         return words
     tail = (length - 5) // 3
@@ -18,11 +19,12 @@ def shortened(words: str, length: int) -> str:
 
 
 def fresh_name(wanted: str, taken: Collection[str]) -> str:
+    """Return the wanted name, with underscores appended until it is not taken."""
     while wanted in taken:
         wanted += "_"
     return wanted
 
 
 def printable(text: str, stand_in: str | None = None) -> str:
-    """Control and direction characters could hide or reorder the text around them. They are escaped by default."""
+    """Escape control and direction characters, which could hide or reorder text, or replace them by `stand_in`."""
     return "".join(c if c.isprintable() else stand_in or c.encode("unicode_escape").decode() for c in text)

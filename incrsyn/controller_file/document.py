@@ -36,6 +36,7 @@ _SCHEDULED = {1: ("A", "Cz"), 2: ("A", "Bw", "Cz", "Dzw"), 3: ("A", "Bw", "Cz", 
 
 
 def file_name(name: str, kind: str) -> str:
+    """Return the name of the controller file for this spec name and kind of design."""
     return f"{design_stem(name, kind)}.controller.json"
 
 
@@ -45,18 +46,19 @@ def save_controller(controller: Controller, path: str | Path) -> None:
 
 
 def serialized(controller: Controller) -> str:
+    """Return the controller file's JSON text."""
     return as_json(_document(controller)) + "\n"
 
 
 def _rules(design: Design) -> dict[str, int]:
-    """The first of each kind, wherever that gives the design's plant."""
+    """Return the version of each rule that derives the design's plant: the first, wherever that gives it."""
     plant = design.plant
     is_written, is_plain = plant.sampling == written_sampling(design.spec), not plant.branch or plant.branch.is_plain
     return _FIRST_RULES | {"sampling": 1 if is_written else 2, "region": 1 if is_plain else 2}
 
 
 def _version(design: Design) -> int:
-    """The earliest whose release can read and prove the design. The first had vertex controllers and no kinks."""
+    """Return the earliest format version that can hold the design. The first had vertex controllers and no kinks."""
     follows_known = design.observer and design.observer.errors.followed
     if _rules(design) != _FIRST_RULES or follows_known or design.spec.has_version_3_forms:
         return 3
@@ -73,7 +75,7 @@ def _sensed_loads(errors: ErrorDynamics) -> set[str]:
 
 
 def _spec_entry(spec: Spec, version: int) -> dict[str, Any]:
-    """Version 1 has no words for two of the defaults."""
+    """Return the spec as the file stores it. Version 1 leaves out two defaults that it has no words for."""
     synthesis = spec.document.get("synthesis")
     if version > 1 or not isinstance(synthesis, dict):
         return spec.document
@@ -128,7 +130,7 @@ def _objective_entry(settings: Settings) -> Any:
 
 
 def read_design(path: Path) -> Design:
-    """The design in a file, its plant derived again from the spec inside. The certificate is not checked here."""
+    """Read the design in a file, and derive its plant again from the spec inside. The certificate is not checked."""
     file = JsonFile(path)
     kind, version = file.get("design"), file.get("version")
     if kind not in ("incremental", "standard"):

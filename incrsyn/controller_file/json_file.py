@@ -19,7 +19,7 @@ _AGAIN = "Restore the file, or synthesize it again from its spec."
 
 
 def as_json(value: Any, indent: str = "") -> str:
-    """Indented, but with each row of numbers on one line."""
+    """Format a value as indented JSON, with each row of numbers on one line."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
         items = (f"{inner}{json.dumps(key)}: {as_json(item, inner)}" for key, item in value.items())
@@ -30,6 +30,8 @@ def as_json(value: Any, indent: str = "") -> str:
 
 
 class JsonFile:
+    """A controller file's parsed JSON, with accessors that check each entry and name the one that is damaged."""
+
     def __init__(self, path: Path) -> None:
         self.place = str(path)
         content = decode(read_bytes(path, limits.CONTROLLER_BYTES), path)
@@ -65,14 +67,17 @@ class JsonFile:
             raise self.damaged("spec", "holds text that is not valid Unicode")
 
     def damaged(self, label: str, fault: str) -> InputError:
+        """Return the error for an entry that is missing or malformed."""
         return InputError(f"the file is damaged: {label} {fault}", _AGAIN, self.place)
 
     def mismatch(self, cause: str) -> GuaranteeError:
+        """Return the error for an entry that contradicts the spec in the file."""
         return GuaranteeError(
             f"the step 'plant' failed: {cause}", "The file was changed after synthesis. " + _AGAIN, self.place
         )
 
     def get(self, *where: str | int) -> Any:
+        """Return the entry at this path of keys and indices, or raise InputError if it is missing."""
         value = self.data
         try:
             for key in where:
@@ -82,7 +87,7 @@ class JsonFile:
         return value
 
     def numbers(self, shape: tuple[int | None, ...] | None, *where: str | int) -> Array:
-        """None in the shape stands for any length."""
+        """Return an entry as an array of finite numbers of this shape, in which None stands for any length."""
         label, given = ".".join(map(str, where)), self.get(*where)
         try:
             values = np.array(given, dtype=float)
@@ -99,23 +104,28 @@ class JsonFile:
         return values
 
     def number(self, *where: str) -> float:
+        """Return an entry that must be one finite number."""
         return float(self.numbers((), *where))
 
     def section(self, *where: str) -> dict[str, Any]:
+        """Return an entry that must be a JSON object."""
         if not isinstance(section := self.get(*where), dict):
             raise self.damaged(".".join(where), "is not an object")
         return section
 
     def texts(self, *where: str) -> list[str]:
+        """Return an entry that must be a list of strings."""
         texts = self.get(*where)
         if not isinstance(texts, list) or not all(isinstance(entry, str) for entry in texts):
             raise self.damaged(".".join(where), "is not a list of expressions")
         return texts
 
     def ranges(self, count: int, *where: str) -> list[tuple[float, float]]:
+        """Return an entry that must be `count` pairs of a low and a high end."""
         return [(low, high) for low, high in self.numbers((count, 2), *where).tolist()] if count else []
 
     def origin(self) -> dict[str, Any]:
+        """Return the unproven record of how the design was found; empty if it is missing or not a flat object."""
         origin = self.data.get("origin")
         return origin if isinstance(origin, dict) and _depth(origin, 1) == 1 else {}
 

@@ -29,7 +29,7 @@ _MOST_BASIS = 4 * limits.BOX_SIDES
 
 
 def entries(design: Design) -> tuple[Entry, Entry, Entry]:
-    """What it adds to `scheduling` and to `controller`, and the `certificate`."""
+    """Return the law's parts of the file: its entries in `scheduling` and `controller`, and the `certificate`."""
     law, objective = design.law, design.objective
     if isinstance(law, VertexLaw):
         level, n = law.certificate.level, design.order
@@ -56,7 +56,7 @@ def entries(design: Design) -> tuple[Entry, Entry, Entry]:
 
 
 def read(file: JsonFile, form: AffineForm, objective: Objective, is_pointwise: bool) -> Law:
-    """Its margin is zero until it has been proven."""
+    """Read the control law from a file. Its margin is zero until it has been proven."""
     gamma = file.number("gamma") if objective.has_gain else 1.0
     return (_pointwise if is_pointwise else _vertices)(file, form, objective, gamma)
 

@@ -32,7 +32,7 @@ _RELAX = (
 
 
 def _at(task: Task, point: Array) -> str:
-    """A point in the user's names. What lies within rounding of zero is shown as zero."""
+    """Describe a point in the user's names. What lies within rounding of zero is shown as zero."""
     names, sizes = task.model.form.arguments, np.median(np.abs(task.model.points), axis=0)
     shown = np.where(np.abs(point[: len(names)]) < 1e-7 * sizes, 0.0, point[: len(names)])
     words = in_words(zip(names[:_VALUES_SHOWN], shown, strict=False)) + ", ..." * (len(names) > _VALUES_SHOWN)
@@ -45,6 +45,7 @@ def _at(task: Task, point: Array) -> str:
 
 
 def check_modes(task: Task, tolerance: float) -> None:
+    """Raise InfeasibleError if the plant is not stabilizable or not detectable at a sampled state of the region."""
     deadline.stage("looking for modes that cannot be controlled")
     form, decay = task.model.form, task.objective.decay
     plant, psi = form.plant, Program(form.psi, form.arguments)
@@ -86,7 +87,10 @@ def check_modes(task: Task, tolerance: float) -> None:
 
 
 def explain_failure(task: Task, solver: Solver, with_rates: bool) -> None:
-    """Returns if the failure may be the solver's own, or the proof's."""
+    """Raise InfeasibleError with the cause, if true states show that there is no solution.
+
+    It returns if the failure may be the solver's own, or the proof's.
+    """
     objective, form = task.objective, task.model.form
     check_modes(task, NEARLY)
     deadline.stage("looking for the cause")

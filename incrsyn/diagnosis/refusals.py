@@ -7,7 +7,7 @@ from incrsyn.synthesis.task import Task
 
 
 class RegionTooWide(InfeasibleError):
-    """The cause lies in a part of the region, so a smaller one may have a solution."""
+    """A refusal whose cause lies in a part of the region, so that a smaller region may have a solution."""
 
     def __init__(self, cause: str, remedy: str, task: Task, may_be_sampling: bool = True) -> None:
         super().__init__(cause, remedy)
@@ -15,7 +15,7 @@ class RegionTooWide(InfeasibleError):
 
 
 class CoarseSampling(InfeasibleError):
-    """The sampled model is too far from the differential equation for a design on it to be of use."""
+    """A refusal because the sampled model is too far from the differential equation for a design to be of use."""
 
     def __init__(self, seen: str, task: Task, point: dict[str, float] | None = None) -> None:
         """`point` is where a loop on the exactly sampled plant is unstable, if that is what was seen."""
@@ -24,7 +24,7 @@ class CoarseSampling(InfeasibleError):
 
 
 class NothingCertified(SolverError):
-    """No solver found a result that could be proven, and no cause was found."""
+    """A failure with no known cause: no solver found a result that could be proven."""
 
     def __init__(self, cause: str, remedy: str, task: Task | None = None) -> None:
         super().__init__(cause, remedy)

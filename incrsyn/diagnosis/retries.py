@@ -18,7 +18,7 @@ _GENTLER_BACKOFFS = (0.5, 2.0, 7.0)
 
 @dataclass(frozen=True)
 class Attempt:
-    """How one attempt differs from the first, which has neither of these."""
+    """How an attempt at a design differs from the first: by another sampling rule, or by a larger backoff."""
 
     sampling: Sampling | None = None
     # A large backoff, to be spent on made-up sensor noise.

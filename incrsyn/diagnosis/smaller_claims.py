@@ -28,7 +28,7 @@ _STEPS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5)
 
 
 def refuting(task: Task, vertices: Array, solver: Solver, stability_only: bool) -> tuple[int, ...] | None:
-    """The rows that show that no solution exists, the weightiest first; None if they do not show it."""
+    """Return the rows of `vertices` that show that no solution exists, largest duals first; None if they do not."""
     conditions = task.start(vertices).conditions
     if stability_only:
         objective, frame = Objective("l2", task.objective.decay), replace(conditions.frame, gamma=1.0)
@@ -44,9 +44,10 @@ def _seems_feasible(task: Task, vertices: Array, solver: Solver) -> bool:
 
 
 def smaller_regions(task: Task, solver: Solver, wanted: Array) -> Iterator[Bounds]:
-    """Ranges for the scheduling states. All shrink toward an anchor, and then each that can gets its own range back.
+    """Propose narrower ranges of the scheduling states, on which sampled states show a solution.
 
-    The first anchor is the box around the `wanted` states, and the others are points.
+    All ranges shrink toward an anchor, and then each that can gets its own range back. The first anchor is the box
+    around the `wanted` states, and the others are points.
     """
     form = task.model.form
     region, names = form.plant.region, form.scheduling_states
@@ -86,13 +87,13 @@ def smaller_regions(task: Task, solver: Solver, wanted: Array) -> Iterator[Bound
 
 
 def _tidy(low: float, high: float) -> tuple[float, float]:
-    """Rounded to two or three digits of the width."""
+    """Round the ends of a range to two or three digits of its width."""
     digits = 1 - int(np.floor(np.log10((high - low) / 3)))
     return round(float(low), digits) + 0.0, round(float(high), digits) + 0.0
 
 
 def slower_steps(task: Task, solver: Solver) -> Iterator[dict[str, float]]:
-    """A greatest change in a step for each varying parameter."""
+    """Propose rate bounds with which sampled states show a solution: each varying parameter's greatest step."""
     form = task.model.form
     widths = {name: float(np.ptp(form.plant.range_of(name))) for name in form.arguments if name in form.plant.varying}
     if not (widths and task.objective.is_one_inequality):

@@ -59,7 +59,9 @@ def _with_suggestion(
     solver: Solver,
     wanted: Array,
 ) -> InfeasibleError:
-    """`solve` raises unless a spec has a solution. If the time runs out on the way, the refusal stands as it is.
+    """Return the refusal as an error whose remedy is a change to the spec that succeeds, if one is found.
+
+    `solve` raises unless a spec has a solution. If the time runs out on the way, the refusal stands as it is.
 
     `wanted` are values of the scheduling states, one a row, that a smaller region should keep.
     """
@@ -131,7 +133,7 @@ def _finer_samplings(task: Task, spec: Spec, is_coarse: bool) -> Iterator[_Chang
 
 
 def _narrower_claims(task: Task, spec: Spec, solver: Solver, wanted: Array) -> Iterator[_Change]:
-    """A bound on the parameters' rates, and then smaller regions."""
+    """Propose changes to the spec that claim less: bounds on the parameters' rates, and then smaller regions."""
     deadline.stage("looking for a rate that has a solution")
     for steps in slower_steps(task, solver):
         rates = {name: round_down(step / float(spec.sample_time) * 1.000001, 2) for name, step in steps.items()}

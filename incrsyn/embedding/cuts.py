@@ -18,7 +18,10 @@ SMALLEST_CUT = 0.004
 
 
 def may_be_loose(model: LpvModel) -> bool:
-    """A box is the exact hull unless two variables share a state, or the region ties their states together."""
+    """Whether the box of the ranges may be larger than the convex hull of psi's true values.
+
+    A box is the exact hull unless two variables share a state, or the region ties their states together.
+    """
     counts = [len(names_of(variable)) for variable in model.form.psi]
     return len(names_of(*model.form.psi)) < sum(counts) or not model.form.plant.region.is_box
 
@@ -34,16 +37,17 @@ def extreme_rows(samples: Array, directions: int) -> Array:
 
 
 def extreme_samples(samples: Array, directions: int) -> Array:
-    """A polytope just inside their hull."""
+    """Return the outermost samples, which span a polytope just inside the convex hull of them all."""
     return np.asarray(samples[extreme_rows(samples, directions)])
 
 
 def combination(psi: tuple[sympy.Expr, ...], normal: Array) -> sympy.Expr:
+    """Return the linear combination normal @ psi, with exact rational weights."""
     return sympy.Add(*(sympy.Rational(float(weight)) * variable for weight, variable in zip(normal, psi, strict=True)))
 
 
 def cut_off(model: LpvModel, corner: Array) -> LpvModel | None:
-    """The model less this corner, by a proven half-space that faces it; None if there is little to cut."""
+    """Cut a corner off the model's polytope, by a proven half-space that faces it; None if there is little to cut."""
     from scipy.optimize import nnls
 
     polytope, width = model.polytope, np.ptp(model.polytope.vertices, axis=0)
@@ -69,7 +73,7 @@ def _principal_axes(model: LpvModel) -> Array:
 
 
 def corners_along_principal_axes(model: LpvModel) -> Array:
-    """Those of the turned box around the samples alone: nearly what `along_principal_axes` would prove."""
+    """Return the corners of the samples' box along their principal axes: nearly what `along_principal_axes` proves."""
     axes = _principal_axes(model)
     heights = model.samples @ axes.T
     return np.linalg.solve(

@@ -29,7 +29,9 @@ from incrsyn.spec.model import upstream
 
 @dataclass(frozen=True)
 class ErrorDynamics:
-    """The observer predicts F(p) + A0 (estimate - p), where A0 is the Jacobian at the scheduling set's centre.
+    """An LPV model of the observer's estimation error.
+
+    The observer predicts F(p) + A0 (estimate - p), where A0 is the Jacobian at the scheduling set's centre.
 
     p is the estimate with its known states replaced by their values and the others clipped to the region.
     Then error+ = (A0 + (A(rho) - A0) Lambda - L Cy) error for some rho in the set and a diagonal Lambda
@@ -60,7 +62,10 @@ def unknown_variables(form: AffineForm, disturbances: Sequence[str]) -> list[int
 
 
 def estimation_region(form: AffineForm) -> Region:
-    """Where the observer evaluates the plant: an estimate is clipped to the box, and may lie anywhere in it."""
+    """Return the region on which the observer evaluates the plant.
+
+    An estimate is clipped to the box, and may lie anywhere in it.
+    """
     region, known = form.plant.region, boundary_of(form.plant).known
     if region.is_box:
         return region
@@ -90,7 +95,9 @@ def _too_many() -> InputError:
 def error_dynamics(
     form: AffineForm, corners: Array, disturbances: Sequence[str], centre: Array | None = None, follows: bool = False
 ) -> ErrorDynamics:
-    """`corners` span the values of rho, one a row. `disturbances` are those to estimate, by their written names.
+    """Build the LPV model of the observer's estimation error.
+
+    `corners` span the values of rho, one a row. `disturbances` are those to estimate, by their written names.
 
     With `follows`, A0 follows the known variables, if clipping could otherwise tear apart what they couple.
     """
@@ -144,12 +151,15 @@ def error_dynamics(
 
 
 def estimate_name(name: str) -> str:
-    """No name in a spec can look like this."""
+    """Return the name of the symbol for a state's estimate. No name in a spec can look like it."""
     return f"estimated {name}"
 
 
 def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Expr], list[Expr]]:
-    """p, and the predicted next estimate and readings (y, then the known states)."""
+    """Return the observer's expressions: the point p, the predicted next estimate, and the predicted readings.
+
+    `ErrorDynamics` defines p. The readings are y, and then the known states.
+    """
     plant = errors.plant
     estimates = {name: Symbol(estimate_name(name)) for name in errors.states}
     scheduling = {name: Symbol(name) for name in errors.known}

@@ -34,7 +34,10 @@ _FEW = 3
 
 @dataclass(frozen=True)
 class AffineForm:
-    """system.at(psi(x)) is the plant's Jacobian at x, or for the standard design its matrix in f(x) = A(x) x."""
+    """The plant as an LPV system that is affine in the scheduling variables psi.
+
+    system.at(psi(x)) is the plant's Jacobian at x, or for the standard design its matrix in f(x) = A(x) x.
+    """
 
     plant: GeneralizedPlant
     psi: tuple[Expr, ...]
@@ -46,12 +49,13 @@ class AffineForm:
 
     @cached_property
     def arguments(self) -> list[str]:
-        """What psi depends on: the scheduling states (in an analysis also inputs), then varying parameters."""
+        """The names that psi depends on: scheduling states (in an analysis also inputs), then varying parameters."""
         used = names_of(*self.psi)
         return [name for name in self.plant.symbols if name in used]
 
     @property
     def scheduling_states(self) -> list[str]:
+        """The arguments of psi that are not varying parameters."""
         return [name for name in self.arguments if name not in self.plant.varying]
 
 
@@ -64,7 +68,7 @@ def _deriving(function: Expr) -> Iterator[None]:
 
 
 def check_as_written(plant: GeneralizedPlant, region: Region) -> None:
-    """The equations are defined and continuous on the region, before any rewriting could hide that they are not."""
+    """Prove that the equations are defined and continuous on the region, before rewriting could hide a fault."""
     # Outside the plant's own region, an observer evaluates them without the switches that are idle inside it.
     rows = [
         value if region is plant.region else without_inactive_switches(value, plant.region) for _, value in plant.rows
@@ -77,13 +81,17 @@ def check_as_written(plant: GeneralizedPlant, region: Region) -> None:
 
 
 def check_smoothness(form: AffineForm, region: Region) -> None:
+    """Prove that the slopes of the plant's nonlinear terms are defined on the region, or raise InputError."""
     for function in form.nonlinearities:
         with _deriving(function):
             check_slopes(function, region)
 
 
 def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] | None = None) -> AffineForm:
-    """`named` are scheduling variables, or their texts, to use in place of the automatic ones."""
+    """Derive the plant's Jacobian, or A(x) for the standard `kind`, as an affine function of scheduling variables.
+
+    `named` are scheduling variables, or their texts, to use in place of the automatic ones.
+    """
     variables = [Symbol(name) for name in plant.variables]
     with _deriving(ONE):
         rows = [terms_of(in_signs(without_inactive_switches(value, plant.region))) for _, value in plant.rows]
@@ -126,7 +134,10 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
 
 
 def _nonlinearities(rows: list[Terms], offsets: set[Expr]) -> tuple[list[Expr], list[list[Rational]]]:
-    """Functions, and each one's weight in each row. Row reduction undoes the mixing that a zero-order hold does."""
+    """Find a basis of the rows' nonlinear parts, and each basis function's weight in each row.
+
+    Row reduction undoes the mixing that a zero-order hold does.
+    """
     terms = {term for row in rows for term in row if not term.is_Atom or term in offsets}
     ordered = sorted(terms, key=lambda term: (term == ONE, sympy.default_sort_key(term)))
     if not ordered:
@@ -144,7 +155,7 @@ def _check_size(functions: list[Expr]) -> None:
 
 
 def _bare(entry: Expr) -> Expr:
-    """Less its constant, and with a leading coefficient of one."""
+    """Normalize an entry: drop its constant, and scale its leading coefficient to one."""
     terms = {term: coefficient for term, coefficient in terms_of(entry).items() if term != ONE}
     return total(terms) / terms[min(terms, key=sympy.default_sort_key)] if terms else ONE
 
@@ -171,7 +182,10 @@ def _ridge_slopes(functions: list[Expr], variables: list[Expr]) -> list[Expr]:
 
 
 def _automatic(entries: list[Expr], ridge_slopes: list[Expr]) -> Span:
-    """The slopes of ridges move apart from each other, so their box is tight. A few entries can be cut instead."""
+    """Choose the scheduling variables: a basis of the Jacobian's entries, or of the slopes of ridge functions.
+
+    The slopes of ridges move apart from each other, so their box is tight. A few entries can be cut instead.
+    """
     fewest = _basis(entries)
     if len(ridge_slopes) > 1 and any(len(terms_of(member)) > 1 for member in fewest.members):
         by_ridge = _basis(ridge_slopes)

@@ -11,7 +11,7 @@ from incrsyn.intervals.inactive_switches import without_inactive_switches
 
 
 def variable_label(form: AffineForm, index: int, digits: int, length: int) -> str:
-    """Its formula, with the spec's terms by name. One that is too long is described: a part of it says nothing."""
+    """Return a scheduling variable's formula, with the spec's terms by name, or a description if that is too long."""
     plant, variable = form.plant, form.psi[index]
     terms = {name: without_inactive_switches(value, plant.region) for name, value in plant.diagram.terms.items()}
     if len(formula := brief(variable, terms, digits, length + 1)) <= length and " ... " not in formula:

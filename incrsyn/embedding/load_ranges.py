@@ -33,7 +33,10 @@ class _Range:
 
 
 def embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: str) -> tuple[Spec, LpvModel]:
-    """The spec comes back with any such range written into its region, and with a warning that says so."""
+    """Build the LPV embedding, and derive a range for each plant input that needs one and has none.
+
+    The spec comes back with any such range written into its region, and with a warning that says so.
+    """
     plant = plant_of(spec)
     try:
         return spec, embed(plant, kind, spec.scheduling)
@@ -61,12 +64,12 @@ def _told(ranges: dict[str, _Range], spec: Spec) -> Iterator[Finding]:
 
 
 def _source(name: str, plant: GeneralizedPlant) -> Expr:
-    """What goes into the input's inserted filter, if it has one. That filter averages, and so keeps the range."""
+    """Return the signal that feeds an input, ahead of any inserted filter. That filter averages, so the range stays."""
     return plant.wiring.signals[plant.diagram.filters[name].input if name in plant.inserted_filters else name]
 
 
 def _of_loads(name: str, plant: GeneralizedPlant) -> _Range | None:
-    """For an input that only disturbances move."""
+    """Derive the range of an input that only disturbances move, for disturbances up to 1."""
     loads = list(plant.channels.disturbances)
     if name not in filtered_loads(plant) or not names_of(source := _source(name, plant)) <= set(loads):
         return None
@@ -76,7 +79,7 @@ def _of_loads(name: str, plant: GeneralizedPlant) -> _Range | None:
 
 
 def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
-    """For an input that is made of limited controls, outside inputs, and whatever else has a range."""
+    """Derive the range of an input that is made of limited controls, outside inputs, and other signals with a range."""
     if name not in plant.diagram.inputs:
         return None
     source, channels, written = _source(name, plant), plant.channels, plant.written.channels

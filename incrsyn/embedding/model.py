@@ -37,6 +37,8 @@ Ranges = list[tuple[float, float]]
 
 @dataclass(frozen=True)
 class LpvModel:
+    """An LPV embedding of the plant: its affine form, with proven ranges and samples of the scheduling variables."""
+
     form: AffineForm
     # Proven to hold each scheduling variable on the region.
     ranges: Ranges
@@ -48,6 +50,7 @@ class LpvModel:
 
     @cached_property
     def polytope(self) -> Polytope:
+        """The scheduling set: the tightened polytope, or else the box of the ranges. Refuses too many variables."""
         if len(self.ranges) > limits.VERTEX_VARIABLES:
             raise InputError(
                 f"the plant has {len(self.ranges)} scheduling variables, past the limit of {limits.VERTEX_VARIABLES}"
@@ -58,12 +61,13 @@ class LpvModel:
         return self.tightened or Polytope.box(self.ranges)
 
     def with_points(self, points: Array) -> LpvModel:
+        """Return the model with these further sample points, and psi at them."""
         points, values = evaluated(self.form.psi, self.form.arguments, points)
         return replace(self, points=np.vstack([self.points, points]), samples=np.vstack([self.samples, values]))
 
 
 def embed(plant: GeneralizedPlant, kind: str, named: Sequence[Expr] | None = None) -> LpvModel:
-    """`named` are the user's own variables for the incremental kind."""
+    """Embed the plant in an LPV model. `named` are the user's own scheduling variables, for the incremental kind."""
     named = named if kind == "incremental" else None
     deadline.stage("deriving the Jacobian")
     check_as_written(plant, plant.region)
@@ -75,7 +79,7 @@ def embed(plant: GeneralizedPlant, kind: str, named: Sequence[Expr] | None = Non
 
 
 def bounded(form: AffineForm, region: Region) -> LpvModel:
-    """The form with its ranges on this region, on which it must have been proven smooth."""
+    """Prove a range for each scheduling variable on this region, where the form must have been proven smooth."""
     deadline.stage("bounding the scheduling variables")
     model = LpvModel(form, [], *evaluated(form.psi, form.arguments, region.sample(form.arguments, SAMPLES)))
     ranges, peaks = [], [model.points[:0]]
@@ -94,7 +98,10 @@ def bounded(form: AffineForm, region: Region) -> LpvModel:
 
 
 def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
-    """A variable from outside must be defined, which the plant's own proof does not show. At a kink it may jump."""
+    """Prove that a scheduling variable from the user or a file is defined on the region.
+
+    The plant's own proof does not show that. At a kink the variable may jump.
+    """
     try:
         check_defined(variable, plant.region)
     except InputError as error:
@@ -103,7 +110,10 @@ def check_named(plant: GeneralizedPlant, variable: Expr) -> None:
 
 
 def evaluated(expressions: Sequence[Expr], names: Sequence[str], points: Array) -> tuple[Array, Array]:
-    """The points at which the expressions are finite, and their values there. A kink itself has no true slope."""
+    """Evaluate expressions at points, and return the points where all are finite, with the values there.
+
+    Points on a kink are left out too, unless all are on one: a kink has no true slope.
+    """
     values = Program(expressions, names).rows(points)
     kept = np.isfinite(values).all(axis=1)
     if jumps := jumps_in(*expressions):
@@ -115,7 +125,10 @@ def evaluated(expressions: Sequence[Expr], names: Sequence[str], points: Array) 
 def upper_bound(
     expression: Expr, names: list[str], region: Region, seen: Array, tightness: float
 ) -> tuple[float, Array]:
-    """A proven bound on an expression, of which `seen` are values; and at most one row: where it is largest."""
+    """Prove an upper bound on an expression over the region, given sampled values `seen` of it.
+
+    Also returns at most one row: the point where the expression is largest.
+    """
     lowest, highest = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
 
     def tolerance(attained: float) -> float:

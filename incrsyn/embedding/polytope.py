@@ -15,19 +15,20 @@ from incrsyn.base.arrays import Array
 
 @dataclass(frozen=True)
 class Polytope:
-    """The outward normals of its facets, and its vertices."""
+    """A convex polytope, given by the outward normals of its facets and by its vertices."""
 
     normals: Array
     vertices: Array
 
     @classmethod
     def box(cls, ranges: Sequence[tuple[float, float]]) -> Polytope:
+        """Build the axis-aligned box with these ranges."""
         axes, corners = np.eye(len(ranges)), list(itertools.product(*ranges))
         return cls(np.vstack([axes, 0.0 - axes]), np.array(corners, dtype=float).reshape(len(corners), len(ranges)))
 
     @classmethod
     def bounded_by(cls, normals: Array, offsets: Array, inside: Array, units: Array) -> Polytope | None:
-        """From half-spaces around the point `inside`; None if they are too nearly degenerate to be proven."""
+        """Build the polytope normals @ rho <= offsets around the point `inside`; None if too degenerate to prove."""
         from scipy.spatial import HalfspaceIntersection, QhullError
 
         try:
@@ -43,10 +44,12 @@ class Polytope:
 
     @property
     def offsets(self) -> Array:
+        """The offset of each facet, in normals @ rho <= offsets."""
         return np.asarray((self.vertices @ self.normals.T).max(axis=0))
 
     @property
     def ranges(self) -> list[tuple[float, float]]:
+        """The least and the greatest value of each coordinate."""
         return list(zip(self.vertices.min(axis=0).tolist(), self.vertices.max(axis=0).tolist(), strict=True))
 
     @property
@@ -60,7 +63,10 @@ class Polytope:
         return np.argsort(self.slack / self.slack.max(axis=0), axis=1, kind="stable")
 
     def exact_form(self) -> tuple[list[fmpq], list[fmpq]] | None:
-        """Offsets of a polytope, and a bound on how far its exact vertices are from these; None if that fails."""
+        """Return rational offsets of the facets, and a bound on how far their exact vertices are from the stored ones.
+
+        Returns None if the stored vertices are not those of the facets.
+        """
         p = self.vertices.shape[1]
         offsets = [max(row) for row in (rationals(self.normals) * rationals(self.vertices.T)).tolist()]
         corners = _corners(self.normals, offsets, self.facets_by_distance[:, :p].tolist())
@@ -74,6 +80,7 @@ class Polytope:
 
 
 def rationals(matrix: Array) -> fmpq_mat:
+    """Convert a matrix of floats to exact rationals."""
     return fmpq_mat(*matrix.shape, [fmpq(*value.as_integer_ratio()) for value in matrix.ravel().tolist()])
 
 

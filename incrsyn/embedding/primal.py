@@ -16,7 +16,7 @@ Row = dict[Expr, Expr]
 
 
 def factorize(function: Expr, variables: list[Expr], region: Region, drives: list[Expr]) -> Row:
-    """A coefficient for each variable, such that the function is the sum of coefficient * variable.
+    """Write a function as the sum of coefficient * variable, and return each variable's coefficient.
 
     `drives` are the variables through which the plant is driven.
     """
@@ -76,7 +76,10 @@ def _term(term: Expr, variables: list[Expr], nonzero: list[Expr], drives: list[E
 
 
 def _quotients(term: Expr, variables: list[Expr]) -> tuple[Row, Expr]:
-    """Sets the variables to zero one by one; each difference is a multiple of that variable."""
+    """Factorize a term by difference quotients, and return them with its value at the origin.
+
+    Sets the variables to zero one by one; each difference is a multiple of that variable.
+    """
     row = {}
     for variable in reversed(variables):
         rest = substitute(term, {variable: ZERO})

@@ -20,7 +20,9 @@ _MOST_OF_A_TURN = 4.0
 
 @dataclass(frozen=True)
 class Schedule:
-    """`expressions` are psi, the basis at the previous step's parameters, and the basis at the present ones.
+    """The expressions that the pointwise conditions depend on, with their arguments and the region of those.
+
+    `expressions` are psi, the basis at the previous step's parameters, and the basis at the present ones.
 
     `names` are the form's arguments, and then each moving parameter's change over the step.
     """
@@ -31,7 +33,10 @@ class Schedule:
 
     @classmethod
     def of(cls, form: AffineForm, basis: Sequence[Expr], steps: Mapping[str, float]) -> Schedule:
-        """`steps` has the greatest change in a step of each parameter in the basis."""
+        """Build the schedule of a form and a storage basis.
+
+        `steps` has the greatest change in a step of each parameter in the basis.
+        """
         changes = {name: f"change of {name}" for name in form.plant.varying if name in names_of(*basis) and steps[name]}
         previous = {Symbol(name): Symbol(name) - Symbol(change) for name, change in changes.items()}
         ranges = {change: (-steps[name], steps[name]) for name, change in changes.items()}
@@ -41,13 +46,16 @@ class Schedule:
 
 
 def slow_parameters(form: AffineForm, steps: Mapping[str, float]) -> list[str]:
-    """Those that psi depends on, and that cannot cross their range in one step."""
+    """List the varying parameters that psi depends on, and that cannot cross their range in one step."""
     widths = {name: high - low for name, (low, high) in form.plant.region.box.items()}
     return [name for name in form.arguments if name in steps and steps[name] < widths[name]]
 
 
 def storage_basis(form: AffineForm, parameters: Sequence[str], richness: int) -> tuple[Expr, ...]:
-    """For each parameter, 2 * richness functions of size one: harmonics of an angle, or else Chebyshev polynomials."""
+    """Choose the basis functions of a parameter-dependent storage.
+
+    For each parameter, 2 * richness functions of size one: harmonics of an angle, or else Chebyshev polynomials.
+    """
     basis: list[Expr] = []
     for name in parameters:
         low, high = (Rational(repr(end)) for end in form.plant.range_of(name))
@@ -62,7 +70,7 @@ def storage_basis(form: AffineForm, parameters: Sequence[str], richness: int) ->
 
 
 def _angular_rate(psi: Sequence[Expr], parameter: Symbol) -> Rational | None:
-    """Its least factor inside sines and cosines, if it stands nowhere else."""
+    """Return a parameter's least factor inside sines and cosines; None if it also stands elsewhere, or in none."""
     waves = {part for each in psi for part in each.atoms(Call) if part.name in ("sin", "cos") and part.has(parameter)}
     if not waves or any(each.xreplace(dict.fromkeys(waves, sympy.Dummy())).has(parameter) for each in psi):
         return None

@@ -11,7 +11,9 @@ from incrsyn.base.arrays import Array, blend
 
 @dataclass(frozen=True)
 class System:
-    """x+ = A x + Bw w + Bu u,  z = Cz x + Dzw w + Dzu u,  y = Cy x + Dyw w.
+    """A discrete-time linear generalized plant in state-space form.
+
+    x+ = A x + Bw w + Bu u,  z = Cz x + Dzw w + Dzu u,  y = Cy x + Dyw w.
 
     Every matrix may carry one leading axis, which then runs over vertices or coefficients.
     """
@@ -27,7 +29,7 @@ class System:
 
     @classmethod
     def split(cls, matrix: Array, states: int, disturbances: int, performance: int) -> System:
-        """From the matrix that maps (x, w, u) to (x+, z, y)."""
+        """Build a system from the matrix that maps (x, w, u) to (x+, z, y)."""
         (A, Bw, Bu), (Cz, Dzw, Dzu), (Cy, Dyw, _) = (
             np.split(rows, [states, states + disturbances], axis=-1)
             for rows in np.split(matrix, [states, states + performance], axis=-2)
@@ -35,7 +37,7 @@ class System:
         return cls(A, Bw, Bu, Cz, Dzw, Dzu, Cy, Dyw)
 
     def matrix(self) -> Array:
-        """The matrix that `split` takes."""
+        """Return the matrix that maps (x, w, u) to (x+, z, y)."""
         no_feedthrough = np.zeros((*self.Cy.shape[:-1], self.Bu.shape[-1]))
         return np.block(
             [[self.A, self.Bw, self.Bu], [self.Cz, self.Dzw, self.Dzu], [self.Cy, self.Dyw, no_feedthrough]]
@@ -48,15 +50,19 @@ class System:
         return System(*(matrix[index] for matrix in vars(self).values()))
 
     def mean(self) -> System:
+        """Return the mean of the systems along the leading axis."""
         return System(*(matrix.mean(axis=0) for matrix in vars(self).values()))
 
     def at(self, points: Array) -> System:
-        """The affine model whose coefficients this holds, at one value of rho or at each row of several."""
+        """Evaluate the affine model whose coefficients this holds, at one value of rho or at each row of several."""
         weights = np.concatenate([np.ones((*np.shape(points)[:-1], 1)), points], axis=-1)
         return System(*(blend(weights, matrix) for matrix in vars(self).values()))
 
     def in_coordinates(self, basis: Array, inverse: Array) -> System:
-        """With x = basis @ (new state). A - I is what is transformed, since fast sampling leaves A close to I."""
+        """Change the state coordinates, with x = basis @ (new state).
+
+        A - I is what is transformed, since fast sampling leaves A close to I.
+        """
         identity = np.eye(len(basis))
         return replace(
             self,
@@ -68,7 +74,7 @@ class System:
         )
 
     def with_unit_gain(self, gamma: float) -> System:
-        """With w and z scaled so that a gain of gamma becomes 1 and the storage stays the same."""
+        """Scale w and z so that a gain of gamma becomes 1 and the storage stays the same."""
         root = np.sqrt(gamma)
         return replace(
             self,
@@ -80,18 +86,19 @@ class System:
         )
 
     def in_units(self, controls: Array, measurements: Array) -> System:
-        """With u = controls * (new u) and y = measurements * (new y)."""
+        """Scale the controls and measurements, with u = controls * (new u) and y = measurements * (new y)."""
         rows = measurements[:, None]
         return replace(self, Bu=self.Bu * controls, Dzu=self.Dzu * controls, Cy=self.Cy / rows, Dyw=self.Dyw / rows)
 
     def with_disturbances(self, columns: Array) -> System:
-        """Of an affine model: with further entries of w, whose constant columns act on x+ and then on y."""
+        """Add entries to the w of an affine model, whose constant columns act on x+ and then on y."""
         own, padding = self.Bw.shape[-1], ((0, 0), (0, 0), (0, columns.shape[1]))
         Bw, Dzw, Dyw = (np.pad(part, padding) for part in (self.Bw, self.Dzw, self.Dyw))
         Bw[0, :, own:], Dyw[0, :, own:] = np.split(columns, [self.A.shape[-1]])
         return replace(self, Bw=Bw, Dzw=Dzw, Dyw=Dyw)
 
     def without_performance(self) -> System:
+        """Return the system without w and z, which leaves only the question of stability."""
         return replace(
             self,
             Bw=self.Bw[..., :0],
@@ -102,7 +109,7 @@ class System:
         )
 
     def augmented(self, order: int) -> tuple[Array, Array, Array]:
-        """(M, L, R) such that M + L K R is the closed loop [[A, B], [C, D]] under K = [[Ac, Bc], [Cc, Dc]]."""
+        """Return (M, L, R) such that M + L K R is the closed loop [[A, B], [C, D]] under K = [[Ac, Bc], [Cc, Dc]]."""
         n, (nz, nw), nu, ny = len(self.A), self.Dzw.shape, self.Bu.shape[1], len(self.Cy)
         zeros = np.zeros
         M = np.block(
@@ -119,11 +126,12 @@ class System:
         return M, L, R
 
     def closed_loop(self, controller: Array) -> tuple[Array, Array, Array, Array]:
+        """Return A, B, C and D from w to z under the controller [[Ac, Bc], [Cc, Dc]], with the state (x, xc)."""
         order = len(controller) - self.Bu.shape[1]
         M, L, R = self.augmented(order)
         return quarters(M + L @ controller @ R, len(self.A) + order)
 
 
 def quarters(matrix: Array, states: int) -> tuple[Array, Array, Array, Array]:
-    """A, B, C and D of [[A, B], [C, D]]."""
+    """Split the matrix [[A, B], [C, D]] into A, B, C and D."""
     return matrix[:states, :states], matrix[:states, states:], matrix[states:, :states], matrix[states:, states:]

@@ -39,7 +39,7 @@ def abbreviated(expression: Expr, terms: Mapping[str, Expr]) -> Expr:
 
 
 def _with_named_sums(found: dict[Expr, Rational], sums: list[tuple[Symbol, dict[Expr, Rational]]]) -> Expr:
-    """sympy flattens a sum into the one around it, and multiplies a constant factor in."""
+    """Put names in for sums, allowing that sympy flattens nested sums and multiplies a constant factor in."""
     for name, wanted in sums:
         parts = [part for part in wanted if part != ONE]
         if not all(part in found for part in parts):
@@ -53,7 +53,7 @@ def _with_named_sums(found: dict[Expr, Rational], sums: list[tuple[Symbol, dict[
 
 
 def _with_named_products(product: Expr, products: list[tuple[Symbol, Rational, Expr]]) -> Expr:
-    """Likewise a product, which may also have been raised to a power."""
+    """Put names in for products, which sympy flattens too, and which may have been raised to a power."""
     for name, coefficient, value in products:
         found, wanted = product.as_powers_dict(), value.as_powers_dict()
         powers = {Rational(found.get(base, 0), exponent) for base, exponent in wanted.items()}

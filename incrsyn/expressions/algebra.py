@@ -26,6 +26,7 @@ _TERMS: ContextVar[Mapping[str, Expr] | None] = ContextVar("terms", default=None
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
+    """Return base^exponent, keeping constants rational and the exponent within its limit."""
     if not exponent.is_Rational:
         return call("exp", exponent * call("log", base))
     if abs(exponent) > limits.EXPONENT:
@@ -60,7 +61,7 @@ def _bits(number: Rational) -> int:
 
 
 def with_short_coefficients(expression: Expr) -> Expr:
-    """With the coefficient of each term checked to be finite, and rounded if it has grown very long."""
+    """Check that the coefficient of each term is finite, and round one that has grown very long."""
     if expression.is_Add:
         terms = [with_short_coefficients(term) for term in expression.args]
         return expression if tuple(terms) == expression.args else sympy.Add(*terms)
@@ -79,6 +80,7 @@ def measure(expression: Expr) -> tuple[int, int]:
 
 
 def within_limits(expression: Expr) -> Expr:
+    """Return the expression, or raise ExpressionError if it is too large or too deeply nested."""
     nodes, depth = measure(expression)
     if nodes > limits.EXPRESSION_NODES or depth > limits.NESTING:
         raise ExpressionError(
@@ -90,7 +92,7 @@ def within_limits(expression: Expr) -> Expr:
 
 
 def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
-    """Like xreplace, under the rules of this module."""
+    """Replace parts of an expression like xreplace, keeping constants rational and the size within its limits."""
     done: dict[Expr, Expr] = dict(values)
 
     def rebuilt(part: Expr) -> Expr:
@@ -126,7 +128,7 @@ def _hypot(x: Expr, y: Expr) -> Expr:
 
 
 def _extreme(side: int) -> Callable[[Expr, Expr], Expr]:
-    """max for 1, and min for -1."""
+    """Return the function max for a side of 1, and min for -1, written with abs."""
 
     def extreme(a: Expr, b: Expr) -> Expr:
         if abs((a - b).as_coeff_Add()[0]) < _FAR_LIMIT:
@@ -188,16 +190,16 @@ class _Printer(StrPrinter):
 
 
 def text(expression: Expr, digits: int | None = None) -> str:
-    """The expression in the spec's own language; exact, unless its numbers are cut to some digits.
+    """Print an expression in the spec's own language: exactly, unless its numbers are cut to some `digits`.
 
-    One that is cut is for people, and so is `brief` inside `naming`.
+    Cut text is for people, so inside `naming` it is printed by `brief`.
     """
     terms = _TERMS.get()
     return _printed(expression, digits) if digits is None or terms is None else brief(expression, terms, digits)
 
 
 def brief(expression: Expr, terms: Mapping[str, Expr], digits: int = 6, length: int = 120) -> str:
-    """With the terms by their names, and at most this long."""
+    """Print an expression for people, with the terms by their names, in at most `length` characters."""
     return shortened(_printed(abbreviated(expression, terms), digits), length)
 
 
@@ -208,7 +210,7 @@ def _printed(expression: Expr, digits: int | None) -> str:
 
 @contextmanager
 def naming(terms: Mapping[str, Expr]) -> Iterator[None]:
-    """Messages that are worded inside use these names, though the code that words them knows no spec."""
+    """Make messages inside this context show the terms by name, though the code that words them knows no spec."""
     token = _TERMS.set(terms)
     try:
         yield

@@ -29,7 +29,9 @@ _EASY_WINDOW = limits.STATES // 2
 def without_cancelled_poles(
     paths: list[Path], sample_time: Rational | None, decay: Rational, is_euler: bool
 ) -> list[Layout]:
-    """Systems whose outputs add up to the paths; just one if no unstable pole cancels. In z, `sample_time` is None.
+    """Realize delayed paths as systems whose outputs add up, without the unstable poles that dead times cancel.
+
+    There is just one system if no such pole cancels. In z, `sample_time` is None.
 
     A pole that shrinks no faster than `decay` in a step counts as unstable.
     """
@@ -57,7 +59,7 @@ def _state_matrix(system: StateSpace) -> fmpq_mat:
 
 
 def _columns(layout: Layout) -> list[fmpq_mat]:
-    """Of B."""
+    """Return the columns of the system's B."""
     n = len(layout.system.rows)
     return [fmpq_mat(n, 1, [row[n + j] for row in layout.system.AB]) for j in range(len(layout.inputs))]
 
@@ -84,7 +86,7 @@ def _at_one_time(delayed: Layout, sample_time: Rational | None) -> Layout:
 
 
 def _with_windows(aligned: Layout, delayed: Layout, sample_time: Rational | None) -> Layout:
-    """With the past samples as further inputs, which take out of the outputs what has not arrived yet."""
+    """Add the past samples as further inputs, which take out of the outputs what has not arrived yet."""
     A, n, first = _state_matrix(delayed.system), len(delayed.system.rows), dict(aligned.inputs)
     C = fmpq_mat(len(delayed.outputs), n, [entry for row in delayed.system.CD for entry in row[:n]])
     count = sum(max(math.ceil(steps) for each, steps in delayed.inputs if each == name) - first[name] for name in first)
@@ -138,7 +140,7 @@ def _beyond_rounding(value: fmpq, size: fmpq) -> fmpq:
 
 
 def _sum(terms: Iterable[fmpq]) -> fmpq:
-    """Zero if the terms cancel to rounding."""
+    """Add the terms, and return zero if they cancel to rounding."""
     parts = list(terms)
     return _beyond_rounding(sum(parts, fmpq(0)), sum(map(abs, parts), fmpq(0)))
 

@@ -21,7 +21,7 @@ _ZERO = Ratio(fmpq_poly(), fmpq_poly([1]))
 
 @dataclass(frozen=True)
 class Path:
-    """From an input to an output. Of its delay of `steps`, `at_output` come after the ratio."""
+    """A delayed transfer function from an input to an output. Of its `steps` of delay, `at_output` come after it."""
 
     output: str
     input: str
@@ -30,12 +30,13 @@ class Path:
     at_output: Rational = Rational(0)  # noqa: RUF009
 
     def later(self, steps: Rational) -> Path:
+        """Return the path with this many more steps of delay."""
         return replace(self, steps=self.steps + steps)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The system has no delay. It takes these delayed inputs, and each of its outputs is then delayed as listed."""
+    """A system without delay, between a list of delayed inputs and a list of outputs that are delayed after it."""
 
     inputs: list[Delayed]
     system: StateSpace
@@ -43,7 +44,10 @@ class Layout:
 
 
 def arranged(paths: list[Path], continuous: bool) -> Layout:
-    """The best of a few divisions. It is not always the least there is, but what is too much is stable if it can be."""
+    """Realize the paths with few states, by trying a few divisions of their delays between inputs and outputs.
+
+    The result is not always minimal, but its surplus states are stable if they can be.
+    """
     latest = {path.output: min(each.steps for each in paths if each.output == path.output) for path in paths}
     earliest = dict.fromkeys(latest, Rational(0))
     divisions = [
@@ -88,7 +92,10 @@ def _line_states(paths: Sequence[Path]) -> int:
 
 
 def _improved(paths: list[Path], start: dict[str, Rational], latest: dict[str, Rational]) -> dict[str, Rational]:
-    """One output at a time takes none of its delay, all that it can, or just what the inputs' lines do not hold."""
+    """Improve a division of the delays greedily, so that the delay lines need fewer states.
+
+    One output at a time takes none of its delay, all that it can, or just what the inputs' lines do not hold.
+    """
     division = dict(start)
     for name in division if any(latest.values()) else ():
         held: dict[str, Rational] = {}
@@ -119,9 +126,9 @@ def _aligned(paths: Sequence[Path]) -> dict[str, Rational] | None:
 
 
 def _with_unstable_poles_once(paths: list[Path], continuous: bool) -> list[Path]:
-    """Two outputs that see one unstable mode at different times would each get a copy, and no control moves both.
+    """Split off the parts with a shared unstable pole, and give them delays at the outputs of their own.
 
-    So the part with such a pole is split off, and given delays at the outputs of its own.
+    Two outputs that see one unstable mode at different times would each get a copy, and no control moves both.
     """
     if not any(path.steps for path in paths):
         return paths
@@ -136,7 +143,7 @@ def _with_unstable_poles_once(paths: list[Path], continuous: bool) -> list[Path]
 
 
 def partial_fractions(ratio: Ratio, factor: fmpq_poly) -> tuple[Ratio, Ratio]:
-    """The strictly proper part with the poles of this factor, and the rest."""
+    """Split a ratio into the strictly proper part with the poles of this factor, and the rest."""
     own = ratio.bottom.gcd(factor ** ratio.bottom.degree())
     other = ratio.bottom // own
     top = ratio.top * other.xgcd(own)[1] % own

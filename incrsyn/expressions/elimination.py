@@ -29,7 +29,7 @@ class Block:
 
 
 def matching(uses: Sequence[Sequence[str]]) -> dict[str, int]:
-    """For as many unknowns as possible an equation of their own, given the unknowns that each equation uses."""
+    """Match as many unknowns as possible to an equation of their own, given the unknowns that each one uses."""
     owner: dict[str, int] = {}
 
     def place(equation: int, tried: set[str]) -> bool:
@@ -58,9 +58,10 @@ def blocks(uses: Sequence[Sequence[str]], owner: dict[str, int]) -> Iterator[Blo
 
 
 def solve(residuals: Sequence[Expr], unknowns: Sequence[str]) -> tuple[dict[Expr, Expr], list[Expr]]:
-    """The unknowns that make the residuals zero, over one determinant; and all that must not be zero for that.
+    """Solve residuals = 0 for unknowns in which they are linear. Return the solution, and what it divides by.
 
-    The latter is kept apart, since a common factor may cancel from the solution: x*x' = x*u gives x' = u.
+    The solution is over one determinant. The divisors, which must not be zero, are kept apart, since a common
+    factor may cancel from the solution: x*x' = x*u gives x' = u.
     """
     rows = [linear_in(residual, unknowns) for residual in residuals]
     if any(row is None for row in rows):
@@ -93,7 +94,7 @@ def _checked(expression: Expr) -> Expr:
 
 
 def _constant_pivot(table: list[list[Expr]]) -> tuple[int, int] | None:
-    """In the row with the simplest coefficients, since these spread to the other rows."""
+    """Find a constant pivot, in the row with the simplest coefficients, since these spread to the other rows."""
     order = sorted(range(len(table)), key=lambda i: sum(measure(entry)[0] for entry in table[i][:-1] if entry != 0))
     places = ((i, j) for i in order for j, entry in enumerate(table[i][:-1]) if entry.is_Rational and entry != 0)
     return next(places, None)
@@ -135,5 +136,5 @@ def _without(indices: tuple[int, ...], gone: int) -> tuple[int, ...]:
 
 
 def _shortest(expression: Expr) -> Expr:
-    """Multiplied out, if much cancels: the determinant of a rotation is 1."""
+    """Multiply the expression out if that shortens it: the determinant of a rotation is 1."""
     return min(expression, with_short_coefficients(total(monomials(expression))), key=lambda form: measure(form)[0])

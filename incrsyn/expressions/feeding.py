@@ -16,7 +16,7 @@ _MINUS = {Rational(0): Ratio(fmpq_poly([-1]), fmpq_poly([1]))}
 
 
 def in_inputs_alone(rows: Mapping[str, Row], late: Mapping[str, Transfer]) -> dict[str, Row]:
-    """The rows with no output among their sources. `late` has each output that feeds one, with its own dead time."""
+    """Eliminate the outputs from the rows' sources. `late` has each output that feeds one, with its dead time."""
     # Each equation says that a sum is zero, so that any of them can be solved for any output in it.
     equations = {
         name: _plus(

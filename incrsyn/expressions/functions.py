@@ -26,7 +26,7 @@ NO_END = 1e300
 
 
 class ExpressionError(Exception):
-    """Whoever catches it knows which expression it was."""
+    """A fault in an expression, with its remedy. The caller that catches it says which expression it was."""
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(cause, remedy)
@@ -35,6 +35,8 @@ class ExpressionError(Exception):
 
 @dataclass(frozen=True)
 class Definition:
+    """A function's derivative, parity and domain."""
+
     slope: Callable[[Expr], Expr]
     parity: int = 0
     # Expressions of the argument that must be positive for the function to be smooth.
@@ -68,20 +70,25 @@ DEFINITIONS = {
 
 
 class Call(sympy.Function):
+    """A call of one of the functions in DEFINITIONS, each of which has a subclass."""
+
     is_commutative = True
 
     @property
     def name(self) -> str:
+        """The function's name, such as `sin`."""
         return type(self).__name__
 
     @classmethod
     def eval(cls, argument: Expr) -> Expr | None:
+        """Evaluate a call on a constant, and pull a minus sign out of an odd or even function. sympy calls this."""
         if argument.is_Rational:
             return _constant_value(cls.__name__, argument)
         parity = DEFINITIONS[cls.__name__].parity
         return parity * cls(-argument) if parity and argument.could_extract_minus_sign() else None
 
     def fdiff(self, argindex: int = 1) -> Expr:
+        """Return the function's derivative at its argument."""
         return DEFINITIONS[self.name].slope(self.args[0])
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
@@ -105,10 +112,11 @@ class Clip(sympy.Function):
 
     @classmethod
     def eval(cls, value: Expr, low: Expr, high: Expr) -> Expr | None:
+        """Evaluate a clip whose value and ends are all constant. sympy calls this."""
         return min(max(value, low), high) if value.is_Rational and low.is_Rational and high.is_Rational else None
 
     def fdiff(self, argindex: int = 1) -> Expr:
-        """The slope while it is not active."""
+        """Return 1, the slope while the clip is not active."""
         return sympy.S.One
 
 
@@ -116,23 +124,27 @@ _CLASSES = {name: types.new_class(name, (Call,)) for name in DEFINITIONS}
 
 
 def call(name: str, argument: Expr) -> Expr:
+    """Apply the function of this name to an expression."""
     return _CLASSES[name](argument)
 
 
 def clipped(value: Expr, ends: tuple[float, float]) -> Expr:
+    """Clip a value to these ends, either of which may be infinite."""
     return Clip(value, *(Rational(min(max(end, -NO_END), NO_END)) for end in ends))
 
 
 def is_call(expression: Expr, name: str) -> bool:
+    """Whether the expression is a call of the function of this name."""
     return type(expression) is _CLASSES[name]
 
 
 def ball(number: Rational) -> arb:
+    """Enclose a rational number in a ball, at the working precision."""
     return arb(fmpq(int(number.p), int(number.q)))
 
 
 def nearest_double(value: arb | Rational) -> Rational:
-    """The shortest decimal of the nearest double. Irrational constants enter the model in this form."""
+    """Round to the shortest decimal of the nearest double. Irrational constants enter the model in this form."""
     number = float(value)
     if not math.isfinite(number):
         raise ExpressionError(

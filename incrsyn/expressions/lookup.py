@@ -12,7 +12,10 @@ from incrsyn.expressions.functions import ExpressionError, call
 
 
 def interpolated(x: Expr, points: list[Expr], values: list[Expr]) -> Expr:
-    """Straight lines, held beyond the ends. The values may be expressions, such as tables in a second variable."""
+    """Write a lookup table as a piecewise linear expression in x.
+
+    Straight lines, held beyond the ends. The values may be expressions, such as tables in a second variable.
+    """
     if len(points) != len(values) or len(points) < 2:
         raise ExpressionError(
             f"interp has {len(points)} points and {len(values)} values",

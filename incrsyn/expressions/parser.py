@@ -35,18 +35,18 @@ _END = ""
 
 
 def normalized(text: str) -> str:
-    """With pasted signs made plain, and letters that look alike (micro and mu) made equal."""
+    """Make pasted signs plain, and letters that look alike (micro and mu) equal."""
     text = _SUPERSCRIPT.sub(lambda match: f"^({match[0]})", text.strip().strip("“”‘’"))
     return unicodedata.normalize("NFKC", text).translate(_PASTED)
 
 
 def with_plain_primes(text: str) -> str:
-    """Word processors curl a prime as they do a quote."""
+    """Normalize a text, and straighten the primes that a word processor has curled like quotes."""
     return normalized(text if text.lstrip()[:1] in "“‘" else text.translate(_PRIMES))
 
 
 def spaced_entries(row: str) -> list[str]:
-    """In a list without commas, spaces separate entries by MATLAB's rule: [1 -a] has two."""
+    """Split a list without commas at its spaces, by MATLAB's rule: [1 -a] has two entries."""
     entries: list[str] = []
     depth = 0
     for piece in re.split(r"(?<=[\w.)])\s+(?=[\w(]|\.\d|[-+]\S)", normalized(row)):
@@ -56,11 +56,13 @@ def spaced_entries(row: str) -> list[str]:
 
 
 def tokens(text: str) -> list[str]:
+    """Split an expression's text into numbers, names and operators."""
     text = _LIST_WITHOUT_COMMAS.sub(lambda row: ",".join(spaced_entries(row[0])), normalized(text).removesuffix(";"))
     return [_SYNONYMS.get(token, token) for token in _TOKEN.findall(text)]
 
 
 def functions_in(text: str) -> set[str]:
+    """Return the names of the known functions that the text calls."""
     return {token for token, following in itertools.pairwise(tokens(text)) if following == "(" and token in FUNCTIONS}
 
 
@@ -73,6 +75,7 @@ def names_in(text: str) -> Iterator[str]:
 
 
 def parse(text: str, value_of: Callable[[str], Expr] = sympy.Symbol) -> Expr:
+    """Parse a text into an expression, or raise ExpressionError. `value_of` gives the value of each name."""
     parser = _Parser(tokens(text), value_of)
     if len(parser.tokens) > 4 * limits.EXPRESSION_NODES:
         raise ExpressionError(
@@ -84,15 +87,19 @@ def parse(text: str, value_of: Callable[[str], Expr] = sympy.Symbol) -> Expr:
 
 
 class _Parser:
+    """A recursive-descent parser over a list of tokens."""
+
     def __init__(self, found: list[str], value_of: Callable[[str], Expr]) -> None:
         self.tokens, self.position, self.value_of = [*found, _END], 0, value_of
 
     def take(self, *wanted: str) -> str | None:
+        """Consume and return the next token if it is one of these; otherwise return None."""
         token = self.tokens[self.position]
         self.position += token in wanted
         return token if token in wanted else None
 
     def expect(self, wanted: str) -> None:
+        """Consume this token, or raise ExpressionError."""
         if self.take(wanted) is None:
             raise self.unexpected(wanted)
 
@@ -114,7 +121,10 @@ class _Parser:
         return with_short_coefficients(constant * sympy.Mul(*factors))
 
     def signed(self, depth: int) -> Expr:
-        """A power binds tighter than a sign on its left, and groups to the right: -a^b^c is -(a^(b^c))."""
+        """Parse a power, with any signs before it.
+
+        A power binds tighter than a sign on its left, and groups to the right: -a^b^c is -(a^(b^c)).
+        """
         if depth > limits.NESTING:
             raise ExpressionError(f"nesting is deeper than the limit of {limits.NESTING}", "Remove some brackets.")
         if sign := self.take("+", "-"):
@@ -123,6 +133,7 @@ class _Parser:
         return power(base, self.signed(depth + 1)) if self.take("^") else base
 
     def atom(self, depth: int) -> Expr:
+        """Parse a number, a name, a call, or a sum in brackets."""
         token = self.tokens[self.position]
         if self.take("("):
             inside = self.sum(depth + 1)
@@ -138,6 +149,7 @@ class _Parser:
         return PI if token in RESERVED else self.value_of(token)
 
     def applied(self, name: str, depth: int) -> Expr:
+        """Parse a function's arguments after its opening bracket, and apply it."""
         if name not in FUNCTIONS:
             hint = f"{did_you_mean(name, FUNCTIONS) if len(name) > 1 else ''}To multiply, write {name}*(...)."
             if name.endswith("d") and name[:-1] in FUNCTIONS:
@@ -173,6 +185,7 @@ class _Parser:
         return within_limits(build(*arguments))
 
     def listed(self, depth: int, end: str) -> list[Expr]:
+        """Parse expressions between commas, up to this closing bracket."""
         entries = [self.sum(depth + 1)]
         while self.take(","):
             entries.append(self.sum(depth + 1))
@@ -180,6 +193,7 @@ class _Parser:
         return entries
 
     def table(self, depth: int) -> Expr:
+        """Parse the arguments of interp."""
         x, lists = self.sum(depth + 1), []
         for _ in range(2):
             if not (self.take(",") and self.take("[")):
@@ -191,6 +205,7 @@ class _Parser:
         return within_limits(interpolated(x, *lists))
 
     def unexpected(self, wanted: str) -> ExpressionError:
+        """Return the error for the next token, which is not the `wanted` one."""
         token, before = self.tokens[self.position], self.tokens[self.position - 1]
         if token == _END:
             if wanted in (")", "]"):

@@ -30,7 +30,7 @@ def statements(
     constant: Callable[[Rational], str],
     callee: Callable[[str], str],
 ) -> tuple[list[tuple[str, str]], list[str]]:
-    """Assignments, in a syntax that Python and C share, and the name that holds each expression's value."""
+    """Turn expressions into assignments that Python and C both read, and name the variable of each result."""
     lines: list[tuple[str, str]] = []
     done: dict[Expr, str] = {}
 
@@ -64,7 +64,7 @@ def statements(
 
 
 def operations(expressions: Sequence[Expr]) -> int:
-    """The operands of all operations, each shared part counted once."""
+    """Count the operands of all operations, each shared part once, as a measure of the work to evaluate them."""
     seen, pending = set(expressions), list(expressions)
     while pending:
         fresh = set(pending.pop().args) - seen
@@ -76,7 +76,7 @@ def operations(expressions: Sequence[Expr]) -> int:
 def build(
     expressions: Sequence[Expr], names: Sequence[str], library: Mapping[str, Any], number: Callable[[Rational], Any]
 ) -> Callable[..., list[Any]]:
-    """A function of one argument for each name, computed with the library's functions and this kind of number."""
+    """Compile expressions into a function of the names, using the library's functions and this kind of number."""
     space: dict[str, Any] = {f"f_{key}": function for key, function in library.items()} | {"__builtins__": {}}
 
     def constant(value: Rational) -> str:
@@ -140,7 +140,7 @@ class Program:
             return np.asarray(self.rows(values[None])[0])
 
     def rows(self, values: Array) -> Array:
-        """One row of results for each row of values."""
+        """Evaluate the expressions at each row of values, with one row of results for each."""
         results = np.empty((len(values), len(self.expressions)))
         with np.errstate(all="ignore"):
             for start in range(0, len(values), _ROWS_AT_ONCE):

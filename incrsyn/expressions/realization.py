@@ -25,14 +25,17 @@ _MOST_STATES = 6 * limits.STATES
 
 @dataclass(frozen=True)
 class StateSpace:
-    """`rows` has, for each state, the row of the transfer matrix whose chain it comes from."""
+    """A state-space system [A B; C D] with exact rational entries.
+
+    `rows` has, for each state, the row of the transfer matrix whose chain it comes from.
+    """
 
     AB: Rows
     CD: Rows
     rows: list[int]
 
     def equations(self, states: Sequence[str], inputs: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
-        """A x + B u, and C x + D u."""
+        """Return the expressions A x + B u and C x + D u."""
         values = [*map(Symbol, states), *inputs]
 
         def times(row: list[fmpq]) -> Expr:
@@ -42,14 +45,14 @@ class StateSpace:
         return [times(row) for row in self.AB], [times(row) for row in self.CD]
 
     def at_rest(self) -> list[fmpq]:
-        """Of a system in z with one input: the states that stay as they are while the input is 1."""
+        """Return the equilibrium state of a system in z with one input, for a constant input of 1."""
         n = len(self.rows)
         change = fmpq_mat([[int(i == j) - row[j] for j in range(n)] for i, row in enumerate(self.AB)])
         return list(change.solve(fmpq_mat([row[n:] for row in self.AB])).entries())
 
 
 def realize(matrix: Sequence[Sequence[Ratio]], continuous: bool) -> StateSpace:
-    """Of proper ratios in s, or else in z."""
+    """Return a minimal realization of a matrix of proper transfer functions, in s or else in z."""
     # In z - 1, poles that fast sampling crowds toward 1 are as well apart as those in s.
     variable = _X if continuous else _X + 1
     chains = [_chain([Ratio(entry.top(variable), entry.bottom(variable)) for entry in row]) for row in matrix]
@@ -73,6 +76,7 @@ def realize(matrix: Sequence[Sequence[Ratio]], continuous: bool) -> StateSpace:
 
 
 def common_denominator(ratios: Sequence[Ratio]) -> fmpq_poly:
+    """Return the least common multiple of the denominators, and refuse one of too high a degree."""
     result = _ONE
     for ratio in ratios:
         result *= ratio.bottom // result.gcd(ratio.bottom)
@@ -82,13 +86,13 @@ def common_denominator(ratios: Sequence[Ratio]) -> fmpq_poly:
 
 
 def factors_of(polynomial: fmpq_poly) -> list[fmpq_poly]:
-    """Monic and irreducible over the rationals, each as often as it divides, with the slowest first."""
+    """Factorize a polynomial over the rationals into monic factors, with repeats, the slowest first."""
     found = [factor / factor[factor.degree()] for factor, count in polynomial.factor()[1] for _ in range(count)]
     return sorted(found, key=lambda factor: (_speed(factor), factor.coeffs()))
 
 
 def _speed(factor: fmpq_poly) -> fmpq:
-    """About the size of its roots."""
+    """Estimate the size of a factor's roots."""
     return abs(factor[0]) if factor.degree() == 1 else _root(abs(factor[0]), factor.degree())
 
 
@@ -111,6 +115,7 @@ def _ladder(factor: fmpq_poly) -> list[fmpq] | None:
 
 
 def is_stable(factor: fmpq_poly, continuous: bool) -> bool:
+    """Whether all roots lie in the open left half-plane, or for discrete time inside the unit circle."""
     if continuous:
         return _ladder(factor) is not None
     # z = (1 + s)/(1 - s) maps the left half-plane onto the unit disc.
@@ -186,7 +191,10 @@ def _controllable_part(system: StateSpace) -> StateSpace:
 
 
 def restricted_to(system: StateSpace, basis: Rows) -> StateSpace:
-    """Some of the states, of which the others are combinations with small weights on this span, in echelon form."""
+    """Restrict a system to the invariant subspace with this basis, which is in reduced echelon form.
+
+    It keeps some of the states, of which the others are combinations with small weights on that subspace.
+    """
     n = len(system.rows)
     if not basis:
         return StateSpace([], [row[n:] for row in system.CD], [])

@@ -22,6 +22,7 @@ _APART = 1e-6
 
 
 def is_jump(part: Expr) -> bool:
+    """Whether this is a call of sign or step."""
     return is_call(part, "sign") or is_call(part, "step")
 
 
@@ -32,20 +33,20 @@ def jumps_in(*expressions: Expr) -> list[Expr]:
 
 @lru_cache(maxsize=1 << 16)
 def _jumps(expression: Expr) -> frozenset[Expr]:
-    """Shared parts are visited once."""
+    """Collect the calls of sign and step. It is cached, so shared parts are visited once."""
     return frozenset([expression] * is_jump(expression)).union(*map(_jumps, expression.args))
 
 
 @lru_cache(maxsize=1 << 8)
 def _in_order(jumps: frozenset[Expr]) -> tuple[Expr, ...]:
-    """Cached, since sorting those of a long table takes seconds."""
+    """Sort jumps, the innermost first. It is cached, since sorting those of a long table takes seconds."""
     if len(jumps) < 2:
         return tuple(jumps)
     return tuple(sorted(jumps, key=lambda jump: (len(jump.atoms(Call)), sympy.default_sort_key(jump))))
 
 
 def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
-    """With the rule applied to every part, from the inside out."""
+    """Apply a rule to every part of an expression, from the inside out."""
     done: dict[Expr, Expr] = {}
 
     def rebuilt(part: Expr) -> Expr:
@@ -59,7 +60,7 @@ def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
 
 
 def in_signs(expression: Expr) -> Expr:
-    """With step(u) as (1 + sign(u))/2 and sign(u)^2 as 1, so that equal slopes get equal terms.
+    """Rewrite step(u) as (1 + sign(u))/2 and sign(u)^2 as 1, so that equal slopes get equal terms.
 
     This changes the value at u = 0. It stands for the expression only once both are proven continuous.
     """
@@ -75,7 +76,7 @@ def in_signs(expression: Expr) -> Expr:
 
 
 def derivative(expression: Expr, variable: Expr) -> Expr:
-    """The slope off the switching points, with u*sign(u) as abs(u): that of v*abs(v) is 2*abs(v)."""
+    """Differentiate off the switching points, with u*sign(u) as abs(u): the slope of v*abs(v) is 2*abs(v)."""
 
     def merged(product: Expr) -> Expr:
         for sign in product.args if product.is_Mul else ():
@@ -127,6 +128,7 @@ def _value_near(jump: Expr, surface: dict[Expr, Expr]) -> Expr | None:
 
 
 def largest_number(expression: Expr) -> float:
+    """Return the largest magnitude among the expression's constants; 1 if it has none."""
     return float(max(map(abs, expression.atoms(Rational)), default=1))
 
 

@@ -18,12 +18,13 @@ _MOST_TERMS = 300
 
 
 def names_of(*expressions: Expr) -> set[str]:
+    """Return the names of all symbols in these expressions."""
     return set().union(*map(_names, expressions))
 
 
 @lru_cache(maxsize=1 << 16)
 def _names(expression: Expr) -> frozenset[str]:
-    """Shared parts are visited once, where sympy's free_symbols would walk the whole tree."""
+    """Collect the symbols' names. Shared parts are visited once, unlike in sympy's free_symbols."""
     return frozenset([expression.name]) if expression.is_Symbol else frozenset().union(*map(_names, expression.args))
 
 
@@ -47,7 +48,7 @@ def linear_in(expression: Expr, names: Collection[str]) -> dict[Expr, Expr] | No
 
 
 def terms_of(expression: Expr) -> Terms:
-    """The terms as written; the constant is the coefficient of 1."""
+    """Split a sum into its terms as written, each with its coefficient. The constant is the coefficient of 1."""
     terms: Terms = {}
     for term in sympy.Add.make_args(expression):
         coefficient, rest = term.as_coeff_Mul()
@@ -56,10 +57,12 @@ def terms_of(expression: Expr) -> Terms:
 
 
 def nonlinear_terms(expression: Expr) -> Terms:
+    """Return the terms that are neither a constant nor a single name, each with its coefficient."""
     return {term: coefficient for term, coefficient in terms_of(expression).items() if not term.is_Atom}
 
 
 def total(terms: Terms) -> Expr:
+    """Add up terms times their coefficients: the inverse of `terms_of`."""
     return sympy.Add(*(coefficient * term for term, coefficient in terms.items()))
 
 
@@ -75,7 +78,7 @@ def _terms_by_name(expression: Expr) -> dict[str, list[Expr]]:
 
 @lru_cache(maxsize=1 << 14)
 def slope(expression: Expr, variable: Expr) -> Expr:
-    """The derivative. Shared parts are done once, which makes this many times quicker than sympy's diff."""
+    """Differentiate an expression. Shared parts are done once, which is many times quicker than sympy's diff."""
     if expression.is_Atom:
         return ONE if expression == variable else sympy.S.Zero
     if variable.name not in _names(expression):
@@ -153,7 +156,7 @@ class Span:
         return rest, combination
 
     def add(self, expression: Expr) -> bool:
-        """Take it as a member, unless it is in the span already."""
+        """Add an expression as a member unless it is in the span already, and return whether it was added."""
         rest, combination = self._reduced(expression)
         if rest:
             self.members.append(expression)
@@ -162,6 +165,6 @@ class Span:
         return bool(rest)
 
     def coordinates(self, expression: Expr) -> list[Rational] | None:
-        """The constant, then one coefficient for each member; None if the expression lies outside."""
+        """Write an expression in the members: the constant, then each coefficient; None if it lies outside."""
         rest, combination = self._reduced(expression)
         return None if rest else [combination.get(index, Rational(0)) for index in range(len(self.members) + 1)]

@@ -19,13 +19,14 @@ _MOST_DEGREE, _MOST_BITS = 2 * limits.STATES, 20_000
 
 @dataclass(frozen=True)
 class Ratio:
-    """In lowest terms, with a monic denominator."""
+    """A ratio of polynomials with rational coefficients, in lowest terms and with a monic denominator."""
 
     top: fmpq_poly
     bottom: fmpq_poly
 
     @classmethod
     def of(cls, top: fmpq_poly, bottom: fmpq_poly) -> Ratio:
+        """Reduce top / bottom to lowest terms, and refuse a ratio that is too large."""
         common = top.gcd(bottom)
         top, bottom = top // common, bottom // common
         for part in (top, bottom):
@@ -47,23 +48,27 @@ Transfer = dict[Rational, Ratio]
 
 
 def too_large() -> ExpressionError:
+    """Return the error for a transfer function whose order is past the limit."""
     return ExpressionError(f"its order is past the limit of {limits.STATES} states", "Reduce the model.")
 
 
 def exact(number: Rational) -> fmpq:
+    """Convert a sympy rational to a FLINT one."""
     return fmpq(int(number.p), int(number.q))
 
 
 def rational(number: fmpq) -> Rational:
+    """Convert a FLINT rational to a sympy one."""
     return Rational(int(number.p), int(number.q))
 
 
 def zeros_at_origin(polynomial: fmpq_poly) -> int:
+    """Count a polynomial's roots at zero."""
     return next((degree for degree, value in enumerate(polynomial.coeffs()) if value != 0), 0)
 
 
 def transfer_of(function: Expr, variable: Symbol) -> Transfer:
-    """Of an expression in the variable alone, in which exp(-T*variable) is a dead time."""
+    """Convert an expression in the variable alone to a transfer function. exp(-T*variable) is a dead time."""
     if function.is_Atom:
         top = fmpq_poly([0, 1] if function == variable else [exact(function)])
         return summed([(Rational(0), Ratio(top, fmpq_poly([1])))])

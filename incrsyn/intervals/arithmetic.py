@@ -23,7 +23,7 @@ from incrsyn.expressions.program import build
 
 @dataclass(frozen=True)
 class Interval:
-    """The ends are numbers, or arrays that broadcast together."""
+    """A closed interval, or many at once: the ends are numbers, or arrays that broadcast together."""
 
     low: Any
     high: Any
@@ -77,6 +77,7 @@ def _sum(a: Array, b: Array, direction: float) -> Array:
 
 
 def point(value: Any) -> Interval:
+    """Return the interval that holds this value alone."""
     return Interval(value, value)
 
 
@@ -114,7 +115,10 @@ def _values(name: str, x: Any, exponent: Interval | None = None) -> Interval:
 
 
 def _rising(name: str, domain: Interval = ENTIRE, image: Interval = ENTIRE) -> Callable[[Interval], Interval]:
-    """Arguments are cut to the domain: that they lie in it is proven separately."""
+    """Return the interval extension of an increasing function.
+
+    Arguments are cut to the domain: that they lie in it is proven separately.
+    """
     # Far out, exp and its kin lose all accuracy; a nearer argument still gives a valid bound.
     far = 1e4 if name in ("exp", "sinh", "cosh", "tanh", "erf") else inf
 
@@ -225,7 +229,10 @@ _LIBRARY = {
 
 
 def extension(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """A function from the corners of boxes, one row a box, to the ends of an enclosure, one column an expression."""
+    """Compile the interval extension of some expressions.
+
+    A function from the corners of boxes, one row a box, to the ends of an enclosure, one column an expression.
+    """
     run = build(expressions, names, _LIBRARY, _enclosing)
 
     def enclosures(low: Array, high: Array) -> tuple[Array, Array]:
@@ -239,7 +246,9 @@ def extension(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Ar
 
 
 def at_corners(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Array, Array, Array], Interval]:
-    """A function from boxes, and a mask of their sides, to enclosures at the corners that those sides span.
+    """Compile an interval extension that evaluates the expressions at the corners of boxes.
+
+    A function from boxes, and a mask of their sides, to enclosures at the corners that those sides span.
 
     The other sides stay intervals. The ends have the shape (boxes, 2 for each such side, expressions), and each
     part is evaluated only along its own sides.

@@ -30,7 +30,10 @@ _FAR = 1e15
 
 @dataclass(frozen=True)
 class Maximum:
-    """The maximum lies in [attained, bound]; `attained` is the value at the point `at`."""
+    """Proven bounds on an expression's maximum over a region.
+
+    The maximum lies in [attained, bound]; `attained` is the value at the point `at`.
+    """
 
     bound: float
     attained: float
@@ -38,7 +41,10 @@ class Maximum:
 
 
 def maximize(expression: Expr, region: Region, goal: Callable[[float], float], effort: int = EFFORT) -> Maximum:
-    """Split the boxes whose bound is above goal(attained), the highest first, until none is or the effort is spent."""
+    """Bound an expression's maximum over the region, by interval branch and bound.
+
+    Split the boxes whose bound is above goal(attained), the highest first, until none is or the effort is spent.
+    """
     chart = region.chart([expression])
     low, high = chart.low, chart.high
     with np.errstate(all="ignore"):
@@ -66,6 +72,7 @@ def maximize(expression: Expr, region: Region, goal: Callable[[float], float], e
 
 
 def is_at_most(expression: Expr, limit: float, region: Region, strictly: bool = False, effort: int = EFFORT) -> bool:
+    """Whether the expression can be proven, within this effort, to stay at or below a limit on the region."""
     limit = math.nextafter(limit, -math.inf) if strictly else limit
 
     def goal(attained: float) -> float:
@@ -78,7 +85,7 @@ def is_at_most(expression: Expr, limit: float, region: Region, strictly: bool = 
 
 
 def _open_switches(expression: Expr) -> list[Expr]:
-    """All its switches, unless the expression is plainly continuous."""
+    """Return the expression's calls of sign and step, or none if it is plainly continuous."""
     jumps = jumps_in(expression)
     nested = any(jumps_in(jump.args[0]) for jump in jumps)
     if nested or expression.has(Quotient) or not all(is_continuous_across(expression, jump) for jump in jumps):
@@ -104,7 +111,7 @@ def _denominators(expression: Expr, region: Region) -> dict[Expr, Expr]:
 def _range_away_from_zero(
     expression: Expr, sides: tuple[tuple[str, tuple[float, float]], ...]
 ) -> tuple[float, float] | None:
-    """None if the plain enclosure does as well, or if zero cannot be ruled out."""
+    """Prove a range that excludes zero. Return None if the plain enclosure does as well, or if none is found."""
     low, high = np.array([[side for _, side in sides]]).transpose(2, 0, 1)
     floor, ceiling = extension([expression], [name for name, _ in sides])(low, high)
     if floor.item() > 0 or ceiling.item() < 0:
@@ -131,7 +138,7 @@ class Limits:
 
 
 def middle_of(low: Array, high: Array) -> Array:
-    """On a half-line, a point that moves out geometrically."""
+    """Return the point at which to split each interval: its middle, or on a half-line one ever farther out."""
     leftward, rightward = np.where(high > 0, 0.0, 4 * high - 1), np.where(low < 0, 0.0, 4 * low + 1)
     return np.where(
         low == -np.inf, leftward, np.where(high == np.inf, rightward, np.clip(low / 2 + high / 2, low, high))
@@ -139,8 +146,9 @@ def middle_of(low: Array, high: Array) -> Array:
 
 
 class _Search:
-    """Boxes have a side for each name, and then one for each of the `cases`: switches that are taken value by value.
+    """The evaluation of boxes for branch and bound, with the best value attained so far.
 
+    Boxes have a side for each name, and then one for each of the `cases`: switches that are taken value by value.
     With those held, the expression is continuous, and slopes bound it.
     """
 
@@ -163,11 +171,12 @@ class _Search:
         self.widths = np.hstack([widths, np.full((1, len(cases)), 2.0)])
 
     def first(self, low: Array, high: Array) -> list[Array]:
+        """Examine the starting boxes, with every value open for each switch."""
         every_value = np.ones((len(low), self.widths.shape[1] - self.own))
         return self.examine(np.hstack([low, -every_value]), np.hstack([high, every_value]), np.full(len(low), np.inf))
 
     def middle(self, low: Array, high: Array) -> Array:
-        """A switch is cut between its values, which are whole numbers."""
+        """Return the points at which to split. A switch is cut between its values, which are whole numbers."""
         return middle_of(low, high) + 0.25 * ((np.arange(low.shape[1]) >= self.own) & (low < high))
 
     def examine(self, low: Array, high: Array, known: Array) -> list[Array]:

@@ -31,7 +31,7 @@ _ROUNDING = 1e-12
 
 
 def without_inactive_switches(expression: Expr, region: Region, kept: Sequence[Expr] = ()) -> Expr:
-    """Equal to the expression on the region, less each switch whose argument plainly keeps its sign there.
+    """Simplify each abs, sign and step whose argument plainly keeps its sign on the region.
 
     A jump stays if its argument is a multiple of one in `kept`.
     """
@@ -55,7 +55,10 @@ def without_inactive_switches(expression: Expr, region: Region, kept: Sequence[E
 
 
 def check_rounding(function: Expr, region: Region) -> None:
-    """The proofs leave idle switches out, and runs evaluate them. Rounding must make no jump of that difference."""
+    """Refuse a function that could jump on the region because rounding picks the side of a switch.
+
+    The proofs leave inactive switches out, and runs evaluate them.
+    """
     surfaces = {jump: without_inactive_switches(jump.args[0], region) for jump in jumps_in(function)}
     jumps = [jump for jump in surfaces if _may_switch(jump, region) and not is_continuous_across(function, jump)]
     doubtful = [jump for jump in jumps if _is_left_to_rounding(jump, surfaces[jump], region)]
@@ -80,7 +83,7 @@ def _may_switch(jump: Expr, region: Region) -> bool:
 
 
 def _may_part(first: Expr, second: Expr) -> bool:
-    """Of two arguments that are multiples of each other on the region."""
+    """Whether rounding may give different signs to two arguments that are multiples of each other on the region."""
     return not constant_ratio(first, second) and not (_keeps_its_sign(first) and _keeps_its_sign(second))
 
 
@@ -122,7 +125,7 @@ def _only_touches_zero(surface: Expr, written: Expr, region: Region) -> bool:
 
 
 def _keeps_its_sign(argument: Expr) -> bool:
-    """Rounding cannot change the sign of x - 0.3, abs(x) - y or x - 2*sign(y)."""
+    """Whether rounding cannot change the argument's sign, as for x - 0.3, abs(x) - y or x - 2*sign(y)."""
     terms = terms_of(common_argument(argument)[0])
 
     def is_exact(term: Expr) -> bool:
@@ -133,14 +136,14 @@ def _keeps_its_sign(argument: Expr) -> bool:
 
 
 def _enclosure(expression: Expr, region: Region) -> tuple[float, float]:
-    """It holds every value that floating point gives on the region, too."""
+    """Enclose an expression on the region's box, including every value that floating point gives there."""
     names = sorted(names_of(expression))
     low, high = extension([expression], names)(*(corner[None] for corner in region.ends(names)))
     return low.item(), high.item()
 
 
 def _plain_range(argument: Expr, region: Region) -> tuple[float | Expr, float | Expr]:
-    """Exact if it is affine, with the region's ends as the decimals that they were written as.
+    """Bound an argument on the region: exactly if it is affine, with the ends as the decimals that were written.
 
     A kink often lies on a face, as where a table ends with the region, and rounding must not put it inside.
     """

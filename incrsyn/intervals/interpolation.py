@@ -28,7 +28,10 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Patch:
-    """On each box, the functions' values are a convex blend of points that lie within `radii` of `points`."""
+    """Bernstein control points that enclose some functions on a batch of boxes.
+
+    On each box, the functions' values are a convex blend of points that lie within `radii` of `points`.
+    """
 
     # Both of shape (boxes, control points, functions).
     points: Array
@@ -42,7 +45,10 @@ class Patch:
 
 
 class Interpolation:
-    """Each sign becomes a side of its own, with abs(u) as sign(u) * u; the functions are then smooth."""
+    """Encloses a chart's functions on boxes, by Bernstein control points.
+
+    Each sign becomes a side of its own, with abs(u) as sign(u) * u; the functions are then smooth.
+    """
 
     def __init__(self, chart: Chart) -> None:
         functions, self.own = chart.expressions, len(chart.names)
@@ -85,7 +91,7 @@ class Interpolation:
         self.cost = self._separated.cost + operations(smooth) + operations(functions)
 
     def with_signs(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """The boxes, with a side for each sign that holds its values there."""
+        """Extend the boxes by a side for each sign, which holds the values that it takes there."""
         every_value = np.ones((len(low), len(self._arguments)))
         low, high = np.hstack([low, -every_value]), np.hstack([high, every_value])
         for side, (argument, jumping) in enumerate(zip(self._arguments, self._jumping, strict=True), self.own):
@@ -96,12 +102,12 @@ class Interpolation:
         return low, high
 
     def spanning(self, low: Array, high: Array) -> Array:
-        """For boxes with their signs: which sides have two corners. An infinite one has none."""
+        """Mark the sides that have two corners, of boxes from `with_signs`. An infinite side has none."""
         used = np.r_[self.uses.any(axis=1), np.ones(len(self._arguments), dtype=bool)]
         return (low < high) & np.isfinite(high - low) & used
 
     def patch(self, low: Array, high: Array, spanning: Array) -> Patch:
-        """For boxes with their signs, all of which have these `spanning` sides."""
+        """Compute the control points of boxes from `with_signs`, all of which have these `spanning` sides."""
         points, radii, bends = self._control_points(low, high, spanning)
         widths, own = high - low, self.own
         middle, spread = _middle_and_radius(*self._plain(low[:, :own], high[:, :own]))
@@ -158,7 +164,7 @@ def _with_inner(ends: Array, inner: Array, axis: int) -> Array:
 
 
 def _has_no_curvature(function: Expr) -> bool:
-    """A quotient has no derivative here, and the slope of sinc is one."""
+    """Whether a function's second derivative is not available, as for a quotient, sinc or step."""
     return function.has(Quotient, FRACTION) or any(part.name in ("sinc", "step") for part in function.atoms(Call))
 
 

@@ -27,20 +27,21 @@ _POINTS_AT_ONCE = 500
 
 @dataclass(frozen=True)
 class Slab:
-    """low <= expression <= high, for an expression that is linear in the names."""
+    """The constraint low <= expression <= high, for an expression that is linear in the names."""
 
     expression: Expr
     low: float
     high: float
 
     def heights(self, values: Mapping[str, Array]) -> Array:
+        """Evaluate the slab's expression at points that are given as a column for each name."""
         program = _program_of(self.expression)
         return program.rows(np.column_stack([values[name] for name in program.names]))[:, 0]
 
 
 @lru_cache
 def _program_of(expression: Expr) -> Program:
-    """A controller's step tests its slabs every time."""
+    """Compile a slab's expression. It is cached, since a controller's step tests its slabs every time."""
     return Program([expression], sorted(names_of(expression)))
 
 
@@ -55,7 +56,7 @@ class Cells:
     core_high: Array
 
     def seen_through(self, names: Collection[str]) -> Cells | None:
-        """The cells in these names alone; None if they have none of them."""
+        """Project the cells onto these names; None if they have none of them."""
         kept = [index for index, name in enumerate(self.names) if name in names]
         if len(kept) in (0, len(self.names)):
             return self if kept else None
@@ -78,7 +79,10 @@ class Chart:
 
 @dataclass(frozen=True)
 class Region:
-    """A name that `box` leaves out is unbounded. The box holds all of the region, whatever else cuts it."""
+    """The set on which a claim is made: a box, cut by slabs and by a union of cells.
+
+    A name that `box` leaves out is unbounded. The box holds all of the region, whatever else cuts it.
+    """
 
     box: Bounds = field(default_factory=dict)
     slabs: tuple[Slab, ...] = ()
@@ -86,7 +90,7 @@ class Region:
 
     @classmethod
     def of(cls, box: Bounds, slabs: Sequence[Slab] = (), cells: Cells | None = None) -> Region:
-        """With the box narrowed to the ranges that the slabs and cells imply."""
+        """Build a region, with its box narrowed to the ranges that the slabs and cells imply."""
         region = cls(box, tuple(slabs), cells)
         names = sorted(names_of(*(slab.expression for slab in slabs)) | set(cells.names if cells else ()))
         for name in names:
@@ -97,9 +101,11 @@ class Region:
 
     @property
     def is_box(self) -> bool:
+        """Whether the region is its box, with no slabs or cells."""
         return not self.slabs and self.cells is None
 
     def range_of(self, name: str) -> tuple[float, float]:
+        """Return a name's range in the box; infinite if it has none."""
         return self.box.get(name, (-math.inf, math.inf))
 
     def ends(self, names: Sequence[str]) -> tuple[Array, Array]:
@@ -108,12 +114,13 @@ class Region:
         return low, high
 
     def narrowed(self, ranges: Mapping[str, tuple[float, float]]) -> Region:
+        """Return the region with its box intersected with these ranges."""
         own = {name: self.range_of(name) for name in ranges}
         cut = {name: (max(low, own[name][0]), min(high, own[name][1])) for name, (low, high) in ranges.items()}
         return replace(self, box=self.box | cut)
 
     def linked(self, names: Sequence[str]) -> list[str]:
-        """These names, and then those that slabs or cells tie them to."""
+        """Return these names, and then those that slabs or cells tie them to."""
         groups = [sorted(names_of(slab.expression)) for slab in self.slabs] + [self.cells.names if self.cells else ()]
         reached = dict.fromkeys(names)
         for _ in groups:
@@ -121,7 +128,7 @@ class Region:
         return list(reached)
 
     def seen_through(self, names: Collection[str]) -> Region:
-        """What can be tested from these names alone: their own slabs, and the cells' shadows on them."""
+        """Keep the constraints that these names alone can test: their own slabs, and the cells' projections."""
         slabs = tuple(slab for slab in self.slabs if names_of(slab.expression) <= set(names))
         return Region(self.box, slabs, self.cells.seen_through(names) if self.cells else None)
 
@@ -143,7 +150,7 @@ class Region:
         return min(found, key=lambda breach: breach[0], default=None)
 
     def contains(self, names: Sequence[str], points: Array) -> Array:
-        """For each row. What involves other names than these is not asked."""
+        """Test whether each row lies in the region. Constraints that involve other names are ignored."""
         values = dict(zip(names, points.T, strict=True))
         inside = np.ones(len(points), dtype=bool)
         for _, column, low, high in self._constraints(values):
@@ -194,7 +201,10 @@ class Region:
         return kept[:count, : len(names)]
 
     def chart(self, expressions: Sequence[Expr]) -> Chart:
-        """For these expressions' names and those tied to them. Where they repeat, a side holds one period."""
+        """Cover the region by boxes, in these expressions' names and those tied to them.
+
+        Along a name in which the expressions are periodic, a side holds one period.
+        """
         names = self.linked(sorted(names_of(*expressions) - {FRACTION.name}))
         sides = {name: self.range_of(name) for name in names}
         originals: dict[str, Expr] = {name: Symbol(name) for name in names}

@@ -35,7 +35,10 @@ class Signed(sympy.Function):
 
 @lru_cache(maxsize=1 << 12)
 def sharpened(expression: Expr) -> Expr:
-    """Each u^a / D^b also as 1 / (D / u^(a/b))^b, which stays bounded where u and D grow together."""
+    """Rewrite an expression so that its interval enclosure is tighter.
+
+    Each u^a / D^b is also written as 1 / (D / u^(a/b))^b, which stays bounded where u and D grow together.
+    """
     if not expression.args:
         return expression
     plain = expression.func(*map(sharpened, expression.args))

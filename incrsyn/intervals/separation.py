@@ -29,7 +29,10 @@ class _TooLong(Exception):
 
 
 class Separated:
-    """`expressions` equal the given ones, in the `names` and the `symbols` that stand for their coefficients."""
+    """Expressions as polynomials in some of their names, with a symbol for each coefficient.
+
+    `expressions` equal the given ones, in the `names` and the `symbols` that stand for their coefficients.
+    """
 
     def __init__(self, expressions: Sequence[Expr], names: Sequence[str]) -> None:
         inner = [
@@ -50,7 +53,7 @@ class Separated:
         self.cost = operations([*coefficients, *self.expressions])
 
     def with_coefficients(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """The boxes, with a side for each coefficient that holds its values there."""
+        """Extend the boxes by a side for each coefficient, which encloses its values there."""
         least, most = np.empty((2, len(low), len(self.symbols)))
         for sides, members, enclosure in self._groups:
             boxes, places = np.unique(np.hstack([low[:, sides], high[:, sides]]), axis=0, return_inverse=True)

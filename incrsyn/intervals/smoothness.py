@@ -29,7 +29,7 @@ _SMOOTH_IT = (
 
 @dataclass(frozen=True)
 class _Requirement:
-    """`part` needs `argument` to be positive."""
+    """A condition of a function's domain: `part` needs `argument` to be positive, unless the flags allow more."""
 
     part: Expr
     argument: Expr
@@ -38,20 +38,22 @@ class _Requirement:
 
 
 def check_defined(function: Expr, region: Region) -> None:
+    """Prove that the function has a value at every point of the region, or raise NeedsRange."""
     _check_domain(function, region, with_slope=False)
 
 
 def check_continuous(function: Expr, region: Region) -> None:
-    """The function as written has a value at every point of the region, and no jump."""
+    """Prove that the function as written has a value at every point of the region, and no jump."""
     check_defined(function, region)
     check_rounding(function, region)
     _check_seams(without_inactive_switches(function, region), region)
 
 
 def check_slopes(function: Expr, region: Region) -> None:
-    """The function, as `in_signs` has it and with no idle switch, is the integral of its slope along any segment.
+    """Prove that the function is the integral of its slope along any segment in the region.
 
-    It may have kinks. That the slope is bounded is proven with its range.
+    It must be as `in_signs` has it, with no inactive switch. It may have kinks. That the slope is bounded is proven
+    with its range.
     """
     _check_domain(function, region, with_slope=True)
     if (jump := _open_seam(function, region)) is not None:
@@ -64,7 +66,7 @@ def is_continuous(expression: Expr, region: Region) -> bool:
 
 
 def _requirements(function: Expr, with_slope: bool) -> Iterator[_Requirement]:
-    """The innermost first, so that each argument is known to be defined when its turn comes."""
+    """Yield the domain conditions, innermost first, so that each argument is known to be defined in its turn."""
     for part in dict.fromkeys(sympy.postorder_traversal(function)):
         if isinstance(part, Call):
             closed = part.name in ("asin", "acos", "acosh") and not with_slope

@@ -18,7 +18,7 @@ from incrsyn.base.arrays import Array
 
 @dataclass(frozen=True)
 class Affine:
-    """constant + the sum of x[first + j] * terms[first][j], over the unknowns x."""
+    """A matrix that is affine in the unknowns x: constant + the sum of x[first + j] * terms[first][j]."""
 
     constant: Array
     terms: dict[int, Array]
@@ -28,21 +28,26 @@ class Affine:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The matrix's numbers of rows and columns."""
         return self.constant.shape
 
     @property
     def T(self) -> Affine:
+        """The transpose."""
         return self.map(lambda part: part.swapaxes(-1, -2))
 
     mT = T
 
     def map(self, linear: Callable[[Array], Array]) -> Affine:
+        """Apply a linear map to the matrix: to its constant and to each coefficient."""
         return Affine(linear(self.constant), {first: linear(part) for first, part in self.terms.items()})
 
     def trace(self) -> Affine:
+        """Return the trace, as a 1 by 1 matrix."""
         return self.map(lambda part: np.trace(part, axis1=-2, axis2=-1)[..., None, None])
 
     def value(self, x: Array) -> Array:
+        """Evaluate the matrix at these values of the unknowns."""
         parts = (np.tensordot(x[first : first + len(part)], part, 1) for first, part in self.terms.items())
         return sum(parts, self.constant)
 
@@ -81,7 +86,7 @@ Scalar = Any
 
 
 def block(rows: Sequence[Sequence[Matrix]]) -> Matrix:
-    """Like numpy.block, also for Affine entries, or for arrays of which only some are stacks of matrices."""
+    """Assemble a block matrix like numpy.block, also from Affine entries, or from arrays of which some are stacks."""
     counts = {
         first: len(part)
         for row in rows

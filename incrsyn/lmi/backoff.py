@@ -36,13 +36,16 @@ class InnerPoint:
 
     @property
     def level(self) -> Level:
-        """In the plant's own units."""
+        """Gamma and the multipliers in the plant's own units."""
         gamma = self.iterate.conditions.frame.gamma
         return Level(gamma, self.scaled_level.forgetting, self.scaled_level.mu * gamma)
 
 
 def prove_near(iterate: Iterate, backoff: float, solver: Solver) -> tuple[Certified, Iterate] | None:
-    """A proven result at gamma `backoff` above the optimum, or at the first larger step that works; and the optimum."""
+    """Prove a result at `backoff` above the optimal gamma, or at the first larger step that works.
+
+    Returns the result and the optimum, or None.
+    """
     active_at_optimum = len(iterate.active)
     for gamma in _gammas_to_try(iterate, backoff):
         iterate = iterate.aimed_at(gamma)
@@ -61,7 +64,10 @@ def prove_near(iterate: Iterate, backoff: float, solver: Solver) -> tuple[Certif
 
 
 def inner_point(iterate: Iterate, solver: Solver, widest: bool) -> tuple[Iterate, InnerPoint | None]:
-    """At the frame's gamma, activates vertices until a point inside the active LMIs holds at all the others."""
+    """Find a point inside the LMIs of all vertices at the frame's gamma, activating vertices as they fail.
+
+    With `widest` it is the point of widest margin. Returns the new iterate, and the point or None.
+    """
     gamma = iterate.conditions.frame.gamma
     while True:
         deadline.stage(search.status("centring", replace(iterate, gamma=gamma)))
@@ -77,7 +83,10 @@ def inner_point(iterate: Iterate, solver: Solver, widest: bool) -> tuple[Iterate
 
 
 def well_inside(iterate: Iterate, solver: Solver) -> tuple[Iterate, InnerPoint | None]:
-    """The analytic centre leaves every margin in proportion, but a solver may miss it in a thin set."""
+    """Find a point inside the LMIs: near the analytic centre if possible, and otherwise that of widest margin.
+
+    The analytic centre leaves every margin in proportion, but a solver may miss it in a thin set.
+    """
     iterate, inner = inner_point(iterate, solver, widest=False)
     return (iterate, inner) if inner else inner_point(iterate, solver, widest=True)
 

@@ -26,7 +26,7 @@ Vertex = int | slice
 
 
 def least_eigenvalue(lmis: Sequence[Matrix]) -> float:
-    """Of LMIs that were built from values."""
+    """Return the smallest eigenvalue among LMIs that were built from values, not from unknowns."""
     return min((float(np.linalg.eigvalsh(np.asarray(lmi))[0]) for lmi in lmis if lmi.shape[0]), default=np.inf)
 
 
@@ -57,15 +57,17 @@ class Conditions(ABC):
 
     @property
     def sides(self) -> int:
-        """The groups of a vertex's LMIs that are activated apart, such as the one on u and the one on y."""
+        """The number of groups of a vertex's LMIs that are activated separately, such as that on u and that on y."""
         return 1
 
     @property
     def rho(self) -> Array:
+        """The scheduling variables at each vertex, one vertex a row."""
         return self.vertices[:, : len(self.model) - 1]
 
     @property
     def basis_size(self) -> int:
+        """The number of basis functions that the storage depends on; zero for a constant storage."""
         return (self.vertices.shape[1] - self.rho.shape[1]) // 2
 
     @cached_property
@@ -75,6 +77,7 @@ class Conditions(ABC):
 
     @property
     def plants(self) -> System:
+        """The plant at each vertex, in the frame."""
         return self.scaled[0]
 
     @property
@@ -83,6 +86,7 @@ class Conditions(ABC):
         return False
 
     def inequalities(self, level: Level) -> list[Inequality]:
+        """Return the objective's dissipation inequalities at this level, sized for the model's w and z."""
         nz, nw = self.model.Dzw.shape[1:]
         return self.objective.inequalities(level, nw, nz)
 
@@ -95,7 +99,7 @@ class Conditions(ABC):
         return [name, *(f"{name} {index}" for index in range(self.basis_size))]
 
     def before_and_after(self, unknowns: Variables, name: str, vertex: Vertex) -> tuple[Matrix, Matrix]:
-        """A storage matrix for the present state, and for the next."""
+        """Return a storage matrix at a vertex, for the present state and for the next."""
         constant, *coefficients = (unknowns[term] for term in self.terms_of(name))
         weights = np.moveaxis(self.vertices[vertex, self.rho.shape[1] :], -1, 0)[..., None, None]
         before, after = (
@@ -113,18 +117,22 @@ class Conditions(ABC):
         return least
 
     @abstractmethod
-    def unknowns(self, problem: Problem) -> Unknowns: ...
+    def unknowns(self, problem: Problem) -> Unknowns:
+        """Declare the decision variables in the problem, and return them by name."""
+        ...
 
     @abstractmethod
     def shared(self, unknowns: Variables) -> list[Matrix]:
         """The LMIs that belong to no vertex."""
 
     @abstractmethod
-    def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]: ...
+    def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        """Return the LMIs of one side of a vertex. Each must be positive definite."""
+        ...
 
     @abstractmethod
     def frame_at(self, values: Values) -> Frame:
-        """The frame whose guess is this solution."""
+        """Return the frame in which this solution's storage unknowns are the identity."""
 
     @abstractmethod
     def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:

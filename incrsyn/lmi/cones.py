@@ -12,7 +12,10 @@ from incrsyn.base.arrays import Array
 
 @dataclass(frozen=True)
 class Cone:
-    """constant + coefficients @ x is the scaled lower triangle, row by row, of a positive semidefinite matrix."""
+    """One LMI as a semidefinite cone constraint on the unknowns x.
+
+    constant + coefficients @ x is the scaled lower triangle, row by row, of a positive semidefinite matrix.
+    """
 
     size: int
     constant: Array
@@ -21,7 +24,10 @@ class Cone:
 
 @cache
 def layout(size: int) -> tuple[Array, Array, Array]:
-    """Each packed entry's place in the flat matrix and its weight, and each matrix entry's place in the packed form."""
+    """Return the indices and weights that pack and unpack symmetric matrices of this size.
+
+    Each packed entry's place in the flat matrix and its weight, and each matrix entry's place in the packed form.
+    """
     rows, columns = np.tril_indices(size)
     places = np.zeros((size, size), dtype=int)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
@@ -29,12 +35,13 @@ def layout(size: int) -> tuple[Array, Array, Array]:
 
 
 def pack(matrices: Array) -> Array:
-    """Scaled triangles: the dot product of two is the trace of the product of their matrices."""
+    """Pack symmetric matrices as scaled lower triangles, whose dot product is the trace of the matrices' product."""
     size = matrices.shape[-1]
     entries, weights, _ = layout(size)
     return np.take(matrices.reshape(*matrices.shape[:-2], size * size), entries, axis=-1) * weights
 
 
 def unpack(triangles: Array, size: int) -> Array:
+    """Rebuild symmetric matrices from their packed triangles."""
     _, weights, places = layout(size)
     return np.take(triangles / weights, places, axis=-1)

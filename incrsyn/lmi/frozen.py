@@ -9,6 +9,7 @@ from incrsyn.lmi.scaling import gramian
 
 
 def frequency_response(A: Array, B: Array, C: Array, D: Array, angles: Array) -> Array:
+    """Return C (zI - A)^-1 B + D at z = exp(j angle), with the shape (angles, outputs, inputs)."""
     shifts = np.exp(1j * angles)[:, None, None] * np.eye(len(A))
     return np.asarray(C @ np.linalg.solve(shifts - A, B[None]) + D)
 
@@ -22,6 +23,10 @@ def angle_grid(A: Array, count: int) -> Array:
 
 
 def frozen_gain(kind: str, A: Array, B: Array, C: Array, D: Array) -> float:
+    """Return a lower bound on a linear system's gain for this objective; infinite if the system is not stable.
+
+    That is the energy-to-peak gain for `h2`, the peak-to-peak gain for `linf`, and otherwise the H-infinity norm.
+    """
     if spectral_radius(A) >= 1:
         return np.inf
     if kind == "h2":
@@ -48,7 +53,7 @@ def _frequency_peak(A: Array, B: Array, C: Array, D: Array) -> float:
 
 
 def _peak_to_peak(A: Array, B: Array, C: Array, D: Array) -> float:
-    """The reach of z along the best direction found, when each past input is aligned with it."""
+    """Bound the peak-to-peak gain from below, by aligning each past input with the best direction of z found."""
     pulses = B[None]
     while np.abs(A).max() > 1e-9 and len(pulses) < 1 << 15:
         pulses, A = np.concatenate([pulses, A @ pulses]), A @ A

@@ -46,6 +46,7 @@ class _Group:
 
     @classmethod
     def of(cls, members: list[int], columns: Array, cones: Sequence[Cone]) -> _Group:
+        """Stack these cones, in the unknowns `columns`, with the identity as each slack and dual."""
         size = cones[members[0]].size
         constant = unpack(np.array([cones[i].constant for i in members]), size)
         _, weights, places = layout(size)
@@ -54,10 +55,11 @@ class _Group:
         return cls(members, columns, constant, coefficients, scale, np.ones((len(members), size)))
 
     def diagonal(self, values: Array) -> Array:
+        """Return a diagonal matrix for each row of values."""
         return values[..., None] * np.eye(values.shape[-1])
 
     def scaled_coefficients(self) -> Array:
-        """One column an unknown, holding the packed triangles of all the LMIs."""
+        """Return the scaled coefficients: one column for each unknown, holding the packed triangles of all LMIs."""
         count, size, _, unknowns = self.coefficients.shape
         entries, weights, _ = layout(size)
         result, at_once = np.empty((count, len(entries), unknowns)), max(_CACHED // self.coefficients[0].size, 1)
@@ -69,16 +71,19 @@ class _Group:
         return result.reshape(-1, unknowns)
 
     def longest_step(self, change: Array) -> float:
+        """Return the longest step along this scaled change that stays in the semidefinite cone."""
         root = self.spectrum**-0.5
         least = np.linalg.eigvalsh(change * root[:, None] * root[..., None])[:, 0].min()
         return float(-1 / least) if least < 0 else np.inf
 
     def advance(self, slack_change: Array, dual_change: Array) -> None:
+        """Apply a step to the slacks and duals, and update the Nesterov-Todd scaling."""
         slack, dual = (np.linalg.cholesky(self.diagonal(self.spectrum) + part) for part in (slack_change, dual_change))
         left, self.spectrum, _ = np.linalg.svd(dual.mT @ slack)
         self.scale = (dual @ left).mT @ self.scale / np.sqrt(self.spectrum)[..., None]
 
     def duals(self) -> Array:
+        """Return each LMI's dual matrix, packed."""
         return pack(self.scale.mT @ (self.spectrum[..., None] * self.scale))
 
 
@@ -114,6 +119,7 @@ class _Newton:
         return step, slacks, [total - slack for total, slack in zip(sums, slacks, strict=True)]
 
     def length(self, changes: list[Array], share: float) -> float:
+        """Return the step length: this share of the way to the cone's boundary, and at most 1."""
         longest = min(group.longest_step(change) for group, change in zip(self.groups, changes, strict=True))
         return min(share * longest, 1.0)
 
@@ -132,7 +138,10 @@ class _Newton:
 
 
 def minimize(cost: Array, cones: Sequence[Cone]) -> tuple[Array, list[Array]]:
-    """The last iterate and its duals, solved or not. With no cost it heads for the analytic centre."""
+    """Minimize cost @ x subject to the cones, and return the last iterate and its duals, solved or not.
+
+    With no cost it heads for the analytic centre.
+    """
     groups, x, has_cost = _grouped(cones), np.zeros(len(cost)), bool(cost.any())
     # The share of the first primal residual that is left, since each step removes its own length's share.
     infeasibility, short_steps = 1.0, 0

@@ -14,7 +14,9 @@ from incrsyn.lmi.affine import Matrix, SameMatrix, Scalar, block, symmetric
 
 @dataclass(frozen=True)
 class Inequality:
-    """V(x+) < keep V(x) + w'Q w + 2 w'S z - |T z|^2 / divisor, for all x and w.
+    """One dissipation inequality for the storage V.
+
+    V(x+) < keep V(x) + w'Q w + 2 w'S z - |T z|^2 / divisor, for all x and w.
 
     Without `steps`, V(x+) is left out: the inequality then bounds z by the storage.
     """
@@ -27,17 +29,20 @@ class Inequality:
     divisor: Scalar
 
     def output_rows(self, C: SameMatrix) -> SameMatrix:
+        """Return [S; T] C: the rows through which a map into z enters the LMI."""
         return cast(SameMatrix, np.vstack([self.S, self.T]) @ C)
 
     def supply(self, D: Matrix) -> Matrix:
+        """Return the LMI's supply block for the feedthrough D: [Q + S D + D'S', D'T'; T D, divisor I]."""
         SD = self.S @ D
         return symmetric([self.Q + SD + SD.mT, (self.T @ D).mT], [self.divisor * np.eye(len(self.T))])
 
     def input_columns(self, B: SameMatrix) -> SameMatrix:
+        """Pad a map from w with zero columns, to the width of the supply block."""
         return cast(SameMatrix, block([[B, np.zeros((B.shape[-2], len(self.T)))]]))
 
     def matrix(self, P: Matrix, G: Matrix, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Matrix:
-        """Positive definite if the inequality holds: the paper's synthesis LMI, for any supply."""
+        """Build the paper's synthesis LMI, for any supply. The inequality holds if it is positive definite."""
         lower = [[self.keep * G, self.output_rows(C).mT], [self.supply(D)]]
         return symmetric([P, A, self.input_columns(B)], *lower) if self.steps else symmetric(*lower)
 
@@ -48,13 +53,16 @@ class Inequality:
         return now - step.mT @ (P if P_next is None else P_next) @ step if self.steps else now
 
     def step_map(self, system: System) -> Array:
-        """From the variables of `storage_form` to x+."""
+        """Return [A, Bw, 0], the map from the variables of `storage_form` to x+."""
         return np.concatenate([system.A, self.input_columns(system.Bw)], axis=-1)
 
 
 @dataclass(frozen=True)
 class Objective:
-    """`kind` is l2, h2, linf, passivity or qsr. The last two have no gain to minimize, only the supply (Q, S, R)."""
+    """A performance objective, with the decay rate that the loop must have.
+
+    `kind` is l2, h2, linf, passivity or qsr. The last two have no gain to minimize, only the supply (Q, S, R).
+    """
 
     kind: str
     decay: float = 1.0
@@ -62,19 +70,24 @@ class Objective:
 
     @property
     def has_gain(self) -> bool:
+        """Whether there is a gain gamma to minimize, and not just a supply to meet."""
         return self.qsr is None
 
     @property
     def is_one_inequality(self) -> bool:
-        """Only then can the whole controller be eliminated, and be found again at each point."""
+        """Whether the objective is a single dissipation inequality, as all but `h2` and `linf` are.
+
+        Only then can the whole controller be eliminated, and be found again at each point.
+        """
         return self.kind not in ("h2", "linf")
 
     @property
     def has_multipliers(self) -> bool:
-        """Lambda and mu, of the peak-to-peak objective."""
+        """Whether the objective has the multipliers lambda and mu, as the peak-to-peak one does."""
         return self.kind == "linf"
 
     def inequalities(self, level: Level, nw: int, nz: int) -> list[Inequality]:
+        """Return the dissipation inequalities at this level, for `nw` disturbances and `nz` performance outputs."""
         gamma, keep = level.gamma, level.one * self.decay * self.decay
         Iw, Iz, no_cross, no_output = np.eye(nw), np.eye(nz), np.zeros((nw, nz)), np.zeros((0, nz))
         if self.qsr is not None:
@@ -98,7 +111,7 @@ class Objective:
 
 @dataclass(frozen=True)
 class Level:
-    """Gamma, and the multipliers lambda and mu of the peak-to-peak objective."""
+    """A performance level: gamma, and the multipliers lambda (`forgetting`) and mu of the peak-to-peak objective."""
 
     gamma: Scalar
     forgetting: float = 0.0
@@ -109,7 +122,7 @@ class Level:
 
 @dataclass(frozen=True)
 class Certificate:
-    """The storage |factor @ state|^2 meets the objective at this level. `margin` is a proven lower bound."""
+    """A storage |factor @ state|^2 that provably meets the objective at this level, by at least `margin`."""
 
     factor: Array
     level: Level
@@ -117,7 +130,7 @@ class Certificate:
 
 
 def output_factor(R: Array) -> Array:
-    """T with T'T just above -R, so that rounding in the factorization only makes the inequality stricter."""
+    """Return T with T'T just above -R, so that rounding in the factorization only makes the inequality stricter."""
     if not R.any():
         return np.zeros((0, len(R)))
     return np.linalg.cholesky(-R + 1e-12 * np.abs(R).max() * np.eye(len(R))).T

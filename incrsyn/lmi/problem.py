@@ -21,6 +21,8 @@ ZOOMS = (1e-3, 1e-6)
 
 @dataclass(frozen=True)
 class Solution:
+    """A solver's primal point and the dual of each LMI. `solution[matrix]` evaluates a matrix at that point."""
+
     x: Array
     duals: list[Array]
 
@@ -29,6 +31,8 @@ class Solution:
 
 
 class Problem:
+    """A semidefinite program: declare the unknowns, require LMIs in them, and minimize a cost."""
+
     def __init__(self) -> None:
         self._count = 0
         self._lmis: list[Affine] = []
@@ -38,12 +42,15 @@ class Problem:
         return Affine(np.zeros(basis.shape[1:]), {first: basis})
 
     def full(self, rows: int = 1, columns: int = 1) -> Affine:
+        """Declare an unknown matrix with no structure; by default a scalar."""
         return self._unknown(np.eye(rows * columns).reshape(rows * columns, rows, columns))
 
     def symmetric(self, size: int) -> Affine:
+        """Declare an unknown symmetric matrix."""
         return self._unknown(unpack(np.eye(size * (size + 1) // 2), size))
 
     def diagonal(self, size: int) -> Affine:
+        """Declare an unknown diagonal matrix."""
         return self._unknown(np.eye(size)[:, :, None] * np.eye(size))
 
     def require(self, lmi: Matrix, margin: Affine | None = None) -> int:
@@ -53,6 +60,7 @@ class Problem:
         return len(self._lmis) - 1
 
     def minimize(self, cost: Affine, solver: Solver) -> Solution | None:
+        """Minimize a scalar cost, and refine a doubtful solution. Return None if the solver gives no finite point."""
         cones, prices = [self._cone(lmi) for lmi in self._lmis], self._cone(cost).coefficients[0]
         solution = Solution(*solver.minimize(prices, cones))
         if not np.isfinite(solution.x).all():

@@ -15,7 +15,10 @@ ROUNDS = 30
 
 
 def evidence(iterate: Iterate, solver: Solver, stability_only: bool) -> tuple[int, ...] | None:
-    """The vertices whose LMIs contradict each other, the weightiest first; None if none were found to."""
+    """Look for a dual solution which shows that the LMIs are infeasible.
+
+    Returns the vertices whose LMIs contradict each other, largest duals first, or None if none were found.
+    """
     for _ in range(ROUNDS):
         program = Subproblem(iterate, 1.0, with_margin=True)
         assert program.margin is not None

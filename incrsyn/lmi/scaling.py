@@ -12,9 +12,10 @@ from incrsyn.embedding.system import System
 
 @dataclass(frozen=True)
 class Frame:
-    """A guess at the solution. With x = basis @ (new state), the storage's R = S = diag(sizes) and the gain is `gamma`.
+    """State coordinates and a scale of gamma that come from a guess at the solution.
 
-    The unknowns are R and S with `sizes` divided out, so they are the identity at the guess.
+    With x = basis @ (new state), the guess is the storage R = S = diag(sizes) and the gain `gamma`. The unknowns
+    are R and S with `sizes` divided out, so they are the identity at the guess.
     """
 
     basis: Array

@@ -53,7 +53,7 @@ RECOVERY_GAMMA, RECOVERY_SIZE = 10.0, 100.0
 
 @dataclass(frozen=True)
 class _Step:
-    """A solve, in the frame that it was written in."""
+    """The result of one solve, in the frame that it was written in."""
 
     values: Values
     level: Level
@@ -63,6 +63,7 @@ class _Step:
 
 
 def start(conditions: Conditions, forgetting: float = 0.0) -> Iterate:
+    """Return the search's first iterate. Its active vertices are the first and the last, or all if few or needed."""
     count = len(conditions.vertices)
     first = range(count) if conditions.needs_all_vertices or count <= FEW_VERTICES else (0, count - 1)
     active = tuple((vertex, side) for vertex in first for side in range(conditions.sides))
@@ -76,12 +77,15 @@ def minimize(iterate: Iterate, solver: Solver) -> Iterate | None:
 
 
 def minimize_on(vertices: Array, near: Iterate, solver: Solver) -> Iterate | None:
-    """`near` is a solution for other vertices of the same model, whose frame is a good start."""
+    """Minimize gamma on these vertices; None if no solution is found.
+
+    `near` is a solution for other vertices of the same model, whose frame is a good start.
+    """
     return minimize(start(replace(near.conditions, vertices=vertices), near.forgetting), solver)
 
 
 def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
-    """The main loop, at a fixed forgetting factor."""
+    """Minimize gamma at a fixed lambda: solve, rescale and activate failing vertices until gamma settles."""
     has_gain, guess = iterate.conditions.objective.has_gain, iterate.conditions.frame.gamma
     best, iterations, failures = None, 0, 0
     dropped: set[Constraint] = set()
@@ -118,13 +122,16 @@ def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
 
 
 def lower_bound(iterate: Iterate, solver: Solver) -> float:
-    """About the least gamma on the active vertices alone, from one solve in a frame that is good already."""
+    """Estimate the least gamma on the active vertices alone, by one solve in a good frame; 0 if that fails."""
     step = _least_gamma(iterate, solver, PROBE_PRICE)
     return step.level.gamma * iterate.conditions.frame.gamma if step else 0.0
 
 
 def past_plateau(optimum: Iterate, solver: Solver) -> Iterate:
-    """The price on size can hold gamma on a plateau that only a far larger storage leaves. One cheap solve shows it."""
+    """Return a lower optimum if a smaller penalty on the storage's size leads to one, and otherwise this one.
+
+    The price on size can hold gamma on a plateau that only a far larger storage leaves. One cheap solve shows it.
+    """
     objective = optimum.conditions.objective
     if not objective.has_gain or objective.has_multipliers:
         return optimum
@@ -140,7 +147,7 @@ def past_plateau(optimum: Iterate, solver: Solver) -> Iterate:
 
 
 def _least_gamma(iterate: Iterate, solver: Solver, price: float = SIZE_PRICE) -> _Step | None:
-    """None if what the solver returns is no solution, whatever it says of it."""
+    """Solve once for the least gamma on the active set; None if the result is infeasible, whatever its status."""
     has_gain = iterate.conditions.objective.has_gain
     program = Subproblem(iterate, None, with_margin=False)
     program.require_shared()
@@ -156,25 +163,29 @@ def _least_gamma(iterate: Iterate, solver: Solver, price: float = SIZE_PRICE) ->
 
 
 def _runs_away(growth: float, step: _Step, is_last: bool) -> bool:
-    """LMIs with no solution are met ever more nearly as gamma grows: without bound, or still at the last iteration."""
+    """Whether gamma diverges, which is a sign of infeasible LMIs.
+
+    LMIs with no solution are met ever more nearly as gamma grows: without bound, or still at the last iteration.
+    """
     return growth > RUNAWAY or (is_last and step.level.gamma > NEAR)
 
 
 def _has_settled(step: _Step, unchanged: bool) -> bool:
-    """A storage near the identity shows that the price on its size did not hold gamma up.
+    """Whether the search has converged.
 
-    It must be nearer if gamma has still changed, and that by a small move.
+    A storage near the identity shows that the price on its size did not hold gamma up. It must be nearer if gamma
+    has still changed, and that change must be small.
     """
     return (unchanged and step.size < LOOSE) or (step.size < NEAR and 1 / SMALL_MOVE < step.level.gamma < SMALL_MOVE)
 
 
 def _falls_steeply(before: float, after: float) -> bool:
-    """As it does on the way to an optimum of zero."""
+    """Whether gamma fell by more than a factor of 3, as it does on the way to an optimum of zero."""
     return after < before / 3
 
 
 def _rescaled_toward_feasibility(iterate: Iterate, solver: Solver) -> Iterate:
-    """From the widest margin at a far larger gamma: a program that is feasible by construction."""
+    """Recover from a failed solve: rescale by the widest margin at a far larger gamma, which is always feasible."""
     found = centred(iterate, RECOVERY_GAMMA, RECOVERY_SIZE, solver, widest=True)
     gamma = iterate.conditions.frame.gamma * (RECOVERY_GAMMA if iterate.conditions.objective.has_gain else 1.0)
     return iterate if found is None else iterate.rescaled(found[0], gamma)
@@ -214,6 +225,7 @@ def _search_forgetting(iterate: Iterate, solver: Solver) -> Iterate | None:
 
 
 def status(doing: str, iterate: Iterate) -> str:
+    """Return a line of progress: what is being done, on how many vertices, and the present gamma."""
     used, has_gain = len({vertex for vertex, _ in iterate.active}), iterate.conditions.objective.has_gain
     near = f", gamma near {iterate.gamma:.4g}" if has_gain and iterate.gamma < np.inf else ""
     return f"{doing} on {used} of {len(iterate.conditions.vertices)} vertices{near}"

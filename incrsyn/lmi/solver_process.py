@@ -25,7 +25,7 @@ _idle: list[subprocess.Popen[bytes]] = []
 
 
 def call_in_process(function: Callable[[], Result], seconds_left: Callable[[], float]) -> Result:
-    """The function's result. The process is killed when `seconds_left` raises."""
+    """Call the function in a separate process and return its result. That is killed when `seconds_left` raises."""
     process = _idle.pop() if _idle else _start()
     replies: queue.SimpleQueue[tuple[Any, Exception | None] | None] = queue.SimpleQueue()
     request = pickle.dumps(function)
@@ -88,7 +88,10 @@ def _serve() -> None:
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
-        """The pipe closes when the caller ends, even if that is killed during a solve."""
+        """Queue the requests, and exit when the pipe closes.
+
+        The pipe closes when the caller ends, even if that is killed during a solve.
+        """
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
                 requests.put(pickle.load(sys.stdin.buffer))

@@ -26,10 +26,12 @@ DENSE = "dense"
 
 @dataclass(frozen=True)
 class Solver:
+    """An SDP solver, by name: `clarabel`, `scs`, `dense`, or another that cvxpy has."""
+
     name: str = DEFAULT_SOLVERS[0]
 
     def minimize(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
-        """The last primal point and the dual point of each cone; not finite if the solver has none."""
+        """Minimize cost @ x subject to the cones. Return the last x and the duals; not finite if there are none."""
         left = deadline.seconds_left()
         if self.name == "clarabel":
             result = self._clarabel(cost, cones)
@@ -127,7 +129,7 @@ def _through_cvxpy(name: str, options: dict[str, float], cost: Array, cones: lis
 
 
 def solver_name(chosen: str) -> str:
-    """As `Solver` takes it. Refuses one that is not installed."""
+    """Return a solver's name as `Solver` takes it, and refuse one that is not an installed SDP solver."""
     name = chosen.lower()
     if name not in (*DEFAULT_SOLVERS, DENSE):
         from cvxpy.constraints import PSD, SvecPSD

@@ -27,7 +27,7 @@ SLACK_SHARE = 0.01
 
 @dataclass(frozen=True)
 class Iterate:
-    """Where the search stands. Its gamma is a solver's estimate, never a result."""
+    """The state of the search: the scaled LMIs and the active set. Its gamma is a solver's estimate, never a result."""
 
     # The LMIs, in the frame where the last solution is the identity.
     conditions: Conditions
@@ -41,12 +41,12 @@ class Iterate:
     fallback: Iterate | None = None
 
     def rescaled(self, values: Values, gamma: float, added: tuple[Constraint, ...] = ()) -> Iterate:
-        """In the frame where this solution is the identity and this gamma is 1, with more constraints active."""
+        """Move to the frame where this solution is the identity and this gamma is 1, and activate `added`."""
         frame = replace(self.conditions.frame_at(values), gamma=gamma)
         return replace(self, conditions=replace(self.conditions, frame=frame), active=self.active + added)
 
     def aimed_at(self, gamma: float) -> Iterate:
-        """With w and z scaled so that this gamma is 1."""
+        """Return the iterate with w and z scaled so that this gamma is 1."""
         return replace(self, conditions=replace(self.conditions, frame=replace(self.conditions.frame, gamma=gamma)))
 
 
@@ -70,20 +70,23 @@ class Subproblem:
         self.size: Affine = sum(others, first) * (1 / sum(part.shape[0] for part in self.storage))
 
     def require_shared(self) -> None:
+        """Add the LMIs that belong to no vertex."""
         for lmi in self.conditions.shared(self.unknowns):
             self.problem.require(lmi, self.margin)
 
     def values(self, solution: Solution) -> tuple[Values, Level]:
+        """Return the solution's value of each unknown, and its scaled level."""
         level = Level(solution[self.level.gamma].item(), self.level.forgetting, solution[self.level.mu].item())
         return {name: solution[unknown] for name, unknown in self.unknowns.items()}, level
 
     def idle(self, solution: Solution) -> set[Constraint]:
-        """The constraints whose duals weigh next to nothing beside the others of their side."""
+        """Return the constraints whose duals are negligible beside the others of their side."""
         weights = {each: sum(float(np.linalg.norm(solution.duals[i])) for i in own) for each, own in self.duals.items()}
         most = {side: max(weight for each, weight in weights.items() if each[1] == side) for _, side in weights}
         return {each for each, weight in weights.items() if weight < IDLE_SHARE * most[each[1]]}
 
     def binding(self, solution: Solution) -> tuple[int, ...]:
+        """Return the vertices that limit the solution, those with the largest duals first."""
         weights: dict[int, float] = {}
         for (vertex, _), indices in self.duals.items():
             weights[vertex] = weights.get(vertex, 0.0) + sum(float(np.linalg.norm(solution.duals[i])) for i in indices)
@@ -92,10 +95,10 @@ class Subproblem:
 
 
 def centred(iterate: Iterate, gamma: float, size: float, solver: Solver, widest: bool) -> tuple[Values, Level] | None:
-    """At a fixed scaled gamma and a bounded size, the point of widest margin, or else any point inside.
+    """Find a point inside the active LMIs, at a fixed scaled gamma and a bounded size of the storage.
 
-    For the latter an interior-point solver stops early and near the analytic centre, where the
-    vertices left out are far more likely to hold.
+    With `widest` it is the point of widest margin. Otherwise an interior-point solver stops early and near the
+    analytic centre, where the vertices left out are far more likely to hold.
     """
     program = Subproblem(iterate, gamma, with_margin=True)
     assert program.margin is not None
@@ -115,7 +118,7 @@ def least_slack(iterate: Iterate, values: Values, level: Level) -> float:
 
 
 def violated(iterate: Iterate, values: Values, level: Level) -> tuple[Constraint, ...]:
-    """A few of the constraints that were left out and fare worse than the active ones."""
+    """Pick a few inactive constraints that this solution violates, or meets with far less slack than the rest."""
     conditions = iterate.conditions
     if len(iterate.active) == len(conditions.vertices) * conditions.sides:
         return ()
@@ -140,7 +143,10 @@ def violated(iterate: Iterate, values: Values, level: Level) -> tuple[Constraint
 
 
 def weakest_of(iterate: Iterate, values: Values, level: Level, vertices: range) -> tuple[Constraint, ...]:
-    """On each side, the one of these vertices that fares worst, if that is worse than the active ones."""
+    """Pick constraints to activate: on each side the worst of these vertices, and those that `violated` picks.
+
+    The worst one is taken only if it has less slack than the active ones.
+    """
     added = []
     for side in range(iterate.conditions.sides) if vertices else ():
         slack = iterate.conditions.slacks(values, level, side)

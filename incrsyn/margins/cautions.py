@@ -21,6 +21,7 @@ _WORTH_A_RATE = 1.3
 
 
 def cautions(realized: Realized) -> tuple[Finding, ...]:
+    """Collect the warnings about a design: gaps in its guarantee, its observer, its rates and its frozen loops."""
     design = realized.design
     return (
         *gaps(realized, assumptions_of(realized)),
@@ -48,7 +49,7 @@ def _idle_rates(design: Design) -> Iterator[Finding]:
 
 
 def _time_constant(decay: float) -> float:
-    """In steps."""
+    """Return the time constant, in steps, of this decay in a step."""
     return -1 / math.log(min(max(decay, 1e-9), 1 - 1e-15))
 
 

@@ -15,7 +15,10 @@ _AT_ONCE = 500
 
 
 def dead_time_instability(spec: Spec, plant: GeneralizedPlant, loop: Array) -> Finding | None:
-    """Why the true dead times make a stable loop unstable, if they do. `loop` is its A, the plant's states first."""
+    """Test a stable loop with the true dead times, and return a finding if it is then unstable.
+
+    `loop` is its state matrix, with the plant's states first.
+    """
     stretches = plant.diagram.delays.approximated
     if not stretches or (angle := _angle_of_instability(plant, loop)) is None:
         return None
@@ -30,9 +33,11 @@ def dead_time_instability(spec: Spec, plant: GeneralizedPlant, loop: Array) -> F
 
 
 def _angle_of_instability(plant: GeneralizedPlant, loop: Array) -> float | None:
-    """By Nyquist's criterion, on the ratio of the true loop's characteristic function to that of the design's.
+    """Test the loop with the true dead times by Nyquist's criterion.
 
-    None if the true loop is stable. Otherwise the least frequency, in rad/step, at which the two differ much.
+    The criterion is applied to the ratio of the true loop's characteristic function to that of the design's.
+    Returns None if the true loop is stable, and otherwise the least frequency, in rad/step, at which the two differ
+    much.
     """
     stretches = plant.diagram.delays.approximated
     ends, longest = [plant.states.index(end) for end in stretches], max(each.steps for each in stretches.values())
@@ -51,6 +56,9 @@ def _angle_of_instability(plant: GeneralizedPlant, loop: Array) -> float | None:
 
 
 def _true_over_approximated(stretch: Stretch, angles: Array) -> Array:
-    """On the unit circle, an all-pass of order m with the denominator D is z^m conj(D)/D. One exact step follows it."""
+    """Return the frequency response of a true delay over that of its approximation.
+
+    On the unit circle, an all-pass of order m with the denominator D is z^m conj(D)/D. One exact step follows it.
+    """
     phase = np.angle(np.polyval(stretch.denominator, np.expm1(1j * angles)))
     return np.exp(1j * (2 * phase - (stretch.steps + stretch.states - 2) * angles))

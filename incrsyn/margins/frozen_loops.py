@@ -15,6 +15,8 @@ from incrsyn.realization.realized import Realized
 
 @dataclass(frozen=True)
 class FrozenLoop:
+    """The linear plant and controller that result from holding the scheduling variables at one point."""
+
     # The scheduling states and the varying parameters, by name.
     point: dict[str, float]
     plant: System
@@ -23,12 +25,15 @@ class FrozenLoop:
 
     @property
     def closed(self) -> tuple[Array, Array, Array, Array]:
-        """From w to z."""
+        """The closed loop's A, B, C and D, from w to z."""
         return self.plant.closed_loop(self.controller)
 
 
 def frozen_loops(realized: Realized, count: int) -> list[FrozenLoop]:
-    """At most `count` at extreme and other states, and last the one of middling rho. A linear plant has one."""
+    """Freeze the loop at up to `count` extreme and other states, and last at the one nearest the centre of rho.
+
+    A linear plant has one loop.
+    """
     form = realized.design.form
     names = [*form.scheduling_states, *form.plant.varying]
     points, values = evaluated(form.psi, names, form.plant.region.sample(names, 1000 if form.psi else 1))
@@ -40,7 +45,7 @@ def frozen_loops(realized: Realized, count: int) -> list[FrozenLoop]:
 
 
 def loop_at_centre(realized: Realized) -> FrozenLoop:
-    """Where one would linearize: at the middle of each range, and at zero for a state that has none.
+    """Freeze the loop at the middle of each range, and at zero for a state that has none.
 
     If that is no point of the region, the nearest sampled one stands in.
     """

@@ -17,7 +17,7 @@ from incrsyn.realization.realized import Realized
 
 
 def with_load_feedback(realized: Realized, loop: FrozenLoop, point: Mapping[str, float]) -> Array:
-    """[[A, B], [C, D]] of the frozen controller and its observer, from y and the known states to u.
+    """Return [[A, B], [C, D]] of the frozen controller and its observer, from y and the known states to u.
 
     `point` has a value for each state and control.
     """
@@ -44,7 +44,7 @@ def with_load_feedback(realized: Realized, loop: FrozenLoop, point: Mapping[str,
 
 
 def _steady_slopes(realized: Realized, point: Mapping[str, float]) -> Array:
-    """Of (x*, u*) in each load: the change of least norm, as `SteadyEquations.set_point` takes it."""
+    """Return the slope of the equilibrium (x*, u*) in each load: that of least norm, as a set-point takes it."""
     equations, names = realized.equations, realized.equations.residual.names
     values = np.array([point.get(name, 0.0) for name in names])
     loads = [Symbol(realized.plant.channels.outside[index]) for index in realized.deployment.loads]

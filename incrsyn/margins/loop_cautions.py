@@ -40,26 +40,27 @@ _TOO_FAST = "If gamma is far lower without synthesis.decay, that asks too much o
 
 @dataclass(frozen=True)
 class Flaws:
-    """Each is a multiple of the figure at which its warning begins."""
+    """A design's noise gain, lack of margin and slow tail, each as a multiple of the level that gives a warning."""
 
     noise: float = 0.0
     margin_deficit: float = 0.0
     tail: float = 0.0
 
     def is_better_than(self, other: Flaws) -> bool:
-        """One flaw is gone or much less, and none is new or much worse."""
+        """Whether one of the other's flaws is gone or much less, and none is new or much worse."""
         pairs = (self.noise, other.noise), (self.margin_deficit, other.margin_deficit), (self.tail, other.tail)
         is_better = any(theirs > 1 and ours <= max(1, theirs / _MUCH) for ours, theirs in pairs)
         return is_better and all(ours <= (_MUCH * theirs if theirs > 1 else 1) for ours, theirs in pairs)
 
 
 def _responses(ports: Ports) -> list[Responses]:
-    """The last is that at the centre."""
+    """Return the frequency responses of those of a few frozen loops that are stable. The centre's is the last."""
     loops = ports.all_closed(frozen_loops(ports.realized, _POINTS)) if ports.actuators and ports.sensors else []
     return [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
 
 
 def flaws_of(realized: Realized) -> Flaws:
+    """Measure a design's noise gain, disk margin and slow tail on a few frozen loops."""
     if not (responses := _responses(Ports(realized))):
         return Flaws()
     noise = max(_excess(each).max() for each in responses) / AMPLIFIED
@@ -79,6 +80,7 @@ def loop_decay(realized: Realized) -> float:
 
 
 def loop_cautions(realized: Realized) -> Iterator[Finding]:
+    """Warn of amplified noise, ringing, a thin stability margin or a slow tail in the frozen loops."""
     spec, ports = realized.design.spec, Ports(realized)
     if responses := _responses(ports):
         yield from _noise(spec, ports, responses)
@@ -107,7 +109,7 @@ def _noise(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator
 
 
 def _ordinary_gain(responses: Responses) -> Array:
-    """From each sensor to each actuator: the inverse of the plant's own gain the other way. Nothing less is large."""
+    """Return the gain from each sensor to each actuator below which none counts as large: 1 / max |GS|."""
     with np.errstate(divide="ignore"):
         return np.asarray(1 / responses.load.max(axis=0).T)
 
@@ -118,7 +120,7 @@ def _excess(responses: Responses) -> Array:
 
 
 def _ringing_pole(responses: Responses) -> float:
-    """Zero if there is none that shows in an actuator. A fast weight has such a pole too, which no signal shows."""
+    """Return the pole near -1 that makes an actuator ring, or zero. That of a fast weight shows in no signal."""
     pole = float(np.linalg.eigvals(responses.loop.A).real.min())
     nyquist, half = responses.noise[-1], responses.noise[np.searchsorted(responses.angles, np.pi / 2) - 1]
     shows = (nyquist > RINGING_PEAK * half) & (

@@ -26,7 +26,7 @@ _MUCH_NOISE = Disturbances(noise=30.0, least_share=1e-6, one_by_one=True)
 
 
 def with_less_noise_gain(design: Design, task: Task, found: Outcome) -> Design:
-    """The design itself, unless it would get a warning that another of the same gamma lessens."""
+    """Replace a design that would get a warning of noise or margin by a better one of the same gamma, if any."""
     # A supply has no term for a further disturbance.
     if len(design.plant.states) > MOST_STATES or not task.objective.has_gain:
         return design

@@ -38,15 +38,17 @@ class PortLoop:
 
     @property
     def is_stable(self) -> bool:
+        """Whether all poles lie inside the unit circle."""
         return spectral_radius(self.A) < 1
 
     @property
     def matrices(self) -> Matrices:
+        """The loop's A, B, C and D."""
         return self.A, self.B, self.C, self.D
 
     @property
     def sensitivity(self) -> Matrices:
-        """S at the plant's input."""
+        """The A, B, C and D of the sensitivity S at the plant's input."""
         m = self.actuators
         return self.A, self.B[:, :m], self.C[:m], self.D[:m, :m]
 
@@ -80,7 +82,10 @@ class Ports:
         self._elsewhere = dict(zip(equations.unknowns, equations.nominal.tolist(), strict=True))
 
     def closed(self, loop: FrozenLoop) -> PortLoop | None:
-        """None where a slope cannot be evaluated, as at a removable singularity."""
+        """Close a frozen loop, as seen from the actuators and sensors.
+
+        Returns None where a slope cannot be evaluated, as at a removable singularity.
+        """
         point = self._elsewhere | loop.point
         system = System.split(self._jacobian(point), *self._sizes)
         if not self._is_changed:
@@ -92,11 +97,12 @@ class Ports:
         return PortLoop(loop.point, *system.closed_loop(controller), len(self.actuators))
 
     def all_closed(self, loops: Sequence[FrozenLoop]) -> list[PortLoop]:
+        """Close each of these frozen loops, leaving out those that cannot be evaluated."""
         return [closed for closed in map(self.closed, loops) if closed is not None]
 
 
 def _added(name: str) -> Symbol:
-    """No name in a spec has a space."""
+    """Return the symbol of the test input at an actuator or sensor. No name in a spec has a space."""
     return Symbol(f"added to {name}")
 
 
@@ -105,7 +111,10 @@ def _seen(name: str) -> str:
 
 
 def _tapped(plant: GeneralizedPlant, actuators: Sequence[str], sensors: Sequence[str]) -> Wiring:
-    """What is added to an actuator reaches only the plant, and what is added to a sensor only the controller."""
+    """Wire the plant with a test input added at each actuator and each sensor.
+
+    What is added to an actuator reaches only the plant, and what is added to a sensor only the controller.
+    """
     diagram = plant.diagram
     views = {name: Symbol(name) - _added(name) for name in actuators}
     views |= {name: Symbol(name) + _added(name) for name in sensors}
@@ -123,7 +132,7 @@ def _tapped(plant: GeneralizedPlant, actuators: Sequence[str], sensors: Sequence
 def _jacobian(
     rows: Sequence[Expr], columns: Sequence[str], names: Sequence[str]
 ) -> Callable[[Mapping[str, float]], Array]:
-    """As a function of a point, in which a name that is left out is zero."""
+    """Compile the rows' Jacobian into a function of a point, in which a name that is left out is zero."""
     symbols = [Symbol(name) for name in columns]
     slopes = []
     for row in rows:

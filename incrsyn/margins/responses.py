@@ -29,23 +29,25 @@ class Responses:
 
     @classmethod
     def of(cls, loop: PortLoop, count: int) -> Responses:
+        """Compute a loop's response at `count` logarithmically spaced frequencies, and at its resonances."""
         angles = angle_grid(loop.A, count)
         return cls(loop, angles, frequency_response(*loop.matrices, angles))
 
     @property
     def sensitivity(self) -> Array:
+        """The sensitivity S at the plant's input, at each frequency."""
         m = self.loop.actuators
         return self.values[:, :m, :m]
 
     @cached_property
     def noise(self) -> Array:
-        """|KS| at each frequency. The last is Nyquist's."""
+        """The gain |KS| from sensor noise to the actuators, at each frequency. The last is Nyquist's."""
         m = self.loop.actuators
         return np.abs(self.values[:, :m, m:])
 
     @property
     def load(self) -> Array:
-        """|GS| at each frequency, with a row for each sensor."""
+        """The gain |GS| from input loads to the sensors, at each frequency, with a row for each sensor."""
         m = self.loop.actuators
         return np.abs(self.values[:, m:, :m])
 
@@ -57,22 +59,23 @@ class Responses:
 
     @cached_property
     def bandwidths(self) -> Array:
-        """Of the loop through each actuator, and then through each sensor."""
+        """The bandwidth of the loop through each actuator, and then through each sensor."""
         T = self._complementary
         return np.where(_BAND_EDGE * T.max(axis=0) <= T, self.angles[:, None], 0.0).max(axis=0)
 
     @property
     def least_bandwidth(self) -> float:
+        """The lowest bandwidth among the loops whose |T| is large enough to matter."""
         peaks = self._complementary.max(axis=0)
         return float(self.bandwidths[peaks >= _MINOR * min(peaks.max(), 1.0)].min())
 
     def noise_in_band(self) -> Array:
-        """The largest gain within each actuator's bandwidth: what the loop needs, to do its work."""
+        """Return the largest noise gain within each actuator's bandwidth, which is what the loop needs to work."""
         in_band = self.angles[:, None] <= self.bandwidths[: self.loop.actuators]
         return (self.noise * in_band[:, :, None]).max(axis=0)
 
     def white_noise(self) -> Array:
-        """An actuator's standard deviation, for white noise with a standard deviation of 1."""
+        """Return each actuator's standard deviation under white noise of unit variance on each sensor in turn."""
         (A, B, C, D), m = self.loop.matrices, self.loop.actuators
         variances = [np.diag(C[:m] @ gramian(A, np.outer(column, column)) @ C[:m].T) for column in B.T[m:]]
         return np.sqrt(np.maximum(np.transpose(variances), 0.0) + D[:m, m:] ** 2)

@@ -22,7 +22,10 @@ _ENDLESS = 1e9
 
 @dataclass(frozen=True)
 class LoopMargins:
-    """For a change at one actuator, with the other loops closed. An unstable loop has none."""
+    """The disk, gain, phase and delay margins at one actuator, with the other loops closed.
+
+    An unstable loop has no margin.
+    """
 
     disk: float
     # The loop stays stable for gain factors between these two.
@@ -36,13 +39,13 @@ class LoopMargins:
 
 
 def disk_margin(sensitivity: Matrices) -> float:
-    """1 / ||S - I/2||: zero for an unstable loop, and 2 for one without realized."""
+    """Return the disk margin 1 / ||S - I/2||: zero for an unstable loop, and 2 for one without feedback."""
     A, B, C, D = sensitivity
     return 1 / frozen_gain("l2", A, B, C, D - np.eye(len(D)) / 2)
 
 
 def loop_margins(loop: PortLoop) -> list[LoopMargins]:
-    """One for each actuator."""
+    """Compute the loop-at-a-time margins at each actuator."""
     if not loop.is_stable:
         return [LoopMargins(0.0, 1.0, 1.0, 0.0, 0.0, None)] * loop.actuators
     A, B, C, D = loop.sensitivity
@@ -55,7 +58,7 @@ def loop_margins(loop: PortLoop) -> list[LoopMargins]:
 
 
 def _one_loop(sensitivity: Matrices, angles: Array, S: Array) -> LoopMargins:
-    """All is read off S = 1/(1 + L), which unlike L is finite at every frequency."""
+    """Read one loop's margins off S = 1/(1 + L), which unlike L is finite at every frequency."""
     # A gain factor k puts a pole on the unit circle where k L = -1. L is real also at both ends of the grid.
     real = np.r_[S[0], _crossings(sensitivity, angles[1:-1], S[1:-1], np.imag)[1], S[-1]].real
     with np.errstate(divide="ignore"):

@@ -16,7 +16,7 @@ _FREQUENCIES = 300
 
 @dataclass(frozen=True)
 class NoiseGain:
-    """From a sensor to an actuator in closed loop, each at its own worst point."""
+    """The closed loop's gains from one sensor's noise to one actuator, each at its own worst point."""
 
     sensor: str
     actuator: str
@@ -28,6 +28,8 @@ class NoiseGain:
 
 @dataclass(frozen=True)
 class Survey:
+    """The stability margins and noise gains of loops that are frozen across the region."""
+
     # The last loop is that at the centre.
     loops: Sequence[PortLoop]
     # For all actuators at once, of each loop.
@@ -41,18 +43,22 @@ class Survey:
 
     @property
     def disk_margin(self) -> float:
+        """The smallest disk margin among the loops, for all actuators at once."""
         return min(self.disk_margins)
 
     @property
     def worst_point(self) -> dict[str, float]:
+        """The point whose loop has the smallest disk margin."""
         return self.loops[int(np.argmin(self.disk_margins))].point
 
     @property
     def unstable(self) -> int:
+        """The number of unstable loops."""
         return len(self.loops) - len(self.responses)
 
 
 def survey(ports: Ports, loops: Sequence[PortLoop]) -> Survey:
+    """Measure the margins and noise gains of these loops, of which the last is that at the centre."""
     margins = [loop_margins(loop) for loop in loops]
     responses = [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
     return Survey(

@@ -30,7 +30,10 @@ Loop = tuple[Array, Array, Array, Array]
 
 @dataclass(frozen=True)
 class TrueLoops:
-    """What was measured on `count` loops. `gain` is None for an objective without one, or if a loop is unstable."""
+    """The stability and the largest gain of `count` frozen loops on the exactly sampled plant.
+
+    `gain` is None for an objective without one, if a loop is unstable, or if only the dead times are inexact.
+    """
 
     count: int
     gain: float | None
@@ -42,7 +45,10 @@ class TrueLoops:
 
 @lru_cache(maxsize=1)
 def true_loops(realized: Realized) -> TrueLoops | None:
-    """None if the design's model is the plant itself."""
+    """Test the controller's frozen loops on the exactly sampled plant, with its true dead times.
+
+    Returns None if the design's model is the plant itself, or if no loop can be evaluated.
+    """
     design = realized.design
     is_exact, has_dead_time = is_sampled_exactly(design.plant.diagram), design.plant.diagram.delays.approximated
     if is_exact and not has_dead_time:
@@ -106,7 +112,10 @@ def _exactly_sampled(realized: Realized) -> list[tuple[dict[str, float], Loop]]:
 
 
 def true_loop_cautions(realized: Realized) -> Iterator[Finding]:
-    """`synthesize` writes no controller with an unstable true loop, but a file of an earlier release may hold one."""
+    """Warn if a frozen loop on the exactly sampled plant is unstable, or has a gain well above gamma.
+
+    `synthesize` writes no controller with an unstable true loop, but a file of an earlier release may hold one.
+    """
     spec, loops = realized.design.spec, true_loops(realized)
     if loops is None:
         return

@@ -18,7 +18,7 @@ from incrsyn.spec.model import upstream
 
 @dataclass(frozen=True)
 class Boundary:
-    """The controller's side. Its expressions are in its inputs, its filters' states and the controls.
+    """The controller's side of the diagram, in terms of its inputs, its filters' states and the controls.
 
     Disturbances are zero here, and a clip among the controller's signals is deployed with them.
     """
@@ -82,14 +82,14 @@ def boundary_of(plant: GeneralizedPlant) -> Boundary:
 
 
 def _is_inner_delay(name: str, plant: GeneralizedPlant) -> bool:
-    """An input with a dead time that copies a state or an output, as for x(t - T). Anything more is a control law."""
+    """Whether an input with a dead time only copies a state or an output, as for x(t - T). More is a control law."""
     diagram = plant.written
     own = map(Symbol, [*diagram.outputs, *diagram.dynamics])
     return name in (*diagram.delays.inputs, *diagram.delays.named) and diagram.signals.get(name) in own
 
 
 def as_deployed(plant: GeneralizedPlant, saturating: bool, further: Sequence[FurtherInput] = ()) -> Wiring:
-    """The diagram as the controller has it: each plant output is a reading, and each disturbance is zero."""
+    """Wire the diagram as the controller has it: each plant output is a reading, and each disturbance is zero."""
     diagram, loads = plant.diagram, plant.channels.disturbances
     given = {each.signal: each.symbol + each.rest for each in further}
     diagram = replace(

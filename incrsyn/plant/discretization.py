@@ -20,7 +20,7 @@ from incrsyn.spec.model import Delays, Diagram
 
 @dataclass(frozen=True)
 class Sampling:
-    """What turns a diagram into difference equations."""
+    """The discretization of a diagram: its sample time, and the point and the implicit states of its hold."""
 
     sample_time: Rational
     # Where a zero-order hold is exact. A nonlinear term counts in it only if all its names have a value here.
@@ -37,9 +37,10 @@ def centre_of(ranges: Bounds) -> dict[str, float]:
 
 
 def next_states(diagram: Diagram, sampling: Sampling, saturating: bool = False) -> dict[str, Expr]:
-    """x+ = x + Gamma f(x, inputs), then the dead times. Every rule keeps the equilibria of the differential equation.
+    """Discretize the plant: return x+ = x + Gamma f(x, inputs) for each state, then for the dead times' states.
 
-    Gamma is the same with and without the clips, so a run is the design's model for as long as none is active.
+    Every rule keeps the equilibria of the differential equation. Gamma is the same with and without the clips, so a
+    run is the design's model for as long as none is active.
     """
     delays, saturated = diagram.delays, diagram.saturated if saturating else {}
     following = {name: saturated.get(name, value) for name, value in (diagram.dynamics | delays.next).items()}
@@ -78,7 +79,7 @@ def next_states(diagram: Diagram, sampling: Sampling, saturating: bool = False) 
 
 
 def arrived(expression: Expr, delays: Delays, share: Rational) -> Expr:
-    """With each input whose delay is no whole number of steps as it is after this share of a step."""
+    """Replace each input with a fractional delay by the sample that acts after this share of a step."""
     inputs = {
         Symbol(name): Symbol(each.new if each.at <= share else each.old) for name, each in delays.arrivals.items()
     }
@@ -86,7 +87,7 @@ def arrived(expression: Expr, delays: Delays, share: Rational) -> Expr:
 
 
 def _with_full_rate(rate: Expr, damping: Rational) -> Expr:
-    """A rate that is one clip, with its ends widened so that the state moves at the full rate while it is active.
+    """Widen the ends of a rate that is one clip, so that the state moves at the full rate while it is active.
 
     Gamma allows for the state's own decay within the step, by the factor `damping`. At its limit it has none.
     """
@@ -100,7 +101,9 @@ def _with_full_rate(rate: Expr, damping: Rational) -> Expr:
 def _with_implicit_states(
     diagram: Diagram, sampling: Sampling, A0: list[list[Rational]], rates: list[Expr]
 ) -> list[Expr]:
-    """f + (J(x) - A0) d, where d is how far the fast states lie from x on average over the step.
+    """Correct the rates for a linearly implicit step in the fast states.
+
+    f + (J(x) - A0) d, where d is how far the fast states lie from x on average over the step.
 
     d solves (C - J(x)) d = f on the fast states: a linearly implicit step, as in Rosenbrock's methods. The diagonal C
     makes d exact for a state alone at the centre. The result is zero exactly where f is.
@@ -122,7 +125,7 @@ def _with_implicit_states(
 
 
 def _implicit_weight(decay: Rational) -> Rational:
-    """c, such that a state which decays by z in a step lies T f/(c + z) from its start on average."""
+    """Return c such that a state which decays by z in a step lies T f/(c + z) from its start on average."""
     if abs(decay) < Rational(1, 10**4):
         return Rational(2)
     ((share,),) = _hold_matrix([[-decay]], ONE)
@@ -130,7 +133,7 @@ def _implicit_weight(decay: Rational) -> Rational:
 
 
 def _solved(matrix: list[list[Expr]], right: list[Expr]) -> list[Expr]:
-    """By elimination in the order given. The embedding proves that no pivot is zero on the region."""
+    """Solve a symbolic linear system without pivoting. The embedding proves that no pivot is zero on the region."""
     if not right:
         return []
     (pivot, *first), others = matrix[0], matrix[1:]
@@ -143,7 +146,7 @@ def _solved(matrix: list[list[Expr]], right: list[Expr]) -> list[Expr]:
 
 
 def linear_part(diagram: Diagram, centre: dict[str, float]) -> list[list[Rational]]:
-    """A0, the matrix for which the rule of sampling is exact. That of Euler's rule is zero."""
+    """Return A0, the state matrix for which the rule of sampling is exact. That of Euler's rule is zero."""
     names = list(diagram.dynamics)
     if diagram.discretization == "euler":
         return [[Rational(0)] * len(names) for _ in names]

@@ -16,7 +16,9 @@ _DELTA = Symbol("delta")
 
 @dataclass(frozen=True)
 class Realization:
-    """x_i+ = x_i + x_{i+1} - denominator_i x_1 + gains_i input, and output = x_1 + feedthrough * input.
+    """A filter in state-space form, with exact coefficients.
+
+    x_i+ = x_i + x_{i+1} - denominator_i x_1 + gains_i input, and output = x_1 + feedthrough * input.
 
     This is the observer form in delta = q - 1. Unlike the form in q it stays well conditioned when
     fast sampling crowds the poles toward 1, and the output of a strictly proper filter is a state.
@@ -27,6 +29,7 @@ class Realization:
     feedthrough: Rational
 
     def next_states(self, states: list[Expr], signal: Expr) -> list[Expr]:
+        """Return the next value of each state, for this input signal."""
         following = [*states[1:], sympy.S.Zero]
         return [
             states[i] + following[i] - weight * states[0] + self.gains[i] * signal
@@ -36,6 +39,7 @@ class Realization:
 
 @lru_cache(maxsize=256)
 def realize(block: Filter, sample_time: Rational) -> Realization:
+    """Realize a filter in state-space form. One in s is discretized by Tustin's rule."""
     order = len(block.denominator) - 1
     if block.continuous:
         # Tustin's rule: s = 2 delta / (T (delta + 2)).

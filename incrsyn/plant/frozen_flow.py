@@ -40,7 +40,10 @@ def hold_matrices(A: Array, duration: float) -> Array:
 
 
 class FrozenFlow:
-    """dx/dt = A x + B v at each of some points. x are the differential equation's states, and v is what it holds."""
+    """The differential equation, linearized as dx/dt = A x + B v at some points of the region.
+
+    x are its states, and v are the signals that are held over a step.
+    """
 
     def __init__(self, diagram: Diagram, wiring: Wiring, region: Region, count: int, also: Sequence[str] = ()) -> None:
         """The points have a column for each of `names`: first those in `also`, then what the slopes depend on."""
@@ -59,7 +62,7 @@ class FrozenFlow:
         self.freeze_at(points)
 
     def freeze_at(self, points: Array) -> None:
-        """Use these points, less those at which the plant has no slope."""
+        """Linearize at these points, leaving out those at which the plant has no slope."""
         values = self._curved_values.rows(points)
         slopes = self.slopes_at(values)
         kept = np.isfinite(slopes).all(axis=(1, 2))
@@ -70,11 +73,13 @@ class FrozenFlow:
         self.A, self.B = np.split(slopes[kept], [len(self.states)], axis=2)
 
     def slopes_at(self, curved_values: Array) -> Array:
-        """[A, B] for each row of values of the `curved` names."""
+        """Return the Jacobian [A, B] for each row of values of the `curved` names."""
         return self._slopes.rows(curved_values).reshape(len(curved_values), len(self.states), -1)
 
     def exact_rows(self, variables: Sequence[str], sample_time: float) -> dict[str, Array]:
-        """For each state that sampling changes, the slopes of its next value by the `variables`, a row for each point.
+        """Return the rows of the exactly sampled plant's Jacobian, by state.
+
+        For each state that sampling changes, the slopes of its next value by the `variables`, a row for each point.
 
         The step is cut where a delayed input arrives, and where a delayed output is read.
         """

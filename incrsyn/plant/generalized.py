@@ -32,7 +32,10 @@ from incrsyn.spec.places import located
 
 @dataclass(frozen=True)
 class GeneralizedPlant:
-    """x+ = f(x, w, u), with z and y. `diagram` is the `written` one, less unused filters and with inserted ones."""
+    """The discrete-time generalized plant x+ = f(x, w, u), with performance outputs z and measurements y.
+
+    `diagram` is the `written` one, less unused filters and with inserted ones.
+    """
 
     written: Diagram
     sampling: Sampling
@@ -47,14 +50,17 @@ class GeneralizedPlant:
 
     @property
     def channels(self) -> Channels:
+        """The names of the signals in w, u, z and y, after any filters are inserted."""
         return self.diagram.channels
 
     @property
     def sample_time(self) -> Rational:
+        """The sample time, as an exact number."""
         return self.sampling.sample_time
 
     @property
     def states(self) -> list[str]:
+        """The names of the states: the plant's own, then the filters'."""
         return list(self.wiring.next)
 
     @property
@@ -65,32 +71,33 @@ class GeneralizedPlant:
 
     @property
     def varying(self) -> tuple[str, ...]:
+        """The names of the varying parameters."""
         return self.diagram.varying
 
     @property
     def symbols(self) -> list[str]:
-        """All that the equations depend on: the variables, then the varying parameters."""
+        """The names that the equations depend on: the variables, then the varying parameters."""
         return [*self.variables, *self.varying]
 
     @property
     def variables(self) -> list[str]:
-        """x, w and u: the columns of the Jacobian."""
+        """The names of x, w and u, which are the columns of the Jacobian."""
         return [*self.wiring.next, *self.channels.outside, *self.channels.controls]
 
     @property
     def rows(self) -> list[tuple[str, Expr]]:
-        """x+, z and y, each with its name."""
+        """The expressions of x+, z and y, each with its name."""
         outputs = self.channels.performance + self.channels.measurements
         return [*self.wiring.next.items(), *((name, self.wiring.signals[name]) for name in outputs)]
 
     @property
     def steady_rows(self) -> list[Expr]:
-        """Zero at a steady state: the change of each state, then the tracking signals, or else the controls."""
+        """The residuals of an equilibrium: each state's change, then the tracking signals, or else the controls."""
         changes = [value - Symbol(name) for name, value in self.wiring.next.items()]
         return changes + [self.wiring.signals[name] for name in self.channels.tracking or self.channels.controls]
 
     def steady_equations(self, units: Array) -> SteadyEquations:
-        """`steady_rows` as equations in the states and controls, whose typical sizes are `units`."""
+        """Build the equilibrium equations in the states and controls, whose typical sizes are `units`."""
         channels = self.channels
         unknowns, inputs = [*self.states, *channels.controls], [*channels.outside, *self.varying]
         low, high = self.region.ends(unknowns)
@@ -121,10 +128,11 @@ class GeneralizedPlant:
         )
 
     def range_of(self, name: str) -> tuple[float, float]:
+        """Return a name's range in the region's box; infinite if it has none."""
         return self.region.range_of(name)
 
     def comparison(self, sample_time: float | None = None) -> Comparison:
-        """What measures sampled models against the differential equation, at the plant's sample time or another."""
+        """Prepare to compare sampled models with the differential equation, at this sample time or the plant's."""
         return Comparison(self.diagram, self.wiring, self.region, sample_time or float(self.sample_time))
 
     @cached_property
@@ -134,7 +142,7 @@ class GeneralizedPlant:
 
 
 def without_unused_filters(diagram: Diagram) -> Diagram:
-    """An unused weight must not make the plant undetectable."""
+    """Drop the unused filters and what they feed: an unused weight must not make the plant undetectable."""
     idle, graph = diagram.filters.keys() - diagram.used(), diagram.sources_outside_plant()
     gone = {name for name in graph if upstream(graph, {name}) & idle} if idle else set()
     return replace(
@@ -150,7 +158,7 @@ def written_sampling(spec: Spec) -> Sampling:
 
 
 def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion], sampling: Sampling) -> GeneralizedPlant:
-    """The diagram with these filters inserted, as difference equations on the spec's ranges."""
+    """Build the generalized plant: insert these filters into the diagram, discretize it, and set its region."""
     for insertion in insertions:
         diagram = insertion.apply(diagram)
     with located(spec):
@@ -184,7 +192,9 @@ def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion], samp
 
 
 def plant_for_synthesis(spec: Spec, sampling: Sampling | None = None, follows_branch: bool = True) -> GeneralizedPlant:
-    """With the filters that synthesis needs. Without `sampling`, the rule is chosen to fit the plant.
+    """Build the generalized plant of a spec, with the filters that synthesis needs.
+
+    Without `sampling`, the rule is chosen to fit the plant.
 
     Only a controller file that was written with the first rule for the region turns `follows_branch` off.
     """
@@ -209,7 +219,7 @@ def plant_for_synthesis(spec: Spec, sampling: Sampling | None = None, follows_br
 
 
 def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
-    """x+ = f(x, w), z = h(x, w), with any controls held at zero."""
+    """Build the system x+ = f(x, w), z = h(x, w) of a spec, with any controls held at zero."""
     channels = spec.diagram.channels
     diagram = replace(
         spec.diagram,
@@ -229,7 +239,7 @@ def _finished(
     sampling: Sampling | None,
     follows_branch: bool,
 ) -> GeneralizedPlant:
-    """On its final region, and by its final rule of sampling. No rule moves the steady states, and so the region."""
+    """Give the plant its final region and rule of sampling. No rule moves the equilibria, and so the region."""
     plant = _proven_regular(spec, _around_steady_states(spec, plant, follows_branch))
     sampling = sampling or _fitting_sampling(spec, plant)
     if sampling == plant.sampling:

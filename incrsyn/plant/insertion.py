@@ -20,7 +20,7 @@ from incrsyn.spec.model import Diagram, Filter, upstream
 
 @dataclass(frozen=True)
 class Insertion:
-    """A filter that `signal` now comes out of (an input), or that the controller sees it through (a measurement)."""
+    """A first-order filter that is inserted before a plant input or a control, or after a measurement."""
 
     signal: str
     on_measurement: bool
@@ -29,6 +29,7 @@ class Insertion:
     reason: str
 
     def apply(self, diagram: Diagram) -> Diagram:
+        """Return the diagram with this filter inserted, and the signals around it renamed."""
         channels = diagram.channels
 
         def lag(source: str) -> Filter:
@@ -54,7 +55,7 @@ class Insertion:
 
 
 def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | None) -> list[Insertion]:
-    """The filters after which w and u enter linearly, and y is linear in the states and w alone."""
+    """Find the filters to insert so that w and u enter linearly, and y is linear in the states and w alone."""
     bandwidth = bandwidth or PI / 2 / sampling.sample_time
     pole = call("exp", -bandwidth * sampling.sample_time)
     insertions: list[Insertion] = []

@@ -32,7 +32,7 @@ _FAST = 0.5
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The largest relative error, the state that has it, and where."""
+    """A sampled model's largest relative error in a step response, with the state and the point that have it."""
 
     size: float
     state: str
@@ -65,7 +65,7 @@ class Comparison:
             self._responds = (paths > 0) & (self._sizes > 1e-9 * paths)
 
     def mismatch(self, sampling: Sampling) -> Mismatch:
-        """That of this rule's model."""
+        """Measure the mismatch of the model that this rule of sampling gives."""
         flow = self._flow
         if not len(flow.points):
             return Mismatch(0.0, flow.states[0], {}, False)
@@ -77,7 +77,7 @@ class Comparison:
         return Mismatch(float(errors.max()), flow.states[state], where, bool(runs_away.any()))
 
     def nearest_rule(self, usual: Sampling, tolerated: float = _TOLERATED) -> Sampling:
-        """The usual rule, unless its mismatch matters and a hold about another point has far less."""
+        """Return the usual rule, unless its mismatch matters and a hold about another point has far less."""
         size = self.mismatch(usual).size
         if size <= tolerated:
             return usual
@@ -132,7 +132,7 @@ class Comparison:
             return np.asarray(hold @ (identity - A0 * weights) @ np.linalg.inv(identity - A * weights))
 
     def _step_responses(self, hold: Array) -> Array:
-        """By step, point, state and input."""
+        """Simulate the model's step responses, indexed by step, point, state and input."""
         change, kick = hold @ self._flow.A, hold @ self._B
         responses = [kick]
         while len(responses) < _STEPS:
@@ -140,7 +140,7 @@ class Comparison:
         return np.array(responses)
 
     def _errors(self, hold: Array) -> Array:
-        """By point and state."""
+        """Return the largest relative error of the model's step responses, indexed by point and state."""
         with np.errstate(all="ignore"):
             errors = np.abs(self._step_responses(hold) - self._exact).max(axis=0)
             shares = np.where(self._responds, errors / self._sizes, 0.0)

@@ -33,13 +33,16 @@ class FurtherInput:
 
     @property
     def symbol(self) -> Expr:
-        """Its symbol in the controller's expressions, where its name may be taken. No name in a spec has a space."""
+        """The input's symbol in the controller's expressions. It has a space, so no name of a spec can clash."""
         return Symbol(f"given {self.name}")
 
 
 @dataclass(frozen=True)
 class Readings:
-    """A junction is a signal on the way to the measurements in which sensors and disturbances are summed."""
+    """How the controller forms the design's measurements from its sensors and further inputs.
+
+    A junction is a signal on the way to the measurements in which sensors and disturbances are summed.
+    """
 
     # Each junction as the controller computes it, from sensors, further inputs, references and filters.
     junctions: dict[str, Expr]
@@ -127,7 +130,7 @@ class _Paths:
         self.in_order = sorted(channels.measurements, key=lambda name: name not in sensors)
 
     def junctions_of(self, name: str, seen: frozenset[str] = frozenset()) -> Iterator[str]:
-        """The signal, and those that feed it through a filter or a nonlinear term."""
+        """Yield this signal, and those that feed it through a filter or a nonlinear term."""
         if name in seen:
             return
         yield name
@@ -187,7 +190,7 @@ class _Paths:
     def further_input(
         self, name: str, measurement: str, formed: list[str], further: dict[str, FurtherInput]
     ) -> dict[str, FurtherInput]:
-        """The nearest signal that can be read outside the controller and that suffices, or else that part of it."""
+        """Choose a further input: the nearest signal that can be read outside and suffices, or else a part of it."""
 
         def given(signal: str, label: str, value: Expr, rest: Expr) -> dict[str, FurtherInput]:
             sensors = tuple(each for each in self.sensors if each in upstream(self.graph, names_of(value)))

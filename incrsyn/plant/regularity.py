@@ -20,7 +20,7 @@ _HALVINGS = 80
 
 
 def check_regular(divisor: Divisor, wired: Expr, region: Region, place: str) -> None:
-    """`wired` is the divisor's value in the states, w and u."""
+    """Prove that a divisor is nowhere zero on the region. `wired` is its value in the states, w and u."""
     if any(is_at_most(side * wired, 0.0, region, strictly=True) for side in (-1, 1)):
         return
     names = sorted(names_of(wired))

@@ -19,7 +19,9 @@ from incrsyn.spec.model import upstream
 
 
 def initial_states(plant: GeneralizedPlant, initial: Mapping[str, float], inputs: Mapping[str, float]) -> Array:
-    """In the order of `plant.states`. `inputs` are w and the varying parameters at the first step.
+    """Return a run's initial state, in the order of `plant.states`.
+
+    `inputs` are w and the varying parameters at the first step.
 
     A state is zero, unless it only remembers another signal: a disturbance behind its inserted filter, or a dead time.
     That starts at the signal's nominal value, which is the one for w = 0 and u = 0. Where this lies outside the region,
@@ -46,7 +48,7 @@ def initial_states(plant: GeneralizedPlant, initial: Mapping[str, float], inputs
 
 
 def filters_at_rest(plant: GeneralizedPlant, following: Mapping[str, Expr]) -> dict[Expr, Expr]:
-    """The values at which filter states rest if their inputs stay as they are. `following` has their next values.
+    """Solve for the equilibrium of the filter states under constant inputs. `following` has their next values.
 
     Only filters before the tracking signals count, and none that integrates.
     """

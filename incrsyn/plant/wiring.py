@@ -19,7 +19,10 @@ from incrsyn.spec.model import Diagram
 
 @dataclass(frozen=True)
 class Wiring:
-    """Each state's next value and each signal, as expressions of the states, w and u. The plant's states come first."""
+    """The connected diagram: each state's next value and each signal, as expressions of the states, w and u.
+
+    The plant's states come first.
+    """
 
     next: dict[str, Expr]
     signals: dict[str, Expr]
@@ -27,7 +30,7 @@ class Wiring:
     owners: dict[str, str]
 
     def wired(self, expression: Expr) -> Expr:
-        """An expression of the diagram's names, in the states, w and u."""
+        """Rewrite an expression of the diagram's names in terms of the states, w and u."""
         return substitute(expression, {Symbol(name): value for name, value in self.signals.items()})
 
 
@@ -46,7 +49,10 @@ def wire(
     alter: Callable[[str, Expr], Expr] = lambda _, value: value,
     saturating: bool = False,
 ) -> Wiring:
-    """`alter` sees each signal before its users do, and may replace it. Clips are applied only if `saturating`."""
+    """Discretize a diagram's blocks and connect them by name.
+
+    `alter` sees each signal before its users do, and may replace it. Clips are applied only if `saturating`.
+    """
     channels = diagram.channels
     taken = diagram.names() | sampling.reserved
     filters, states = {}, {}

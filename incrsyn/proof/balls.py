@@ -14,16 +14,21 @@ PRECISION = 128
 
 
 def precision_for(factor: Array) -> int:
-    """Arb's matrix products and inverses lose as many bits as the states' units are apart, once for each side."""
+    """Return the working precision, in bits, for a proof with this factor of the storage matrix.
+
+    Arb's matrix products and inverses lose as many bits as the states' units are apart, once for each side.
+    """
     exponents = np.frexp(np.abs(factor).max(axis=0))[1]
     return PRECISION + 2 * int(np.ptp(exponents))
 
 
 def balls(matrix: Array) -> arb_mat:
+    """Convert an array to a matrix of balls. Floats become balls of radius zero."""
     return arb_mat(*matrix.shape, matrix.ravel().tolist())
 
 
 def middles(matrix: arb_mat) -> Array:
+    """Return the midpoints of a matrix of balls, as floats."""
     return np.array([float(entry) for entry in matrix.entries()]).reshape(matrix.nrows(), matrix.ncols())
 
 
@@ -35,7 +40,7 @@ def norm_bound(matrix: arb_mat) -> float:
 
 
 def whitening(matrix: Array) -> Array | None:
-    """W with W matrix W' near I; None if the matrix is not positive definite in floating point."""
+    """Return W with W matrix W' near I, or None if the matrix is not positive definite in floating point."""
     try:
         return np.linalg.inv(np.linalg.cholesky(matrix)) if np.isfinite(matrix).all() else None
     except np.linalg.LinAlgError:
@@ -43,6 +48,7 @@ def whitening(matrix: Array) -> Array | None:
 
 
 def entries(matrix: arb_mat) -> Array:
+    """Convert a matrix of balls to a numpy array of balls."""
     return np.array(matrix.entries(), dtype=object).reshape(matrix.nrows(), matrix.ncols())
 
 

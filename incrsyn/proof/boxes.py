@@ -36,7 +36,10 @@ _SWEEPS, _MOVES = 3, np.array([-1, -0.2, -0.04, 0.04, 0.2, 1])
 
 @dataclass(frozen=True)
 class Verdict:
-    """`margin` is None unless all is proven. `weakest` are then the points at which the conditions fare worst."""
+    """The result of an attempt to prove the conditions on the whole region.
+
+    `margin` is None unless all is proven. `weakest` are then the points at which the conditions fare worst.
+    """
 
     margin: float | None
     boxes: int
@@ -47,7 +50,10 @@ class Verdict:
 
 
 class BoxProof:
-    """For one region and basis. What does not depend on the storage is worked out once."""
+    """A proof of the conditions by splitting the region into boxes, for one region and storage basis.
+
+    What does not depend on the storage is worked out once.
+    """
 
     def __init__(self, schedule: Schedule, basis_size: int) -> None:
         count = len(schedule.expressions) - 2 * basis_size
@@ -64,7 +70,10 @@ class BoxProof:
         self._points = schedule.region.sample(schedule.names, _SAMPLES)
 
     def run(self, conditions: Sequence[Condition], effort: float) -> Verdict:
-        """`effort` counts operations, so that the result does not depend on the machine; 1 is about a second."""
+        """Try to prove the conditions on the whole region: first search for a point that fails, then subdivide.
+
+        `effort` counts operations, so that the result does not depend on the machine; 1 is about a second.
+        """
         with np.errstate(all="ignore"):
             samples = self._values.rows(self._points)
             points, samples = (part[np.isfinite(samples).all(axis=1)] for part in (self._points, samples))
@@ -80,7 +89,10 @@ class BoxProof:
             return self._subdivide(pencils, round_down(_MARGIN_SHARE * min(least, 1.0), 2), effort, weakest)
 
     def _subdivide(self, pencils: list[Pencil], margin: float, effort: float, weakest: Array) -> Verdict:
-        """The widest boxes first, so that a point that fails is found before much is proven in vain."""
+        """Test boxes and halve those that fail, until all are proven, a point fails or the effort is spent.
+
+        The widest boxes go first, so that a point that fails is found before much is proven in vain.
+        """
         low, high, boxes = self.chart.low, self.chart.high, 0
         at_once = int(np.clip(_POINTS // np.prod(2 + self.interpolation.curved[: low.shape[1]]), 4, 2000))
         while len(low):
@@ -103,7 +115,7 @@ class BoxProof:
         return Verdict(margin, boxes, weakest)
 
     def _test(self, pencils: list[Pencil], low: Array, high: Array, margin: float) -> tuple[Array, Array, float]:
-        """Which boxes are proven, how much a cut along each side promises, and the effort that this took."""
+        """Test a batch of boxes. Return which are proven, a score for splitting each axis, and the effort spent."""
         interpolation, own = self.interpolation, low.shape[1]
         # A side is never left uncut for ever, as one across a limit of the region might be.
         shares, crossed = interpolation.shares(low, high), ~self.limits(low, high)[1]
@@ -129,7 +141,7 @@ class BoxProof:
         return proven, scores, effort
 
     def _around(self, points: Array) -> Array:
-        """The points, and those of the region that differ from one in a single coordinate, by little or by much."""
+        """Return the points and their neighbours in the region: small and large moves along one coordinate."""
         region, names = self.schedule.region, self.schedule.names
         low, high = region.ends(names)
         widths = np.where(np.isfinite(high - low), high - low, 1.0)
@@ -138,7 +150,7 @@ class BoxProof:
         return np.unique(np.vstack([points, moved[region.contains(names, moved)]]), axis=0)
 
     def _suspects(self, low: Array, high: Array) -> Array:
-        """Middles and corners of boxes, those in the region, with a column for each of the schedule's names."""
+        """Pick centres and corners of failed boxes that lie in the region, with a column for each schedule name."""
         generator, middle = np.random.default_rng(len(low)), middle_of(low, high)
         rows = generator.integers(len(low), size=_SUSPECTS)
         corners = np.where(generator.random((_SUSPECTS, low.shape[1])) < 0.5, low[rows], high[rows])
@@ -149,7 +161,7 @@ class BoxProof:
         return points[:, [list(self.chart.originals).index(name) for name in self.schedule.names]]
 
     def _weakest(self, pencils: list[Pencil], points: Array) -> tuple[Array, float]:
-        """For each condition a few of the points at which it is least, and the least of all."""
+        """Return the points where each condition has its smallest eigenvalues, and the smallest eigenvalue of all."""
         values = self._values.rows(points)
         points, values = (part[np.isfinite(values).all(axis=1)] for part in (points, values))
         least = np.array([pencil.least_eigenvalues(values) for pencil in pencils])
@@ -158,7 +170,10 @@ class BoxProof:
 
 
 def _promise(patch: Patch, fails: Array, norms: Array) -> Array:
-    """For each box and side: its curvature counts in as far as the points that fail are inner ones of that side."""
+    """Score each axis of a failed box by how much splitting it would shrink the interpolation error.
+
+    The curvature along an axis counts as far as the control points that fail are interior ones along that axis.
+    """
     inner, outer = (fails @ (part / np.maximum(part.sum(axis=0), 1)) for part in (patch.is_inner, ~patch.is_inner))
     suspicion = 0.01 + np.maximum(inner - outer, 0.0) / np.maximum(inner, 1e-300)
     promise = np.nan_to_num(patch.blame @ norms + suspicion * (patch.bends @ norms), posinf=1e300)

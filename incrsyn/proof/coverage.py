@@ -19,7 +19,7 @@ from incrsyn.intervals.region import Region
 
 
 def uncovered(form: AffineForm, polytope: Polytope) -> str | None:
-    """None if the convex hull of the vertices provably holds psi; else what could not be proven.
+    """Prove that psi stays in the convex hull of the vertices. Return None, or else what could not be proven.
 
     The facets define a polytope whose exact vertices each lie within `error` of a written one. The hull of
     the written ones then holds every point that is at least `error` inside all facets.
@@ -42,7 +42,7 @@ def uncovered(form: AffineForm, polytope: Polytope) -> str | None:
 
 
 def out_of_range(psi: Sequence[Expr], ranges: Sequence[tuple[float, float]], region: Region) -> str | None:
-    """None if each variable provably stays in its range; else what could not be proven."""
+    """Prove that each scheduling variable stays in its range. Return None, or else what could not be proven."""
     for variable, (low, high) in zip(psi, ranges, strict=True):
         for expression, limit in ((variable, high), (-variable, -low)):
             if not is_at_most(expression, limit, region, effort=5 * EFFORT):

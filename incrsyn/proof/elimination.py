@@ -32,7 +32,7 @@ DEPENDENT = 1e-11
 
 @dataclass(frozen=True)
 class Condition:
-    """The sum of each feature's value times its matrix must be positive definite."""
+    """A matrix inequality in the features: the sum of each feature's value times its matrix is positive definite."""
 
     terms: dict[Feature, arb_mat]
     # For a constant storage: a change b c of the plant's matrix adds (to_first @ .)(to_second @ .)' and its transpose,
@@ -43,7 +43,10 @@ class Condition:
 
 
 def conditions_of(system: System, remainder: System, storage: Storage, form: NormForm, decay: float) -> list[Condition]:
-    """For the exact plant, system + remainder. Call it at the working precision."""
+    """Build the conditions that the storage must meet for the exact plant, system + remainder.
+
+    Call it at the working precision.
+    """
     n, (nz, nw) = len(storage.coordinates), form.cross.shape
     left = balls(block_diag(storage.coordinates, form.outputs))
     right = balls(block_diag(storage.coordinates, np.eye(nw))).inv(nonstop=True)

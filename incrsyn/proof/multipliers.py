@@ -21,7 +21,10 @@ from incrsyn.proof.storage_function import Multipliers
 def margin_by_multipliers(
     conditions: Sequence[Condition], ranges: Sequence[tuple[float, float]], multipliers: Multipliers
 ) -> float | None:
-    """A share of its value at the centre that each condition provably keeps on the box; None if one is not proven."""
+    """Prove the conditions on the box of the ranges by the S-procedure, and return their margin.
+
+    The margin is the share of its value at the centre that each condition keeps. It is None if one is not proven.
+    """
     if not (multipliers.weights > 0).all():
         return None
     weights = [*multipliers.weights, *[multipliers.weights[0]] * len(conditions)]

@@ -24,7 +24,9 @@ _BATCH = 150_000
 
 @dataclass(frozen=True)
 class Pencil:
-    """After a congruence the condition is diag(constant + sum of d_i slopes_i, I) + E, where d = features - centre.
+    """A condition as an affine matrix function of the features, in floating point with proven error bounds.
+
+    After a congruence the condition is diag(constant + sum of d_i slopes_i, I) + E, where d = features - centre.
 
     The congruence makes it nearly I at the centre. ||E|| <= errors[0] + sum of |d_i| errors[1 + i].
     """
@@ -38,7 +40,10 @@ class Pencil:
 
     @classmethod
     def of(cls, condition: Condition, features: Sequence[Feature], samples: Array) -> Pencil | None:
-        """`samples` are values of the features, one a row. None if the condition fails at their mean."""
+        """Build the pencil of a condition, centred at the mean of the samples.
+
+        `samples` are values of the features, one a row. None if the condition fails at their mean.
+        """
         centre, zero = samples.mean(axis=0), condition.terms[CONSTANT] * 0
         exact = [condition.terms.get(feature, zero) for feature in features]
         value = sum(
@@ -65,10 +70,11 @@ class Pencil:
 
     @property
     def size(self) -> int:
+        """The number of rows of the pencil's matrices."""
         return len(self.constant)
 
     def least_eigenvalues(self, values: Array) -> Array:
-        """At each row of features, in plain floating point."""
+        """Return the smallest eigenvalue at each row of feature values, in plain floating point."""
         return np.linalg.eigvalsh(self.constant + np.tensordot(values - self.centre, self.slopes, 1))[:, 0]
 
     def holds(self, patch: Patch, margin: float) -> Array:
@@ -92,11 +98,14 @@ class Pencil:
 
     @cached_property
     def norms(self) -> Array:
+        """The Frobenius norm of each slope matrix."""
         return np.asarray(np.linalg.norm(self.slopes, axis=(1, 2)))
 
 
 def _split_by_sign(matrices: Array) -> tuple[Array, Array, Array]:
-    """Nearly the positive and the negative part of each symmetric matrix, and a bound on all that rounding loses.
+    """Split each symmetric matrix into its positive and negative parts, with a bound on the rounding error.
+
+    Both are products F F', so they are positive semidefinite however inexact the eigenvectors are.
 
     Both are products F F', so that they are positive semidefinite whatever the eigenvectors are worth.
     """

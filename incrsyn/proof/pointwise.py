@@ -21,7 +21,7 @@ from incrsyn.proof.storage_function import Multipliers, NormForm, Storage
 
 @dataclass(frozen=True)
 class Claim:
-    """With this storage, a controller that meets the objective exists at every point of the region."""
+    """A pointwise certificate: with this storage, a controller meets the objective at every point of the region."""
 
     storage: Storage
     gamma: float
@@ -34,12 +34,13 @@ class Claim:
     disturbances: Array | None = None
 
     def systems(self, form: AffineForm) -> tuple[System, System]:
-        """The plant that it is about, and what rounding took from that."""
+        """Return the plant with the claim's further disturbances, and the rounding error of its coefficients."""
         if self.disturbances is None:
             return form.system, form.remainder
         return form.system.with_disturbances(self.disturbances), form.remainder.with_disturbances(0 * self.disturbances)
 
     def norm_form(self, objective: Objective, form: AffineForm) -> NormForm:
+        """Return the objective at the claim's gamma, written as a norm bound."""
         nz, nw = self.systems(form)[0].Dzw.shape[1:]
         return NormForm.of(objective, self.gamma, self.strictness, nw, nz)
 
@@ -52,7 +53,10 @@ def prove(
     boxes: BoxProof | None,
     effort: float,
 ) -> Verdict:
-    """`ranges` must be proven to hold psi. `boxes` is for the claim's basis, and is needed if it has no multipliers."""
+    """Try to prove a claim on the whole region: by its multipliers if it has any, and otherwise by boxes.
+
+    `ranges` must be proven to hold psi. `boxes` is for the claim's basis, and is needed if it has no multipliers.
+    """
     refuted = Verdict(None, 0, np.zeros((0, len(boxes.schedule.names) if boxes else 0)), is_refuted=True)
     with ctx.workprec(precision_for(claim.storage.coordinates)), np.errstate(all="ignore"):
         try:

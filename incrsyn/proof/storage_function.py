@@ -18,7 +18,9 @@ _SAFETY = 1e-11
 
 @dataclass(frozen=True)
 class Storage:
-    """V = s' inv(R) s + (s + xc)' (S - inv(R)) (s + xc), with s = coordinates @ x and the controller's state xc.
+    """The quadratic storage (Lyapunov) function V of a pointwise certificate.
+
+    V = s' inv(R) s + (s + xc)' (S - inv(R)) (s + xc), with s = coordinates @ x and the controller's state xc.
 
     R and S have the shape (1 + len(basis), n, n): a constant, and a coefficient of each function of the varying
     parameters, which are taken at the step before. An analysis has no R, and V = s' S s.
@@ -31,7 +33,7 @@ class Storage:
 
     @property
     def factor(self) -> Array:
-        """H, with V = |H @ (x, xc)|^2. Where V depends on varying parameters, it is that of the constant term."""
+        """The matrix H with V = |H @ (x, xc)|^2; that of the constant term, if V depends on varying parameters."""
         if self.R is None:
             return np.linalg.cholesky(self.S[0]).T @ self.coordinates
         known = np.linalg.inv(np.linalg.cholesky(self.R[0]))
@@ -41,7 +43,7 @@ class Storage:
 
 @dataclass(frozen=True)
 class Multipliers:
-    """Each variable's matrix as a sum of columns times rows, and a weight of each such term in each condition."""
+    """S-procedure multipliers: each variable's matrix as rank-one terms, and each term's weight in each condition."""
 
     # The scheduling variable of each of the k terms.
     owners: Array
@@ -54,7 +56,10 @@ class Multipliers:
 
 @dataclass(frozen=True)
 class NormForm:
-    """|a|^2 - |outputs @ z - cross @ w|^2 with w = inputs @ a is below the supply, so a norm below one proves it."""
+    """A supply rate rewritten as a norm bound, so that a gain below one proves the objective.
+
+    With w = inputs @ a, the form |a|^2 - |outputs @ z - cross @ w|^2 is below the supply.
+    """
 
     inputs: Array
     outputs: Array
@@ -62,7 +67,10 @@ class NormForm:
 
     @classmethod
     def of(cls, objective: Objective, gamma: float, strictness: float, nw: int, nz: int) -> NormForm:
-        """A supply (Q, S, R) gives up `strictness` |z|^2 to have this form. Raises LinAlgError if it has none."""
+        """Build the norm form of an objective, for `nw` disturbances and `nz` performance outputs.
+
+        A supply (Q, S, R) gives up `strictness` |z|^2 to have this form. Raises LinAlgError if it has none.
+        """
         if objective.qsr is None:
             scale = gamma**-0.5 * (1 + _SAFETY)
             return cls(scale * np.eye(nw), scale * np.eye(nz), np.zeros((nz, nw)))
@@ -72,6 +80,7 @@ class NormForm:
         return cls(np.linalg.inv(np.linalg.cholesky(Q + cross.T @ cross)).T * (1 + _SAFETY), outputs, cross)
 
     def implies(self, objective: Objective, gamma: float) -> bool:
+        """Prove, in ball arithmetic, that this form is below the objective's supply at this gamma."""
         nz, nw = self.cross.shape
         if objective.qsr is None:
             supply = np.diag(np.array([arb(gamma)] * nw + [-1 / arb(gamma)] * nz, dtype=object))

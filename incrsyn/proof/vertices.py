@@ -79,7 +79,7 @@ def certify_contraction(model: System, vertices: Array, gain: Array, factor: Arr
 def estimated_margins(
     objective: Objective, level: Level, factor: Array, plants: System, controllers: Array
 ) -> list[float]:
-    """The margin at each vertex in floating point, as anyone would recompute it from the file."""
+    """Estimate the margin at each vertex in floating point, as anyone would recompute it from the file."""
     margins = []
     with np.errstate(all="ignore"):
         try:
@@ -107,7 +107,7 @@ def _lmis(objective: Objective, level: Level, loops: Iterable[Quarters]) -> Iter
 
 
 class _Loop:
-    """M(rho) + L K R: the closed loop in the coordinates where the storage is the squared norm, in balls."""
+    """The closed loop M(rho) + L K R in balls, in the coordinates where the storage is the squared norm."""
 
     def __init__(self, factor: Array, model: System, error: System | None) -> None:
         self.states, (nz, nw) = len(factor), model.Dzw.shape[1:]
@@ -131,6 +131,7 @@ class _Loop:
         ]
 
     def enclosed(self, rho: Array, controller: Array) -> Quarters:
+        """Return the closed loop's A, B, C and D at rho, in balls."""
         loop = self.M[0] + self.L * balls(controller) * self.R if controller.size else self.M[0]
         for weight, coefficient in zip(rho, self.M[1:], strict=True):
             loop += coefficient * arb(float(weight))
@@ -151,7 +152,7 @@ class _Loop:
 
 
 def _holds_in_floats(objective: Objective, level: Level, margin: float, loop: Quarters, error: float) -> bool:
-    """By Cholesky's method, on an LMI that is lowered by more than all errors (Rump, BIT 46, 2006)."""
+    """Prove the LMIs by a Cholesky factorization, after lowering them by more than all errors (Rump, BIT 46, 2006)."""
     A, B, C, D = loop
     identity = np.eye(len(A))
     for inequality in objective.inequalities(level, D.shape[1], D.shape[0]):

@@ -33,7 +33,7 @@ class Clock:
 
 
 def clock_of(label: str, is_first: bool) -> Clock | None:
-    """What this header says, if it is a likely name for the time."""
+    """Interpret a column's header as the time or the step, with its unit; None if it is no likely name for either."""
     label = normalized(label.lstrip("#% "))
     bare, unit = UNIT.sub("", label), in_brackets[1] if (in_brackets := UNIT.search(label)) else ""
     words = [word.casefold() for word in _WORD.findall(bare)]
@@ -53,7 +53,10 @@ def clock_of(label: str, is_first: bool) -> Clock | None:
 
 
 def seconds_since_first(cells: list[str]) -> list[float | None] | None:
-    """For dates as in ISO 8601 or times of day, with None for a cell that is neither; None if the first is neither."""
+    """Convert dates as in ISO 8601, or times of day, to seconds since the first cell.
+
+    A cell that is neither gives None, and the whole result is None if the first is neither.
+    """
     if (first := _moment(cells[0])) is None:
         return None
     moments = map(_moment, cells)

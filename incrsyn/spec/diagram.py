@@ -49,6 +49,7 @@ def definitions(document: schema.Document) -> Iterator[tuple[str, str, Where]]:
 
 
 def declare_names(document: schema.Document, scope: Scope) -> None:
+    """Enter every name that the spec defines into the scope, and report those that are reserved or defined twice."""
     for count, (name, kind, where) in enumerate(definitions(document)):
         if count == limits.NAMES:
             cause = f"the spec defines more names than the limit of {limits.NAMES:,}"
@@ -64,7 +65,10 @@ def declare_names(document: schema.Document, scope: Scope) -> None:
 
 
 def read_diagram(document: schema.Document, sample_time: Rational, decay: Rational, scope: Scope) -> Diagram:
-    """A pole that shrinks no faster than `decay` counts as unstable where it is shared or cancelled."""
+    """Read the plant, signals, filters and channels into a block diagram, and report its faults to the scope.
+
+    A pole that shrinks no faster than `decay` counts as unstable where it is shared or cancelled.
+    """
     outputs = outputs_of_filters(document.filters)
     scope.lists = {name: list(own) for name, own in outputs.items() if name not in own}
     signal_names = {name for name, kind, _ in definitions(document) if kind != "a parameter"} - scope.lists.keys()
@@ -113,7 +117,7 @@ def _unclipped(values: dict[str, Expr]) -> dict[str, Expr]:
 
 
 def _listed(written: list[str], where: Where, allowed: Collection[str], scope: Scope) -> tuple[str, ...]:
-    """With a filter that has a list of inputs replaced by its outputs."""
+    """Check a list of names, and replace each filter that has a list of inputs by its outputs."""
     names: list[str] = []
     for index, name in (
         (index, each) for index, entry in enumerate(written) for each in scope.lists.get(entry, [entry])
@@ -187,7 +191,7 @@ def _most_inserted(diagram: Diagram, lines: DelayLines) -> int:
 
 
 def _algebraic_loop(diagram: Diagram) -> list[str]:
-    """The signals of one, if there is any."""
+    """Return the signals of an algebraic loop; none if there is no such loop."""
     try:
         diagram.evaluation_order()
     except CycleError as error:

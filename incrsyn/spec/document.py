@@ -42,13 +42,14 @@ class Source:
     lines: dict[Where, int] = field(default_factory=dict)
 
     def place(self, *where: str | int) -> str:
+        """Return `file:line` of the entry at this path of keys, or of its nearest parent that has a line."""
         known = (self.lines[where[:length]] for length in range(len(where), -1, -1) if where[:length] in self.lines)
         line = next(known, None)
         return self.file if line is None else f"{self.file}:{line}"
 
 
 def parse_yaml(text: str, file: str) -> tuple[Any, Source, list[Finding]]:
-    """The data, its lines, and the faults that do not stop the reading."""
+    """Parse a YAML text. Return the data, its line numbers, and the faults that do not stop the reading."""
     text = _unfenced(re.sub(r"(?m)^[ \t]+(?=#|$)", "", text))
     text = _QUOTED.sub(lambda quoted: _ESCAPE.sub(_joined_surrogates, quoted[0]), text)
     reader = _Reader(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), Source(file, {(): 1}))
@@ -59,7 +60,7 @@ def parse_yaml(text: str, file: str) -> tuple[Any, Source, list[Finding]]:
 
 
 def _unfenced(text: str) -> str:
-    """Without a Markdown fence around all of it, as copied from a page. The lines keep their numbers."""
+    """Blank out a Markdown fence around the whole text, as copied from a page. The lines keep their numbers."""
     lines = text.split("\n")
     written = [index for index, line in enumerate(lines) if line and not line.startswith("#")]
     for index in written[:1] + written[-1:]:
@@ -68,7 +69,7 @@ def _unfenced(text: str) -> str:
 
 
 def _joined_surrogates(escape: re.Match[str]) -> str:
-    """JSON writes a character past U+FFFF as two escapes, which YAML accepts only as one."""
+    """Join the two escapes that JSON writes for a character past U+FFFF, which YAML accepts only as one."""
     if not escape["pair"]:
         return escape[0]
     character = json.loads(f'"{escape[0]}"')
@@ -76,6 +77,8 @@ def _joined_surrogates(escape: re.Match[str]) -> str:
 
 
 class _Reader:
+    """Builds plain data from YAML events, recording line numbers and enforcing the limits on size."""
+
     def __init__(self, events: Iterator[Any], source: Source) -> None:
         self.events, self.source = events, source
         self.findings: list[Finding] = []
@@ -200,7 +203,7 @@ def _split_at_comma(before: str, after: str) -> tuple[str, str]:
 
 
 def _scalar(event: Any) -> str | float | None:
-    """Text, but a number where JSON holds it exactly, so that the stored spec reads naturally."""
+    """Read a scalar as text, but as a number where JSON holds it exactly, so that the stored spec reads naturally."""
     text: str = event.value
     if event.style:
         return text

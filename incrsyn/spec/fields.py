@@ -11,7 +11,7 @@ from incrsyn.expressions.parser import NAME, VALUE, normalized, spaced_entries, 
 
 
 class ShapeError(ValueError):
-    """pydantic passes it on whole, so that `shape` can report the cause and the remedy apart."""
+    """A value of the wrong form. pydantic passes it on whole, so `shape` can report cause and remedy apart."""
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(cause)
@@ -50,6 +50,7 @@ def _names(value: Any) -> Any:
 
 
 def listed(value: Any) -> Any:
+    """Wrap a lone value in a list, and leave a list as it is."""
     return value if isinstance(value, list) else [value]
 
 
@@ -104,6 +105,7 @@ def _range(value: Any) -> Any:
 
 
 def lowered(value: Any) -> Any:
+    """Strip a text and put it in lower case, and leave other values as they are."""
     return value.strip().lower() if isinstance(value, str) else value
 
 

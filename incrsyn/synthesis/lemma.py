@@ -18,19 +18,24 @@ LARGEST = 2.5e7
 
 
 def is_too_large(vertices: int, states: int, channels: int) -> bool:
+    """Whether the lemma's LMIs for a plant of this size would take the solver too much memory."""
     return vertices * ((4 * states + channels) ** 2 / 2) ** 2 > LARGEST
 
 
 @dataclass(frozen=True)
 class Lemma(OutputFeedback):
+    """The LMIs of the synthesis lemma of Koelewijn, Tóth and Weiland (2021): the `affine` method."""
+
     storage_names = ("Px", "Pz")
 
     @property
     def needs_all_vertices(self) -> bool:
+        """True: every vertex is active from the start."""
         # With vertices left out, U, V, W and X would be free along some directions of rho.
         return True
 
     def unknowns(self, problem: Problem) -> Unknowns:
+        """Declare the storage's blocks, the slack variables J, N and S, and the coefficients of [U V; W X]."""
         n, nu, ny = len(self.root), self.model.Bu.shape[-1], self.model.Cy.shape[-2]
         unknowns = {"Px": problem.symmetric(n), "Pz": problem.symmetric(n)}
         unknowns |= {name: self.sized(problem.full(n, n)) for name in ("Py", "J", "N", "S")}
@@ -40,10 +45,11 @@ class Lemma(OutputFeedback):
         return unknowns
 
     def shared(self, unknowns: Variables) -> list[Matrix]:
+        """Return no LMIs: each of the lemma's belongs to a vertex."""
         return []
 
     def _variables_at(self, unknowns: Variables, vertex: int) -> Matrix:
-        """[U V; W X], affine in rho."""
+        """Return the transformed controller [U V; W X] at a vertex. It is affine in rho."""
         rho = (self.vertices[vertex] - self.vertices.mean(axis=0)) / positive_or_one(np.ptp(self.vertices, axis=0))
         return sum((unknowns[f"Theta{i + 1}"] * float(value) for i, value in enumerate(rho)), unknowns["Theta0"])
 
@@ -51,6 +57,7 @@ class Lemma(OutputFeedback):
         return symmetric([self.sized(unknowns["Px"]), unknowns["Py"]], [self.sized(unknowns["Pz"])])
 
     def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        """Return the lemma's LMIs at one vertex."""
         assert isinstance(vertex, int)
         plant, n, Theta = self.plants[vertex], len(self.root), self._variables_at(unknowns, vertex)
         (U, V), (W, X) = (
@@ -67,6 +74,7 @@ class Lemma(OutputFeedback):
         return [inequality.matrix(P, G, A, B, C, D) for inequality in self.inequalities(level)]
 
     def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
+        """Reconstruct the vertex controllers and the storage, and prove them; None if that fails."""
         J, N, S = values["J"], values["N"], values["S"]
         n, (nu, ny) = len(J), (self.model.Bu.shape[-1], self.model.Cy.shape[-2])
         try:

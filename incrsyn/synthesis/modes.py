@@ -16,6 +16,8 @@ from incrsyn.plant.generalized import GeneralizedPlant
 
 @dataclass(frozen=True)
 class Mode:
+    """A mode that is uncontrollable or, if `unseen`, unobservable."""
+
     pole: complex
     unseen: bool
     # How much each state takes part in it; the largest is 1.
@@ -24,7 +26,10 @@ class Mode:
     direction: Array
 
     def described(self, states: list[str], plant: GeneralizedPlant, is_local: bool) -> str:
-        """A mode that `is_local` is hidden only in a part of the region, so a nonlinear equation has caused that."""
+        """Describe the mode in words, by its pole and the states or filters that take part in it.
+
+        A mode that `is_local` is hidden only in a part of the region, so a nonlinear equation has caused that.
+        """
         owners = plant.wiring.owners
         names = [states[i] for i in np.argsort(-self.shares)[:4] if self.shares[i] > 0.2]
         curved = [name for name, rate in plant.diagram.dynamics.items() if nonlinear_terms(rate)]
@@ -43,14 +48,14 @@ class Mode:
 
 
 def hidden_modes(plants: System, decay: float, tolerance: float) -> list[Mode | None]:
-    """For each plant, a mode no faster than `decay` that fails the Popov-Belevitch-Hautus test."""
+    """Find, for each plant, a mode no faster than `decay` that fails the Popov-Belevitch-Hautus test, or None."""
     states, _, _ = diagonal_units(plants)
     scaled = plants.in_coordinates(np.diag(states), np.diag(1 / states))
     return [_hidden(scaled[index], decay, tolerance) for index in range(len(plants))]
 
 
 def weakest_for_integrators(plants_at: Callable[[Array], System], centre: Array, points: Array) -> Array:
-    """States, between the points and the centre, at which a pole at 1 is hardest to move and to see.
+    """Find the states, between the points and the centre, where a pole at 1 is least controllable or observable.
 
     Where the DC gain changes sign inside the region, it is zero at one of these, though at none of the points.
     """

@@ -38,14 +38,17 @@ class OutputInjection(Dissipativity):
     """The analysis LMI for A - L Cy, which is linear in P and Y = P L."""
 
     def unknowns(self, problem: Problem) -> Unknowns:
+        """Declare P and Y = P L."""
         return dict(super().unknowns(problem)) | {"Y": problem.full(len(self.frame.sizes), self.model.Cy.shape[-2])}
 
     def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        """Return the dissipation LMIs of the estimation error at a vertex."""
         P, Y, plant = unknowns["P"], unknowns["Y"], self.plants[vertex]
         A, B = P @ plant.A - Y @ plant.Cy, P @ plant.Bw - Y @ plant.Dyw
         return [inequality.matrix(P, P, A, B, plant.Cz, plant.Dzw) for inequality in self.inequalities(level)]
 
     def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
+        """Recover the observer gain L, and prove that the error contracts at every vertex; None if that fails."""
         gain = self.frame.basis @ np.linalg.solve(values["P"], values["Y"]) / self.scaled[2]
         factor = self.frame_at(values).inverse
         certificate = certify_contraction(self.model, self.vertices, gain, factor, self.objective.decay)
@@ -55,7 +58,10 @@ class OutputInjection(Dissipativity):
 def observer_for(
     model: LpvModel, law: Law, loop_decay: float, slowest_pole: float, request: ObserverRequest, solver: Solver
 ) -> ObserverGain:
-    """By default twice as fast as the loop, or slower by steps. A faster one amplifies every error in the model."""
+    """Design and prove the observer gain for a controller.
+
+    By default it is twice as fast as the loop, or slower by steps. A faster one amplifies every error in the model.
+    """
     deadline.stage("designing the observer")
     form, region, ranges = model.form, estimation_region(model.form), None
     if isinstance(law, VertexLaw) and region is form.plant.region:
@@ -92,7 +98,10 @@ def observer_for(
 
 
 def _default_rates(loop_decay: float, slowest_pole: float) -> list[float]:
-    """Each a third as fast as the one before, down to far below the slowest pole, which an observer may share."""
+    """List the observer decay rates to try, the fastest first.
+
+    Each a third as fast as the one before, down to far below the slowest pole, which an observer may share.
+    """
     first, last = (1 - max(decay**2, 0.8) for decay in (loop_decay, slowest_pole))
     speeds = (first / 3**step for step in range(30))
     return [1 - float(f"{speed:.2g}") for speed in speeds if speed > max(last / 250, 1e-14)]
@@ -113,7 +122,7 @@ def _on_box(form: AffineForm, box: Region) -> LpvModel:
 
 
 def _conditions(errors: ErrorDynamics, sizes: Array, rate: float) -> OutputInjection:
-    """`sizes` are typical errors."""
+    """Build the observer's LMIs at this decay rate. `sizes` are typical estimation errors of the states."""
     model = _with_noise(errors.system, sizes, 1 - rate)
     frame = observer_frame(model.at(errors.vertices).mean(), sizes, rate)
     return OutputInjection(Objective("l2", rate), model, errors.vertices, frame)
@@ -143,7 +152,7 @@ def _fully_controlled(plants: System) -> System:
 
 
 def _with_noise(system: System, sizes: Array, speed: float) -> System:
-    """Noise on every state and measurement in proportion to its size, and the relative error as the output."""
+    """Add noise to every state and measurement in proportion to its size, and output the relative error."""
     n, ny = len(sizes), system.Cy.shape[-2]
     readings = positive_or_one(np.linalg.norm(system.Cy[0] * sizes, axis=1))
     matrix = np.zeros((len(system), 2 * n + ny, 2 * n + ny))

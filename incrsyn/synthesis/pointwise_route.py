@@ -47,7 +47,7 @@ class Ending(Enum):
 
 
 class Refined(NamedTuple):
-    """The ending, where the search then stood, and the law if it is proven."""
+    """The result of `prove_and_refine`: how it ended, where the search stood, and the law if it is proven."""
 
     ending: Ending
     iterate: Iterate

@@ -28,16 +28,19 @@ CONTROL_SIDE, MEASUREMENT_SIDE, COUPLING_SIDE = range(3)
 
 @dataclass(frozen=True)
 class OutputFeedback(Conditions):
-    """What both synthesis methods share: a storage whose plant block is S, and whose inverse has R there."""
+    """The base of both synthesis methods: a storage whose plant block is S, and whose inverse has R there."""
 
     @cached_property
     def root(self) -> Array:
+        """The square roots of the frame's `sizes`."""
         return np.sqrt(self.frame.sizes)
 
     def sized(self, unknown: SameMatrix) -> SameMatrix:
+        """Multiply an unknown by `root` on both sides, so that the identity becomes diag(sizes)."""
         return cast(SameMatrix, unknown * np.outer(self.root, self.root))
 
     def frame_at(self, values: Values) -> Frame:
+        """Return the frame that balances this solution: there R and S are equal and diagonal."""
         R, S = (self.root[:, None] * symmetric_power(values[name], 0.5, 1e-4, 1e6) for name in self.storage_names)
         return self.frame.balanced(R, S)
 
@@ -53,19 +56,24 @@ class OutputFeedback(Conditions):
 
 @dataclass(frozen=True)
 class Projection(OutputFeedback):
+    """The synthesis LMIs in R and S, with the controller eliminated by the projection lemma."""
+
     storage_names = ("R", "S")
 
     @property
     def sides(self) -> int:
+        """The number of LMI groups at a vertex: on the controls, on the measurements, and perhaps the coupling."""
         # A constant storage has one coupling for all vertices.
         return 3 if self.basis_size else 2
 
     @property
     def needs_all_vertices(self) -> bool:
+        """Whether every vertex has unknowns of its own, as for `h2` and `linf`."""
         # Two inequalities share the controller's output equation, which therefore cannot be eliminated.
         return not self.objective.is_one_inequality
 
     def unknowns(self, problem: Problem) -> Unknowns:
+        """Declare R and S, and for `h2` and `linf` the controller's output equation (W, X) at each vertex."""
         n, nu, ny = len(self.root), self.model.Bu.shape[-1], self.model.Cy.shape[-2]
         unknowns = {term: problem.symmetric(n) for name in self.storage_names for term in self.terms_of(name)}
         for vertex in range(len(self.vertices) if self.needs_all_vertices else 0):
@@ -73,12 +81,14 @@ class Projection(OutputFeedback):
         return unknowns
 
     def shared(self, unknowns: Variables) -> list[Matrix]:
+        """Return the coupling condition [R I; I S] > 0, in the frame's scaling."""
         return [self._coupling(unknowns["R"], unknowns["S"])]
 
     def _coupling(self, R: Matrix, S: Matrix) -> Matrix:
         return symmetric([R, np.diag(1 / self.frame.sizes)], [S])
 
     def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        """Return a vertex's LMIs on one side: the controls, the measurements, or the coupling of R and S."""
         plant, inequalities = self.plants[vertex], self.inequalities(level)
         both = [self.before_and_after(unknowns, name, vertex) for name in self.storage_names]
         if side == COUPLING_SIDE:
@@ -111,7 +121,7 @@ class Projection(OutputFeedback):
         return self._complement(np.vstack([plant.Bu, step.output_rows(plant.Dzu)]))
 
     def reach(self, step: Inequality, to_states: Array, to_outputs: Array) -> Array:
-        """What of a map to x+ and z lies along `unmoved`."""
+        """Project a map into x+ and z onto the directions that no control moves."""
         return self.unmoved.T @ np.concatenate([to_states, step.output_rows(to_outputs)], axis=-2)
 
     def _complement(self, columns: Array) -> Array:
@@ -120,6 +130,7 @@ class Projection(OutputFeedback):
         return _range_and_complement(columns / scale)[1] / scale
 
     def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
+        """Build the closed-loop storage and each vertex controller in closed form, and prove them; None on failure."""
         n = len(self.root)
         R = self.sized(values["R"])
         try:
@@ -150,7 +161,7 @@ def _range_and_complement(columns: Array) -> tuple[Array, Array]:
 
 
 def _vertex_controller(plant: System, step: Inequality, factor: Array, inverse: Array, output: Array | None) -> Array:
-    """K = [[Ac, Bc], [Cc, Dc]] that meets the inequality with this storage; `output` fixes its last rows."""
+    """Compute K = [[Ac, Bc], [Cc, Dc]] that meets the inequality with this storage; `output` fixes its last rows."""
     n, states = len(plant.A), len(factor)
     M, L, R = plant.augmented(n)
     if output is not None:
@@ -165,7 +176,7 @@ def _vertex_controller(plant: System, step: Inequality, factor: Array, inverse: 
 
 
 def _completion(F: Array, L: Array, R: Array) -> Array:
-    """K with F + L K R' + R K' L' > 0, given that F is positive on the complements of L and of R.
+    """Solve F + L K R' + R K' L' > 0 for K, given that F is positive on the complements of L and of R.
 
     This is the central solution of the elimination lemma; for a norm bound it is Parrott's.
     """

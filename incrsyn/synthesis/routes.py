@@ -213,7 +213,10 @@ def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> Outcome
 
 
 def _is_near_frozen(task: Task, rival: Iterate, factor: float, solver: Solver) -> bool:
-    """No storage beats the worst frozen value of the parameters, so a richer one cannot gain much near that."""
+    """Whether the rival's gamma is within `factor` of that for frozen parameters, or its supply is met already.
+
+    No storage beats the worst frozen value of the parameters, so a richer one cannot gain much near that.
+    """
     if not task.objective.has_gain:
         return rival.gamma < 1 - search.SETTLED
     frozen = frozen_gamma(task, slow_parameters(task.model.form, task.steps), solver, rival)

@@ -37,7 +37,7 @@ _TRIES, _AIM = 4, 0.7
 
 @dataclass(frozen=True)
 class Disturbances:
-    """In the units of the frame, in which the spec's own are about 1."""
+    """The sizes of added sensor noise and input loads, in the frame's units, where the spec's own are about 1."""
 
     # Below this share of their sizes they are too small to matter.
     least_share: float
@@ -47,7 +47,7 @@ class Disturbances:
     one_by_one: bool = False
 
     def columns(self, conditions: Conditions) -> Array:
-        """Their effect on x+ and on y."""
+        """Return the columns through which these disturbances act on x+ and on y."""
         _, controls, measurements = conditions.scaled
         both = block_diag(self.load * conditions.model.Bu[0] * controls, self.noise * np.diag(measurements))
         return np.asarray(np.sqrt(conditions.frame.gamma) * both[:, both.any(axis=0)])

@@ -31,7 +31,10 @@ _ROUNDING = 1e-13
 
 
 def factors_of(model: LpvModel) -> Multipliers | None:
-    """Each variable's matrix in terms of rank one, with no weights yet. None if they are too many, or act on w."""
+    """Split each scheduling variable's matrix into rank-one terms, with no weights yet.
+
+    Returns None if there are none or too many, or if they act on w.
+    """
     system, owners, columns, rows = model.form.system, [], [], []
     if system.Bw[1:].any() or system.Dzw[1:].any():
         return None
@@ -53,13 +56,13 @@ def factors_of(model: LpvModel) -> Multipliers | None:
 
 @dataclass(frozen=True)
 class Scaled(Conditions):
-    """The one vertex is the box's centre."""
+    """LMIs that cover the whole box of psi's ranges by diagonal multipliers. The one vertex is the box's centre."""
 
     factors: Multipliers | None = None
 
     @cached_property
     def in_frame(self) -> tuple[Array, Array, Array, Array]:
-        """B for x+ and for z, and C, with each term's two factors of one length; and what B was multiplied by."""
+        """The factors in the frame: B for x+, B for z, C, and the scale of B that gives both factors one length."""
         assert self.factors is not None
         frame = self.frame
         to_states, to_outputs = np.split(self.factors.columns, [len(frame.sizes)])
@@ -69,6 +72,7 @@ class Scaled(Conditions):
         return to_states * balance, to_outputs * balance, rows / balance[:, None], balance
 
     def on_measurements(self, step: Inequality, S: Matrix, unseen: Array, weights: Matrix) -> Matrix:
+        """Return the LMI on the measurements' side, with the S-procedure's diagonal `weights`."""
         plant, (to_states, to_outputs, rows, _) = self.plants[0], self.in_frame
         now = step.storage_form(S, plant)
         sensed = np.pad(rows, ((0, 0), (0, len(unseen) - rows.shape[1]))) @ unseen
@@ -78,7 +82,7 @@ class Scaled(Conditions):
         return symmetric([first, cross], [weights - to_states.T @ S @ to_states])
 
     def multipliers(self, values: Values) -> Multipliers:
-        """With the weights in the plant's own units, in the order of the proof's conditions."""
+        """Return this solution's multipliers, in the plant's own units and in the order of the proof's conditions."""
         assert self.factors is not None
         squares = self.in_frame[3] ** 2
         weights = [np.diag(values["on u"]) * squares] if "on u" in values else []
@@ -87,11 +91,15 @@ class Scaled(Conditions):
 
 @dataclass(frozen=True)
 class ScaledProjection(Scaled, Projection):
+    """The synthesis LMIs on the whole box of psi's ranges, by the S-procedure."""
+
     def unknowns(self, problem: Problem) -> Unknowns:
+        """Declare R and S, and a diagonal multiplier for each of the two projected LMIs."""
         count = len(self.in_frame[3])
         return {**super().unknowns(problem), "on u": problem.diagonal(count), "on y": problem.diagonal(count)}
 
     def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        """Return the projected LMI of one side, which covers the whole box."""
         step, plant, (to_states, to_outputs, rows, _) = self.inequalities(level)[0], self.plants[0], self.in_frame
         if side == MEASUREMENT_SIDE:
             return [self.on_measurements(step, self.sized(unknowns["S"]), self.unseen, unknowns["on y"])]
@@ -107,10 +115,14 @@ class ScaledProjection(Scaled, Projection):
 
 @dataclass(frozen=True)
 class ScaledDissipativity(Scaled, Dissipativity):
+    """The analysis LMI on the whole box of psi's ranges, by the S-procedure."""
+
     def unknowns(self, problem: Problem) -> Unknowns:
+        """Declare P and a diagonal multiplier."""
         return {**super().unknowns(problem), "on y": problem.diagonal(len(self.in_frame[3]))}
 
     def at_vertex(self, unknowns: Variables, level: Level, vertex: Vertex, side: int) -> list[Matrix]:
+        """Return the dissipation LMI that covers the whole box."""
         step = self.inequalities(level)[0]
         everything = np.eye(step.step_map(self.plants[0]).shape[1])
         return [self.on_measurements(step, unknowns["P"], everything, unknowns["on y"])]

@@ -20,6 +20,8 @@ from incrsyn.synthesis.projection import Projection
 
 @dataclass(frozen=True)
 class Task:
+    """A synthesis or analysis problem: the LPV model, the objective, the backoff and the parameters' rate bounds."""
+
     model: LpvModel
     objective: Objective
     # How far above the least gamma to design, as a fraction.
@@ -29,6 +31,7 @@ class Task:
 
     @property
     def is_analysis(self) -> bool:
+        """Whether the plant has no controls, so that there is no controller to design."""
         return not self.model.form.plant.channels.controls
 
     def start(self, vertices: Array) -> Iterate:
@@ -42,6 +45,8 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
+    """A proven control law, with the method and the solver that found it."""
+
     law: Law
     method: str
     # Where the search ended. Its gamma is the solver's estimate of the least that this route could reach.

@@ -33,14 +33,16 @@ class Candidate:
     optimum: Iterate | None
 
     def reaches(self, gamma: float) -> bool:
+        """Whether this set has a solution with at most this gamma."""
         return self.optimum is not None and self.optimum.gamma <= gamma
 
     def beats(self, other: Candidate, by: float = 0.0) -> bool:
+        """Whether this set has a solution whose gamma is below the other's by more than the share `by`."""
         return self.optimum is not None and not other.reaches(self.optimum.gamma / (1 - by))
 
 
 def tightened(box: Candidate, floor: Iterate, solver: Solver) -> Candidate:
-    """The scheduling set that was settled on, with its optimum. `floor` is the optimum on true states."""
+    """Tighten the scheduling set while gamma gains, and return it with its optimum. `floor` is that on true states."""
     # A supply is met below a gamma of 1, and halfway from the floor to that leaves room enough.
     goal = floor.gamma * CLOSE_ENOUGH if floor.conditions.objective.has_gain else (1 + floor.gamma) / 2
     if not may_be_loose(box.model):
@@ -49,7 +51,10 @@ def tightened(box: Candidate, floor: Iterate, solver: Solver) -> Candidate:
 
 
 def is_in_reach(gamma: float, model: LpvModel, floor: Iterate, solver: Solver) -> bool:
-    """A guess, with no proof spent on it. With many variables, cuts gain little on the better of the two boxes."""
+    """Guess, without a proof, whether a tightened polytope could reach this gamma.
+
+    With many variables, cuts gain little on the better of the two boxes.
+    """
     if len(model.form.psi) < TURNED_FROM:
         return True
     ceiling = gamma * CUTS_GAIN.get(len(model.form.psi), 1.0) if floor.conditions.objective.has_gain else 1.0
@@ -66,7 +71,7 @@ def _better_box(box: Candidate, floor: Iterate, goal: float, solver: Solver) -> 
 
 
 def _cut_down(current: Candidate, floor: Iterate, goal: float, solver: Solver) -> Candidate:
-    """Each round cuts off the corners that bind, and solves again."""
+    """Cut off the corners that limit gamma and solve again, in rounds; return the best set found."""
     best, idle_rounds, most = current, 0, len(current.model.polytope.vertices) + EXTRA_VERTICES
     for _ in range(ROUNDS):
         if current.reaches(goal) or idle_rounds == _patience(current.model):
@@ -82,12 +87,12 @@ def _cut_down(current: Candidate, floor: Iterate, goal: float, solver: Solver) -
 
 
 def _patience(model: LpvModel) -> int:
-    """Rounds without a gain. In two dimensions the gain of one often comes only with the next."""
+    """The number of rounds without a gain to allow. In two dimensions one round often gains only with the next."""
     return 3 if len(model.form.psi) < TURNED_FROM else 1
 
 
 def _without_binding_corners(current: Candidate, most_vertices: int, solver: Solver) -> LpvModel:
-    """Without a solution nothing says which corners bind, so all are tried."""
+    """Cut off the corners that limit gamma. Without a solution nothing says which they are, so all are tried."""
     model, corners = current.model, current.model.polytope.vertices
     for corner in corners if current.optimum is None else corners[list(current.optimum.binding)]:
         deadline.stage(f"cutting the scheduling set, now of {len(model.polytope.vertices)} vertices")

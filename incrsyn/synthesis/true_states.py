@@ -37,6 +37,7 @@ class TrueStates:
 
     @classmethod
     def of(cls, task: Task, basis: tuple[Expr, ...] = ()) -> TrueStates:
+        """Sample the region, and keep the extreme points of the schedule; with a storage basis, some others too."""
         model = task.model
         schedule = Schedule.of(model.form, basis, task.steps)
         points, values = model.points, model.samples
@@ -52,7 +53,10 @@ class TrueStates:
 
 
 def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | None = None) -> Iterate | None:
-    """`near` is a solution for other rows of the same model, whose frame is a good start."""
+    """Minimize gamma on these vertices; None if no solution is found.
+
+    `near` is a solution for other rows of the same model, whose frame is a good start.
+    """
     if near is None:
         found = search.minimize(task.start(vertices), solver)
         return found and search.past_plateau(found, solver)

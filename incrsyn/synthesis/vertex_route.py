@@ -26,7 +26,7 @@ NEAR_THE_BEST = 1.015
 
 
 def check_size(task: Task, method: str) -> None:
-    """Refuses at once what is past the limits of vertex controllers."""
+    """Refuse a task that is past the size limits of vertex controllers."""
     system, vertices = task.model.form.system, len(task.model.polytope.vertices)
     if method == "affine" and is_too_large(vertices, system.A.shape[-1], sum(system.Dzw.shape[1:])):
         cause = f"{system.A.shape[-1]} states on {vertices} vertices are past the size limit of the affine method"
@@ -34,7 +34,7 @@ def check_size(task: Task, method: str) -> None:
 
 
 def at_vertices(task: Task, candidate: Candidate, method: str, solver: Solver) -> Outcome | None:
-    """`method` is projection or affine."""
+    """Design and prove a controller at each vertex of the candidate's polytope. `method` is projection or affine."""
     polytope, optimum, form = candidate.model.polytope, candidate.optimum, task.model.form
     if optimum and method == "affine":
         # The lemma has no scaling of its own, so it starts from the frame that the projection found.
@@ -46,7 +46,9 @@ def at_vertices(task: Task, candidate: Candidate, method: str, solver: Solver) -
 
 
 def through_multipliers(task: Task, solver: Solver) -> Outcome | None:
-    """For a box with many vertices: three LMIs give a storage for them all. None if that is not near the best.
+    """Find the vertex controllers of a box from one solve by multipliers.
+
+    For a box with many vertices: three LMIs give a storage for them all. None if that is not near the best.
 
     Any few vertices bound the best gamma from below, and those that fare worst under this storage do so closely.
     """

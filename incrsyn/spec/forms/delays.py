@@ -33,6 +33,7 @@ class _Line:
 
 
 def in_steps(time: Rational, sample_time: Rational, continuous: bool, where: Where, scope: Scope) -> Rational:
+    """Convert a dead time to steps, which may be fractional. One that is not valid is reported, and gives 0."""
     steps = time / sample_time
     # An irrational constant is rounded, which must not cost a state.
     steps = Rational(round(steps)) if abs(steps - round(steps)) < 1e-9 else steps
@@ -66,7 +67,10 @@ class DelayLines:
         return Symbol(line.taps[age]) if age else line.source
 
     def of_input(self, name: str, steps: Rational, where: Where, is_only_one: bool = False) -> Expr:
-        """An input's only delay has a name without its age, which holds for a spec with another dead time too."""
+        """Return an input delayed by this many steps, as a tap on its delay line.
+
+        An input's only delay has a name without its age, which holds for a spec with another dead time too.
+        """
         line = self.inputs.setdefault(name, _Line(name, Symbol(name), where, Rational(0)))
         old = self._tap(line, _whole(steps), "" if is_only_one else None)
         if steps.is_Integer:
@@ -76,13 +80,14 @@ class DelayLines:
         return Symbol(arriving)
 
     def of_output(self, name: str, value: Expr, steps: Rational, where: Where) -> Expr:
+        """Return an output's value delayed by this many steps, on a delay line of its own."""
         self.outputs.append(line := _Line(name, value, where, -steps % 1))
         delayed = self._tap(line, _whole(steps), "")
         self._tap(line, int(line.read_at != 0))
         return delayed
 
     def finished(self, room: int) -> Delays:
-        """With at most `room` states, if that can be done."""
+        """Build the states of all delay lines, approximating long stretches to fit within `room` states if possible."""
         stretches = [
             (line, young, old)
             for line in (*self.inputs.values(), *self.outputs)
@@ -123,7 +128,7 @@ class DelayLines:
 
 
 def _whole(steps: Rational) -> int:
-    """Rounded up."""
+    """Round a number of steps up to a whole one."""
     return int(steps) + int(not steps.is_Integer)
 
 

@@ -22,6 +22,8 @@ _WHERE = ("plant", "equations")
 
 @dataclass(frozen=True)
 class State:
+    """A state of `plant.equations`: a name that is differentiated, or one of its lower derivatives."""
+
     # Its derivative as it is written, such as q''.
     rate: str
     # The equation that first names it.
@@ -47,14 +49,14 @@ def states_of(document: schema.Document) -> dict[str, State]:
 
 
 def lower_derivatives(states: Mapping[str, State]) -> dict[str, Expr]:
-    """The state that each stands for, such as q_dot for q'."""
+    """Map each derivative that is itself a state to that state, such as q' to q_dot."""
     return {state.rate[:-1]: Symbol(name) for name, state in states.items() if state.rate.endswith("''")}
 
 
 def read_equations(
     texts: list[str], unknowns: list[str], variables: Collection[str], terms: Mapping[str, Expr], scope: Scope
 ) -> tuple[dict[Expr, Expr], list[Divisor]] | None:
-    """The value of each of these highest derivatives, and what has been divided by to get it."""
+    """Solve the equations for these highest derivatives. Return their values and the divisors; None on a fault."""
     read = [_residual(text, index, variables, terms, scope) for index, text in enumerate(texts)]
     residuals = [residual for residual in read if residual is not None]
     if len(residuals) < len(texts) or len(unknowns) > limits.STATES:
