@@ -19,7 +19,10 @@ _MOST_NAMED = 3
 def completed_on_cluster(
     calls: Sequence[Callable[[], Result]], address: str, notify: Callable[[str], None]
 ) -> Iterator[tuple[int, Result]]:
-    """Each call's index and result, as they finish. `notify` is told when the cluster has no workers."""
+    """Run calls on a Dask cluster, and yield each one's index and result as it finishes.
+
+    `notify` is told when the cluster has no workers.
+    """
     with _connect(address) as client:
         from distributed import KilledWorker
 

@@ -36,6 +36,8 @@ _OWN_COLUMNS = ("gamma", "exit_code", "controller", "notes")
 
 @dataclass(frozen=True)
 class Point:
+    """One point of a sweep's grid: the spec, its parameter values there, and the options for the design."""
+
     document: dict[str, Any]
     source: Source
     values: dict[str, str]
@@ -44,6 +46,7 @@ class Point:
 
     @property
     def file(self) -> str:
+        """The name of this point's controller file, which no other point has."""
         name = file_stem(str(self.document["name"]))[:40]
         label = ".".join([name, *(f"{key}={value}" for key, value in self.values.items())])
         # A label that had to be changed to be a file name could be another point's too.
@@ -56,7 +59,7 @@ def _digest(text: str) -> str:
 
 
 def design_point(point: Point) -> tuple[Row, str | None]:
-    """The point's row of the table, and its controller file if it has one."""
+    """Design and simulate at one point. Return its row of the table, and its controller file if it has one."""
     try:
         spec = resolve(with_parameters(point.document, point.values, point.source), point.source)
         controller = synthesize(spec, **point.options)
@@ -88,7 +91,7 @@ def sweep(
     report: Callable[[int, int], None],
     notify: Callable[[str], None],
 ) -> tuple[list[Row], list[Path]]:
-    """The table, and the paths of its CSV file and plot.
+    """Design at each point of the grid. Return the table of results, and the paths of its CSV file and plot.
 
     `report` gets the finished and the total count, and `notify` the reason for a wait.
     """
@@ -168,7 +171,7 @@ def _finished(entry: Path, controller: Path) -> Row | None:
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet must not take text for a formula."""
+    """Make a cell safe for a spreadsheet, which must not take text for a formula."""
     if not isinstance(cell, str):
         return cell
     plain = printable(cell, " ")

@@ -27,7 +27,7 @@ _MOST_JOBS_ON_WINDOWS = 61
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, which under a batch system or in a container are not all."""
+    """Count the cores that this process may run on, which under a batch system or in a container are not all."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -38,7 +38,10 @@ def completed(
     scheduler: str | None = None,
     notify: Callable[[str], None] = lambda _: None,
 ) -> Generator[tuple[int, Result], None, None]:
-    """Each task's index and result, as they finish. Tasks and results travel by value: no file system is shared."""
+    """Run a function on each task, and yield each one's index and result as it finishes.
+
+    Tasks and results travel by value: no file system is shared.
+    """
     if not tasks or (not scheduler and min(jobs, len(tasks)) == 1):
         yield from enumerate(map(function, tasks))
     elif scheduler:
@@ -56,7 +59,7 @@ def _alone(function: Callable[[Task], Result], task: Task) -> Result:
 
 
 def _follow_parent(started: Event) -> None:
-    """A worker leaves Ctrl-C to its parent, and ends with it even if that is killed."""
+    """Set a worker up to leave Ctrl-C to its parent, and to end with it even if that is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     started.set()
 

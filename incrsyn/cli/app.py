@@ -73,7 +73,7 @@ def run(arguments: list[str]) -> int:
 
 
 def with_wildcards_expanded(arguments: list[str]) -> list[str]:
-    """The shells of Windows leave * and ? to the program. A pattern that matches no file stays as it is."""
+    """Expand * and ?, which the shells of Windows leave to the program. A pattern with no match stays as it is."""
     expanded = []
     for argument in arguments:
         is_pattern = "*" in argument or "?" in argument

@@ -23,11 +23,12 @@ MOST_VARIABLES, WIDEST = 10, 90
 
 
 def labelled(label: str, lines: Iterable[str]) -> Rows:
+    """Turn lines into rows, with the label on the first only."""
     return ((label * (index == 0), line) for index, line in enumerate(lines))
 
 
 def interval(low: float, high: float) -> str:
-    """Rounded outward, so that what is printed is proven too."""
+    """Format a range with six digits, rounded outward so that what is printed is proven too."""
     ends = (
         Context(6, way).create_decimal(Decimal(repr(end))) for end, way in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
     )
@@ -35,6 +36,7 @@ def interval(low: float, high: float) -> str:
 
 
 def scheduling(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Rows:
+    """Describe each scheduling variable, with its proven range."""
     from incrsyn.embedding.labels import variable_label
 
     lines = [
@@ -45,12 +47,14 @@ def scheduling(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Rows:
 
 
 def variable_rows(lines: list[str], subject: str) -> Rows:
+    """Label the lines of the scheduling variables, cutting a long list. With none, say that `subject` is linear."""
     if len(lines) > MOST_VARIABLES:
         lines = [*lines[: MOST_VARIABLES - 1], f"and {len(lines) - MOST_VARIABLES + 1} more"]
     return labelled("scheduling", lines or [f"none: the {subject} is linear"])
 
 
 def insertions(spec: Spec, plant: GeneralizedPlant) -> Rows:
+    """Describe each inserted filter, and why it is there."""
     return labelled(
         "inserted",
         (
@@ -88,12 +92,14 @@ def wiring(spec: Spec, boundary: Boundary) -> Rows:
 
 
 def must_know(sources: dict[str, str], can_observe: bool) -> Rows:
+    """List the states that the controller must know, with where each comes from, and a hint if one is unmeasured."""
     yield "must know", ", ".join(f"{name} ({source})" for name, source in sources.items()) or "no state"
     if "not measured" in sources.values() and can_observe:
         yield "", "supply the unmeasured ones, or add `observer: {}` to the spec"
 
 
 def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1.0) -> Rows:
+    """State what is proven: gamma or the dissipativity, and any decay rate."""
     kind = "incremental" if design == "incremental" else "standard (from the origin only)"
     if gamma is None:
         yield "objective", f"{kind} {'passivity' if objective == 'passivity' else '(Q, S, R) dissipativity'} holds"
@@ -131,7 +137,7 @@ def _controller(design: Design) -> str:
 
 
 def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
-    """The rows to print, and the same as a record."""
+    """Summarize a design, as rows to print and as a record for `--json`."""
     from incrsyn.expressions.algebra import text
     from incrsyn.guarantee import sentences
     from incrsyn.guarantee.assumptions import assumptions_of

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Form(StrEnum):
+    """The formats that `--to` accepts."""
+
     c = "c"
     fmu = "fmu"
 

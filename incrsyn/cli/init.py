@@ -14,6 +14,7 @@ _EXAMPLES = _PACKAGE / "specs" if (_PACKAGE / "specs").is_dir() else _PACKAGE.pa
 
 
 def examples() -> dict[str, Path]:
+    """Return the path of each example spec that comes with incrsyn, by its name."""
     return {path.stem: path for path in sorted(_EXAMPLES.rglob("*.yaml"))}
 
 

@@ -10,11 +10,15 @@ from incrsyn.errors import InputError
 
 
 class Design(StrEnum):
+    """The kinds of design that `--design` accepts."""
+
     incremental = "incremental"
     standard = "standard"
 
 
 class Method(StrEnum):
+    """The synthesis methods that `--method` accepts."""
+
     auto = "auto"
     projection = "projection"
     affine = "affine"
@@ -22,6 +26,8 @@ class Method(StrEnum):
 
 
 class Realization(StrEnum):
+    """The realizations that `--realization` accepts."""
+
     trajectory = "trajectory"
     velocity = "velocity"
 
@@ -54,6 +60,7 @@ FolderOption = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", hel
 
 
 def assignments(texts: list[str] | None, option: str = "--set") -> dict[str, str]:
+    """Parse an option's NAME=VALUE texts, and refuse a malformed one or a name that is given twice."""
     values: dict[str, str] = {}
     for text in texts or []:
         name, _, value = (part.strip() for part in text.partition("="))

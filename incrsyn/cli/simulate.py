@@ -165,7 +165,7 @@ def _details(run: Run, spec: Spec) -> Iterator[str]:
 
 
 def _protect_samples(spec: Spec, tables: list[Path]) -> None:
-    """A scenario's input file must not be replaced by results. A controller file knows only its name."""
+    """Refuse to overwrite a scenario's input file with results. A controller file knows only that file's name."""
     inputs = {PurePath(run.file).name for run in spec.scenarios.values() if run.file}
     for table in tables:
         if table.name in inputs and table.is_file():

@@ -18,18 +18,23 @@ if TYPE_CHECKING:
 
 
 def spec_from(path: Path, settings: list[str] | None = None) -> Spec:
+    """Load a spec with the values of `--set`, and print its warnings."""
     spec = incrsyn.load_spec(path, assignments(settings))
     terminal.tell("warning", spec.warnings)
     return spec
 
 
 def designed(spec: Spec, design: Kind = "incremental") -> Controller:
+    """Synthesize a controller, and show the progress on a terminal."""
     with terminal.progress(spec.name) as progress:
         return incrsyn.synthesize(spec, design=design, progress=progress)
 
 
 def controller_from(path: Path, settings: list[str] | None = None, realization: str | None = None) -> Controller:
-    """A controller file is read; a spec is synthesized first. A standard design has only the one realization."""
+    """Read a controller file, or synthesize a controller from a spec, and print its warnings.
+
+    `realization` is ignored for a standard design, which has only one.
+    """
     told: tuple[Finding, ...] = ()
     if not _is_controller_file(path):
         spec = spec_from(path, settings)
@@ -46,7 +51,7 @@ def controller_from(path: Path, settings: list[str] | None = None, realization: 
 
 
 def _is_controller_file(path: Path) -> bool:
-    """By its content, since a spec may be written as JSON too."""
+    """Whether this is a controller file: by its name, or else its content, since a spec may be JSON too."""
     if path.suffix.lower() in (".yaml", ".yml"):
         return False
     return path.name.endswith(".controller.json") or '"incrsyn-controller"' in decode(

@@ -89,7 +89,7 @@ def command(
 
 
 def _file_named(output: str, specs: list[Path]) -> Path | None:
-    """None if -o names a folder."""
+    """Return the file that -o names, or None if it names a folder."""
     path = Path(output)
     if path.is_dir() or output.endswith("/") or not (path.exists() or path.suffix[1:].isalpha()):
         return None

@@ -32,7 +32,7 @@ class _Pipe(io.FileIO):
 
 
 def prepare_streams() -> None:
-    """Neither a character that the encoding lacks nor a closed pipe is a reason to fail."""
+    """Make stdout and stderr survive a character that their encoding lacks, and a closed pipe."""
     sys.stdout, sys.stderr = _tolerant(sys.stdout), _tolerant(sys.stderr)
 
 
@@ -50,22 +50,27 @@ def _tolerant(stream: TextIO) -> TextIO:
 
 
 def show(*lines: str) -> None:
+    """Print lines of results to stdout, with control characters escaped."""
     print("\n".join(map(printable, lines)), flush=True)
 
 
 def show_table(title: str, rows: Iterable[tuple[str, str]]) -> None:
+    """Print a title and rows of a label and a text to stdout."""
     show(title, *(f"  {label:<13}{value}" for label, value in rows))
 
 
 def show_json(record: dict[str, Any]) -> None:
+    """Print a record to stdout, as JSON on one line."""
     print(json.dumps(record, allow_nan=False), flush=True)
 
 
 def message(*lines: str) -> None:
+    """Print lines to stderr, with control characters escaped."""
     print("\n".join(map(printable, lines)), file=sys.stderr, flush=True)
 
 
 def tell(kind: str, findings: Iterable[Finding]) -> None:
+    """Print each finding's place, cause and remedy to stderr, after a prefix such as `warning`."""
     for finding in findings:
         message(f"{kind}: {finding.place}{': ' * bool(finding.place)}{finding.cause}", f"  {finding.remedy}")
 
@@ -95,7 +100,7 @@ def report(error: Exception, record: dict[str, Any] | None = None) -> int:
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[str], None]]:
-    """A line that tells what is going on, on a terminal only."""
+    """Show a progress line, on a terminal only, and yield the function that updates it."""
     if not sys.stderr.isatty():
         yield lambda _: None
         return

@@ -53,7 +53,7 @@ def _coupling(stretch: Stretch) -> Array:
 
 
 def _solved(stretch: Stretch, handed: tuple[Array, Array] | None, right: Array) -> Array:
-    """With what the earlier stretches have left in its first rows. It overwrites `right`, and the band."""
+    """Solve one stretch, with what the earlier ones have left in its first rows. It overwrites `right` and the band."""
     band, width = stretch.band, stretch.band.shape[1] // 2
     if handed:
         rows, columns = np.indices((width, width))

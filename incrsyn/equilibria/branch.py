@@ -45,7 +45,7 @@ class Branch:
     is_plain: bool
 
     def columns(self, names: Sequence[str], defaults: Array) -> Array:
-        """These names at each anchor, one a row. A name that the branch does not know has its default."""
+        """Return these names' values at each anchor, one a row. A name that the branch lacks has its default."""
         count = len(next(iter(self.anchors.values())))
         columns = [self.anchors.get(name, np.full(count, value)) for name, value in zip(names, defaults, strict=True)]
         return np.reshape(columns, (len(names), count)).T
@@ -61,7 +61,9 @@ def branch_of(
     guesses: Sequence[Mapping[str, float]],
     control_limits: Bounds | None,
 ) -> Branch:
-    """Where the equations have several solutions, the branch is the first that the guesses give within the limits.
+    """Follow a branch of equilibria over the parameters' ranges, and enclose it in proven cells.
+
+    Where the equations have several solutions, the branch is the first that the guesses give within the limits.
 
     Without `control_limits`, each point is found by Newton's method alone: the first rule for a file's region.
     """
@@ -165,6 +167,7 @@ class _Follower:
         self.rows, self.columns = (np.sort(qr(part, pivoting=True)[2][:rank]) for part in (scaled.T, vectors[:rank]))
 
     def lost(self, parameters: Array, how: str) -> InputError:
+        """Return the error that says how the steady state at these parameters has failed."""
         where = in_words(zip(self.parameters, parameters, strict=True))
         remedy = (
             "Narrow the set-points or varying ranges, or give a scenario an `initial` near the state that you mean."

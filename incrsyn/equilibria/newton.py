@@ -23,7 +23,7 @@ UNBOUNDED = 1e30
 
 @dataclass(frozen=True)
 class Equations:
-    """residual(v, w) = 0, in the unknowns v for given w."""
+    """The equations residual(v, w) = 0, in the unknowns v for given w."""
 
     unknowns: list[str]
     residual: Program
@@ -40,7 +40,9 @@ class Equations:
     def solve(
         self, w: Array, start: Array, low: Array | float = -np.inf, high: Array | float = np.inf, interior: bool = False
     ) -> tuple[Array, bool]:
-        """The last iterate, and whether it is a solution. What the equations leave free stays near its start.
+        """Solve by Newton's method, and return the last iterate and whether it is a solution.
+
+        What the equations leave free stays near its start.
 
         The steps are damped, of least norm, and clipped to the bounds. With `interior` they are not clipped: each
         unknown moves in proportion to its distance from its bounds, so those with room take over from those without.
@@ -79,7 +81,10 @@ def compiled(rows: Sequence[Expr], unknowns: Sequence[str], inputs: Sequence[str
 
 
 def _least_norm(rows: Array, targets: Array) -> Array:
-    """Gram-Schmidt on rows of unit length. A row that repeats the others, as an integrator's does, is skipped."""
+    """Return the least-norm solution of rows @ step = targets, by Gram-Schmidt on rows of unit length.
+
+    A row that repeats the others, as an integrator's does, is skipped.
+    """
     step, basis = np.zeros(rows.shape[1]), np.zeros((0, rows.shape[1]))
     for row, target in zip(rows, targets, strict=True):
         rest = row - (basis @ row) @ basis

@@ -13,7 +13,7 @@ from incrsyn.equilibria.newton import Equations
 
 @dataclass(frozen=True)
 class SteadyEquations(Equations):
-    """Equations in v = (x, u), for the outside inputs and varying parameters w.
+    """The equilibrium equations in v = (x, u), for the outside inputs and varying parameters w.
 
     The first `order` rows are the change of each state in a step. The others are the signals named in `zeros`.
     """
@@ -64,7 +64,10 @@ class SteadyEquations(Equations):
         return steady, is_found
 
     def nearest_set_point(self, w: Array, start: Array) -> tuple[Array, bool]:
-        """As the step finds it: from `start`, or else from the nominal point. Failing that, one outside the region."""
+        """Find the equilibrium as the step does: from `start`, or else from the nominal point.
+
+        Failing that, it looks for one outside the region. The flag says whether one was found.
+        """
         steady, is_found = self.set_point(w, start)
         if not is_found and start is not self.nominal:
             steady, is_found = self.set_point(w, self.nominal)
@@ -72,7 +75,7 @@ class SteadyEquations(Equations):
 
 
 def inner_point(low: Array, high: Array) -> Array:
-    """The middle of each range. One that is open has zero, or a point well inside."""
+    """Return the middle of each range; for one that is open, zero or a point well inside."""
     return np.array([_inside(*ends) for ends in zip(low.tolist(), high.tolist(), strict=True)])
 
 

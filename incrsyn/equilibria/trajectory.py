@@ -24,11 +24,15 @@ _ROOM, _HELD = 0.1, 1e-3
 
 
 def band_entries(equations: SteadyEquations, steps: int) -> int:
+    """Estimate the number of entries in the banded system for this many steps."""
     return 3 * steps * sum(equations.shape) ** 2
 
 
 def follow(equations: SteadyEquations, w: Array) -> tuple[Array, int | None]:
-    """(x*, u*) at each step, and None; or the last attempt, and the step at which it is worst."""
+    """Solve for the steady-state trajectory (x*, u*) under the inputs w, one row a step.
+
+    Returns the trajectory and None; or the last attempt, and the step at which it is worst.
+    """
     typical = w.mean(axis=0)
     rest, found = equations.set_point(typical, equations.nominal)
     v = np.tile(rest if found else equations.nominal, (len(w), 1))
@@ -86,7 +90,7 @@ def _stretches(equations: SteadyEquations, steps: int) -> list[range]:
 
 
 def _slopes(equations: SteadyEquations, v: Array, w: Array, steps: range) -> tuple[Array, Array]:
-    """Of the equations at these steps, in the unknowns' units; and the length of each equation's row."""
+    """Return the equations' Jacobians at these steps, in the unknowns' units, and the size of each row."""
     n, units, own = equations.order, equations.units, slice(steps.start, steps.stop)
     slopes = equations.jacobian.rows(np.hstack([v[own], w[own]])).reshape(len(steps), *equations.shape) * units
     slopes[:, range(n), range(n)] += units[:n]

@@ -91,7 +91,7 @@ def render(name: str, context: dict[str, Any]) -> str:
 
 
 def _programs(deployment: Deployment) -> dict[str, Program]:
-    """Those that the templates call for this controller. C warns of a function that is never called."""
+    """Collect the programs that the templates call for this controller. C warns of a function that is never called."""
     gain, observer, scheduling = deployment.gain, deployment.observer, deployment.scheduling
     programs = {
         "sensing": deployment.sensing,

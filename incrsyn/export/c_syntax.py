@@ -22,7 +22,7 @@ _HELPERS = ("sign", "step", "sinc", "clip", "quotient")
 
 
 def identifier(name: str) -> str:
-    """ASCII letters, digits and '_'. A Greek letter is spelled out, and an accent dropped."""
+    """Turn a name into ASCII letters, digits and '_'. A Greek letter is spelled out, and an accent dropped."""
     parts = []
     for character in unicodedata.normalize("NFKD", name):
         words = unicodedata.name(character, "").split()
@@ -37,7 +37,7 @@ def identifier(name: str) -> str:
 
 
 def identifiers(names: Iterable[str]) -> list[str]:
-    """One for each name, all different. A name that is valid as it stands keeps its spelling."""
+    """Give each name a C identifier of its own. A name that is valid as it stands keeps its spelling."""
     names = list(names)
     taken = {name for name in names if identifier(name) == name}
     result = []
@@ -48,12 +48,13 @@ def identifiers(names: Iterable[str]) -> list[str]:
 
 
 def prefix_for(name: str) -> str:
+    """Derive the prefix of the C symbols from a spec's name, so that it starts with a letter."""
     prefix = re.sub("_+", "_", identifier(name)).strip("_")
     return prefix if prefix[:1].isalpha() else f"controller_{prefix}".rstrip("_")
 
 
 class Dialect:
-    """C in double or in single precision."""
+    """Prints numbers, arrays and functions as C, in double or in single precision."""
 
     def __init__(self, prefix: str, single: bool, real: str | None = None) -> None:
         """`real` is the type of its numbers. By default it is the controller's own."""
@@ -86,7 +87,7 @@ class Dialect:
         )
 
     def function(self, name: str, expressions: Sequence[Expr], names: Sequence[str]) -> str:
-        """static void PREFIX_name(const real *in, real *out)"""
+        """Print expressions as the C function `static void PREFIX_name(const real *in, real *out)`."""
 
         def callee(function: str) -> str:
             if function not in _HELPERS:

@@ -15,7 +15,10 @@ _REMEDY = "Install gcc or clang, or name one in the variable CC. `--to c` needs 
 
 
 def find_compiler(purpose: str) -> list[str]:
-    """Its command. As with make, CC may hold options too. `purpose` names what needs it, for the error."""
+    """Return the C compiler's command. As with make, CC may hold options too.
+
+    `purpose` names what needs it, for the error.
+    """
     chosen = os.environ.get("CC", "").strip()
     try:
         commands = [shlex.split(chosen, posix=os.name != "nt")] if chosen else [[name] for name in _COMPILERS]

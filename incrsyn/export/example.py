@@ -20,7 +20,10 @@ _STEPS_WITHOUT_SCENARIO = 100
 
 
 def example_context(realized: Realized, prefix: str, scenario: str | None) -> dict[str, Any]:
-    """What the example's template needs. Without `scenario` it is the first, with its commands held and no load."""
+    """Collect what the example program's template needs.
+
+    Without `scenario` it runs the first one, with its commands held and no load.
+    """
     spec, signals = realized.design.spec, realized.signals
     chosen = _held_scenario(realized) if scenario is None else scenario_of(spec, scenario)
     with located(spec), np.errstate(all="ignore"):

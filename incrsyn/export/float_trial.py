@@ -41,7 +41,7 @@ class Trial:
         return self.difference / self.span
 
     def warning(self) -> Finding | None:
-        """That float will not do, if it will not."""
+        """Return a warning if float is too far from double, and otherwise None."""
         if self.share <= TOLERANCE:
             return None
         return Finding(
@@ -81,7 +81,7 @@ def _compared(scenario: str, found: Array, expected: Array, names: list[str]) ->
 
 
 class _NotRun(Exception):
-    """The scenario is one that `simulate` refuses too."""
+    """Raised for a scenario that `simulate` refuses too."""
 
 
 class _Build:

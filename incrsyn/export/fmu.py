@@ -41,7 +41,7 @@ class Written:
 
 
 def write_fmu(controller: Controller, folder: str | Path, prefix: str | None, single: bool) -> Written:
-    """As `export_fmu`, with what the command reports."""
+    """Write the FMU as `export_fmu` does, and return its path, platform and timing."""
     toolchain, realized = _Toolchain.found(), realized_of(controller)
     code, groups = controller_code(controller, prefix, single), variables_of(realized.deployment)
     name, variables, timing = code.prefix, [each for group in groups.values() for each in group], timing_of(realized)
@@ -95,7 +95,7 @@ class _Toolchain:
 
 
 def _zipped(entries: Mapping[str, bytes]) -> bytes:
-    """With no dates, so that exporting again gives the same bytes."""
+    """Pack files into a ZIP archive with no dates, so that exporting again gives the same bytes."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in entries.items():

@@ -20,7 +20,10 @@ _FROZEN_POINTS = 12
 
 @dataclass(frozen=True)
 class Timing:
-    """In the standard's order of calls, each output reaches the plant one communication step late."""
+    """An FMU's sample time, communication step and delay margin, in one unit.
+
+    In the standard's order of calls, each output reaches the plant one communication step late.
+    """
 
     # Seconds, unless the spec's unit is not known. It is then declared to the importer.
     unit: str

@@ -17,6 +17,8 @@ from incrsyn.runtime.state import Status
 
 @dataclass(frozen=True)
 class Variable:
+    """One scalar variable of an FMU, as modelDescription.xml lists it."""
+
     name: str
     causality: str
     description: str
@@ -25,7 +27,7 @@ class Variable:
 
 
 def variables_of(deployment: Deployment) -> dict[str, list[Variable]]:
-    """In the groups that the template knows. A variable's place among them all is its value reference."""
+    """List the FMU's variables in the template's groups. Each one's place among them all is its value reference."""
     signals, ports = deployment.signals, Ports.of(deployment.signals)
     taken = {*signals.inputs, *signals.outputs, ports.manual, ports.status, *ports.present}
 
@@ -59,6 +61,7 @@ def variables_of(deployment: Deployment) -> dict[str, list[Variable]]:
 def model_description(
     controller: Controller, variables: list[Variable], identifier: str, guid: str, sources: list[str], timing: Timing
 ) -> bytes:
+    """Return the FMU's modelDescription.xml, for FMI 2.0 co-simulation."""
     spec, realization = controller.spec, controller.realization
     root = Element(
         "fmiModelDescription",

@@ -10,7 +10,10 @@ from incrsyn.runtime.deployment import Signals
 
 @dataclass(frozen=True)
 class Ports:
-    """While the input `manual` is on, each step takes over from the inputs `present`, one for each output."""
+    """The names of a controller block's ports for manual control and for its status.
+
+    While the input `manual` is on, each step takes over from the inputs `present`, one for each output.
+    """
 
     manual: str
     present: list[str]
@@ -18,7 +21,7 @@ class Ports:
 
     @classmethod
     def of(cls, signals: Signals) -> Ports:
-        """The spec's signals keep their names, and these give way."""
+        """Name the ports so that they clash with none of the spec's signals, which keep their names."""
         taken = [*signals.inputs, *signals.outputs]
         own = len(taken)
         for name in ("manual", "status", *(f"{output}_present" for output in signals.outputs)):

@@ -30,14 +30,20 @@ _DECLARATION = re.compile(
 
 @dataclass(frozen=True)
 class _Use:
-    """Bytes. An inlined function may keep its arrays for the whole of its caller, but not its scalars."""
+    """A function's stack use, in bytes.
+
+    Bytes. An inlined function may keep its arrays for the whole of its caller, but not its scalars.
+    """
 
     scalars: int
     arrays: int
 
 
 def stack_bound(code: str) -> int:
-    """Bytes for a call of any function in `code`, a header followed by its source. The C library's are not counted."""
+    """Bound the stack, in bytes, for a call of any function in `code`: a header followed by its source.
+
+    The C library's own use is not counted.
+    """
     code = re.sub(r"/\*.*?\*/|//[^\n]*", " ", code, flags=re.DOTALL)
     sizes, functions = _Sizes(code), {name: (parameters, body) for name, parameters, body in _functions(code)}
     calls = {name: _calls(body, set(functions)) for name, (_, body) in functions.items()}
@@ -78,7 +84,7 @@ def _calls(body: str, functions: set[str]) -> list[str]:
 
 
 def _split_at_commas(text: str) -> list[str]:
-    """At those outside all brackets."""
+    """Split a text at the commas that lie outside all brackets."""
     parts, depth = [""], 0
     for character in text:
         depth += (character in "([{") - (character in ")]}")

@@ -22,7 +22,10 @@ _CLOSE = 1e-6
 
 
 class Inputs:
-    """A jump, through step(.) or sign(.), starts a new piece. Each piece extends smoothly to either side."""
+    """The values of these named inputs in a scenario, one row a step.
+
+    A jump, through step(.) or sign(.), starts a new piece. Each piece extends smoothly to either side.
+    """
 
     def __init__(self, spec: Spec, scenario: Scenario, names: Sequence[str]) -> None:
         self.scenario, self.names = scenario, names
@@ -46,10 +49,12 @@ class Inputs:
             raise InputError(cause, "Correct its expression.", self.place)
 
     def pieces(self) -> Iterator[range]:
+        """Yield the ranges of steps between the jumps."""
         starts = [0, *(np.flatnonzero(np.diff(self._switches, axis=0).any(axis=1)) + 1).tolist()]
         return map(range, starts, [*starts[1:], self.scenario.steps])
 
     def extended(self, piece: range, before: int, after: int) -> Array:
+        """Return a piece's values, continued without its jumps for so many steps before and after it."""
         steps = np.arange(piece.start - before, piece.stop + after, dtype=float)
         return self._at(steps, np.tile(self._switches[piece.start], (len(steps), 1)))
 
@@ -65,7 +70,10 @@ class Inputs:
 
 
 def _switch_values(switches: Sequence[Expr], steps: Array) -> Array:
-    """Exact where an argument passes zero at a sample, since rounding would move step(0.2 - abs(t - 1)) by one."""
+    """Evaluate each sign and step at each sample.
+
+    Exact where an argument passes zero at a sample, since rounding would move step(0.2 - abs(t - 1)) by one.
+    """
     values = Program(switches, [STEP.name]).rows(steps[:, None])
     around = np.arange(-1.0, len(steps) + 1)[:, None]
     sizes = np.abs(Program([switch.args[0] for switch in switches], [STEP.name]).rows(around))

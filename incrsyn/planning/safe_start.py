@@ -41,7 +41,10 @@ class SafeStart:
 
 
 def safe_start(realized: Realized, scenario: Scenario) -> SafeStart | None:
-    """With w = w* the storage never grows, so a run stays in a level set that fits the region throughout."""
+    """Prove how far from a scenario's steady state a run may start; None if its reference cannot be followed.
+
+    With w = w* the storage never grows, so a run stays in a level set that fits the region throughout.
+    """
     design, plant, n = realized.design, realized.plant, len(realized.plant.states)
     deployment = realized.deployment
     try:
@@ -111,7 +114,7 @@ class _LevelSets:
 
 
 def _radius(plant: GeneralizedPlant, level_sets: _LevelSets, steady: Array, varying: Array) -> float:
-    """Of the largest level set that fits the region around each of these steady states."""
+    """Return the radius of the largest level set that fits the region around each of these steady states."""
     region, symbols = plant.region, [Symbol(name) for name in plant.states]
 
     def rooms(expression: Expr, low: Array | float, high: Array | float) -> Array:

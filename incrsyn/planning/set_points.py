@@ -26,7 +26,7 @@ _MOST_NAMED = 8
 
 
 def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Array:
-    """These states at each steady state that is found, one a row."""
+    """Search for the equilibria of the scenarios' inputs, and return these states at each, one a row."""
     inputs = _resting_inputs(plant, spec)
     if not (plant.channels.tracking and inputs and set(names) <= set(plant.states)):
         return np.zeros((0, len(names)))
@@ -73,14 +73,20 @@ def _resting_inputs(plant: GeneralizedPlant, spec: Spec) -> list[Array]:
 
 
 def _is_steady(equations: SteadyEquations, w: Array, steady: Array) -> bool:
-    """Each equation is held to the size of its own terms, which an iteration that has run away does not meet."""
+    """Whether this point is an equilibrium for the inputs w.
+
+    Each equation is held to the size of its own terms, which an iteration that has run away does not meet.
+    """
     slopes = np.abs(equations.jacobian(np.r_[steady, w]).reshape(equations.shape))
     allowed = 1e-7 * slopes @ (np.abs(steady) + 1e-5)
     return bool(np.isfinite(allowed).all() and (np.abs(equations.residual(np.r_[steady, w])) <= allowed).all())
 
 
 def _without_rounding(equations: SteadyEquations, w: Array, steady: Array, rounding: float) -> Array:
-    """Zero for what rounding has left of it. Where a state is tiny by its unit, zero is not steady."""
+    """Set to zero the entries that are only rounding, as long as the point stays an equilibrium.
+
+    Where a state is tiny by its unit, zero is not steady.
+    """
     for index in np.flatnonzero(np.abs(steady) < rounding):
         cleared = np.where(np.arange(len(steady)) == index, 0.0, steady)
         steady = cleared if _is_steady(equations, w, cleared) else steady
@@ -88,14 +94,17 @@ def _without_rounding(equations: SteadyEquations, w: Array, steady: Array, round
 
 
 def _solved(equations: SteadyEquations, w: Array, start: Array) -> Array | None:
-    """Inside the region if it can be."""
+    """Find an equilibrium from this start, inside the region if possible; None if none is found."""
     steady, is_found = equations.set_point(w, start)
     steady = steady if is_found else equations.solve(w, steady)[0]
     return steady if _is_steady(equations, w, steady) else None
 
 
 def most_plausible(equations: SteadyEquations, w: Array, spec: Spec) -> Array | None:
-    """A steady state from many starts: within the limits and the region, with the fewest zeros (a washout has many)."""
+    """Find an equilibrium from many starts, and prefer one within the limits and the region.
+
+    Among those it takes the one with the fewest zeros, since a washout has many.
+    """
     guesses = [scenario.initial for scenario in spec.scenarios.values() if scenario.initial]
     starts = itertools.islice(starting_points(equations.unknowns, equations.least, equations.most, guesses), _STARTS)
     solutions = (_solved(equations, w, start) for start in (equations.nominal, *starts))
@@ -114,7 +123,7 @@ def most_plausible(equations: SteadyEquations, w: Array, spec: Spec) -> Array | 
 
 
 def _within_a_turn(equations: SteadyEquations, w: Array, steady: Array) -> Array:
-    """Newton's method may have wound an angle up."""
+    """Wrap each unbounded entry into one turn where it stays an equilibrium: Newton's method winds angles up."""
     for index in np.flatnonzero((np.abs(steady) > np.pi) & np.isinf(equations.high - equations.low)):
         unwound = np.where(np.arange(len(steady)) == index, (steady + np.pi) % math.tau - np.pi, steady)
         steady = unwound if _is_steady(equations, w, unwound) else steady
@@ -122,7 +131,10 @@ def _within_a_turn(equations: SteadyEquations, w: Array, steady: Array) -> Array
 
 
 def set_point_ranges(plant: GeneralizedPlant, spec: Spec) -> str:
-    """In words, of the states in nonlinear terms. Empty if there is none, or no steady state was found."""
+    """Say in words where the states in nonlinear terms rest in the scenarios.
+
+    The text is empty if there is no such state, or no steady state was found.
+    """
     curved = names_of(*(term for _, row in plant.rows for term in nonlinear_terms(row)))
     names = [name for name in plant.states if name in curved][:_MOST_NAMED]
     if not (values := set_points(plant, spec, names)).size:
@@ -133,7 +145,7 @@ def set_point_ranges(plant: GeneralizedPlant, spec: Spec) -> str:
 
 @contextmanager
 def advising_ranges(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant]) -> Iterator[None]:
-    """Whoever is asked for a range is told where their scenarios rest."""
+    """Add to each NeedsRange error from this block where the scenarios come to rest."""
     try:
         yield
     except NeedsRange as error:

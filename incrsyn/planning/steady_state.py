@@ -66,7 +66,10 @@ class SteadyState:
         return np.hstack([values - np.tensordot(level, slopes, 1), *slopes])
 
     def with_disturbances(self, commands: Array, estimate: Array) -> Array:
-        """Rows of w and then the varying parameters."""
+        """Insert the disturbances into rows of commands, which gives rows of w and then the varying parameters.
+
+        The estimated ones are set to `estimate`, and the others to zero.
+        """
         channels = self.plant.channels
         w = np.insert(commands, [len(channels.references)] * len(channels.disturbances), 0.0, axis=1)
         w[:, self.estimated] = estimate

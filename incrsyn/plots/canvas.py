@@ -27,7 +27,7 @@ _STRETCHES = 4000
 
 @contextmanager
 def default_style() -> Iterator[None]:
-    """Decorates each function that draws a figure: a user's settings may need LaTeX or fonts that are not there."""
+    """Draw with matplotlib's default settings, since a user's may need LaTeX or fonts that are not there."""
     with matplotlib.rc_context():
         matplotlib.rcdefaults()
         yield
@@ -41,6 +41,7 @@ def literal(text: str, width: int = 70) -> str:
 
 
 def panels(title: str, rows: int, columns: int = 1, share_x: bool = True) -> tuple[Figure, list[list[Axes]]]:
+    """Create a titled figure with a grid of axes, and return both."""
     figure = Figure(figsize=(4.5 + 4 * columns, 0.7 + 1.9 * rows + (rows == 1)), layout="constrained")
     figure.suptitle(literal(title))
     grid = figure.subplots(rows, columns, sharex=share_x, squeeze=False)
@@ -50,21 +51,23 @@ def panels(title: str, rows: int, columns: int = 1, share_x: bool = True) -> tup
 
 
 def label(axes: Axes, text: str) -> None:
+    """Set the label of the y axis, wrapped to at most three lines."""
     axes.set_ylabel("\n".join(literal(line) for line in textwrap.wrap(text, 22, max_lines=3, placeholder="...")))
 
 
 def time_label(spec: Spec) -> str:
+    """Return the label of the time axis: in the spec's unit, or in steps."""
     return literal(f"time ({spec.time_unit})") if spec.has_sample_time else "step k"
 
 
 def legend(axes: Axes) -> None:
-    """Beside the axes, where it hides no data."""
+    """Put a legend beside the axes, where it hides no data, if any curve has a label."""
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small", frameon=False)
 
 
 def _plain_log_ticks(axis: Axis) -> None:
-    """matplotlib's own are many, and are typeset as mathematics, which takes most of a figure's time."""
+    """Give a log axis a few plain ticks. matplotlib typesets its own as mathematics, which is slow."""
     low, high = axis.get_view_interval()
     if high > 100 * low:
         axis.set_major_locator(LogLocator(numticks=7))
@@ -75,7 +78,7 @@ def _plain_log_ticks(axis: Axis) -> None:
 
 
 def thinned(times: Array, values: Array) -> tuple[Array, Array]:
-    """Of a long curve, the least and the greatest point of each stretch, which draw the same picture."""
+    """Thin a long curve to the least and the greatest point of each stretch, which draw the same picture."""
     if len(values) <= 4 * _STRETCHES:
         return times, values
     length = len(values) // _STRETCHES
@@ -87,6 +90,7 @@ def thinned(times: Array, values: Array) -> tuple[Array, Array]:
 
 
 def png(figure: Figure) -> bytes:
+    """Render a figure as the bytes of a PNG file."""
     for axes in figure.axes:
         for axis in (axis for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
             _plain_log_ticks(axis)

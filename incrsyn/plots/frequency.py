@@ -36,7 +36,10 @@ def weight_of(design: Design, name: str, angles: Array) -> tuple[str, Array]:
 
 @default_style()
 def frequency_figure(design: Design) -> bytes:
-    """All singular values; then each performance channel, weighted on the left and unweighted on the right."""
+    """Draw the frozen closed loops' gains from w to z against frequency, as a PNG.
+
+    All singular values; then each performance channel, weighted on the left and unweighted on the right.
+    """
     spec = design.spec
     angles, responses = frozen_responses(design)
     frequencies, names = angles / float(spec.sample_time), design.plant.channels.performance[:MOST_CHANNELS]

@@ -23,7 +23,10 @@ def _curves(responses: Responses) -> list[Array]:
 
 @default_style()
 def margins_figure(spec: Spec, surveys: Mapping[str, Survey]) -> bytes:
-    """`surveys` are by the name of their design, the leading one first. Unstable loops have no curve."""
+    """Draw the frozen loops' disk margin, sensitivity and noise gain against frequency, as a PNG.
+
+    `surveys` are by the name of their design, the leading one first. Unstable loops have no curve.
+    """
     figure, grid = panels(f"{spec.name}: at the plant's input, frozen across the region", len(_CAPTIONS))
     for name, survey in reversed(list(surveys.items())):
         for responses in survey.responses:

@@ -101,7 +101,7 @@ def _against_star(axes: Axes, runs: Runs, name: str, star_label: str, held: bool
 
 
 def _errors(axes: Axes, runs: Runs) -> None:
-    """One line for each error of a single run; for several runs, the largest error of each."""
+    """Plot the errors: one line for each error of a single run, or for several runs the largest error of each."""
     for design, run in reversed(runs):
         errors = errors_of(run.columns, design.plant)
         is_split = len(runs) == 1 and 1 < len(errors) <= MOST_SIGNALS
@@ -117,7 +117,10 @@ def _errors(axes: Axes, runs: Runs) -> None:
 
 
 def _control(axes: Axes, runs: Runs, name: str) -> None:
-    """A limit is drawn unless it is so far off that it would flatten the curve. The legend always states it."""
+    """Plot a control with its steady state and its limits.
+
+    A limit is drawn unless it is so far off that it would flatten the curve. The legend always states it.
+    """
     _against_star(axes, runs, name, f"{name}*", held=True)
     if limits := runs[0][0].spec.limits.get(name):
         low, high = axes.get_ylim()
@@ -138,7 +141,7 @@ def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
 
 
 def _tightest_states(design: Design, run: Run) -> list[str]:
-    """Those with a range, the nearest to leaving it first."""
+    """List the states that have a finite range, the nearest to leaving it first."""
 
     def room(name: str) -> float:
         (low, high), path = design.plant.range_of(name), run.columns[column_names(name, design.plant)[0]]
@@ -151,7 +154,10 @@ def _tightest_states(design: Design, run: Run) -> list[str]:
 
 @default_style()
 def scenario_figure(runs: Runs, with_rho: bool = False) -> bytes:
-    """The tracked and the weighted outputs, the errors, the controls, and what is nearest to leaving its range."""
+    """Draw the runs of one scenario against time, as a PNG.
+
+    The tracked and the weighted outputs, the errors, the controls, and what is nearest to leaving its range.
+    """
     design, lead = runs[0]
     plant = design.plant
     outputs, controls = shown_outputs(plant)[:MOST_SIGNALS], plant.written.channels.controls
@@ -183,7 +189,7 @@ def scenario_figure(runs: Runs, with_rho: bool = False) -> bytes:
 
 @default_style()
 def comparison_figure(scenarios: Sequence[Runs]) -> bytes:
-    """The first output in each scenario, as in the paper's figure."""
+    """Draw the designs' first output in each scenario, as in the paper's figure, as a PNG."""
     plant, shown = scenarios[0][0][0].plant, scenarios[:12]
     figure, grid = panels(f"{scenarios[0][0][0].spec.name}: incremental and standard design", len(shown), share_x=False)
     for (axes,), runs in zip(grid, shown, strict=True):

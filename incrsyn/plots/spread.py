@@ -21,7 +21,7 @@ _MOST_DRAWN, _MOST_PANELS = 200, 4
 
 
 def traces_of(design: Design, run: Run) -> Traces:
-    """The outputs and controls. Each stretch of a long run keeps its extremes, so ringing still shows."""
+    """Thin a run's outputs and controls for plotting. Each stretch keeps its extremes, so ringing still shows."""
     plant = design.plant
     names = [*shown_outputs(plant)[:_MOST_PANELS], *plant.written.channels.controls[:_MOST_PANELS]]
     time, traces = run.columns["t"], {}
@@ -35,6 +35,7 @@ def traces_of(design: Design, run: Run) -> Traces:
 
 @default_style()
 def spread_figure(design: Design, nominal: Run, others: Sequence[Traces], worst: Traces) -> bytes:
+    """Draw a scenario's nominal run over its runs on the changed plants, with the worst marked, as a PNG."""
     own = traces_of(design, nominal)
     figure, grid = panels(f"{design.spec.name}: {nominal.scenario}, with model error", len(own))
     for (axes,), name in zip(grid, own, strict=True):

@@ -16,7 +16,7 @@ MOST_SCENARIOS, MOST_LABELS = 3, 10
 def tradeoff_figure(
     title: str, rows: Sequence[Mapping[str, Any]], parameters: Sequence[str], scenarios: Sequence[str]
 ) -> bytes:
-    """Gamma against the first parameter; then error against control effort in each scenario."""
+    """Draw gamma against the first parameter, then error against peak control in each scenario, as a PNG."""
     first, others, shown = parameters[0], parameters[1:], scenarios[:MOST_SCENARIOS]
     lines: dict[str, list[Mapping[str, Any]]] = {}
     for row in sorted(rows, key=lambda row: row[first]):

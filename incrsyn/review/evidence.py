@@ -18,7 +18,7 @@ from incrsyn.simulation.run import Run, simulate
 
 @dataclass(frozen=True)
 class Measured:
-    """One controller on the spec's own plant."""
+    """The margins, frozen gain and scenario runs of one controller on the spec's own plant."""
 
     controller: Controller
     # None if no loop closes through the plant.
@@ -31,11 +31,14 @@ class Measured:
 
     @property
     def design(self) -> Design:
+        """The design of the measured controller."""
         return design_of(self.controller)
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """All measurements of a review: of the controller, of a linear design to compare, and on changed plants."""
+
     own: Measured
     linear: Measured | None
     # Why there is no linear design to compare with.
@@ -44,10 +47,12 @@ class Evidence:
 
     @property
     def designs(self) -> dict[str, Measured]:
+        """The measured controllers by name: the reviewed one under its kind, then `linear` if there is one."""
         return {self.own.design.kind: self.own} | ({"linear": self.linear} if self.linear else {})
 
 
 def measured(controller: Controller, ports: Ports, loops: Sequence[FrozenLoop]) -> Measured:
+    """Run a controller's scenarios, and measure its margins and gain on these frozen loops."""
     runs, refusals = {}, {}
     for name in controller.spec.scenarios:
         try:

@@ -30,7 +30,10 @@ def review_controller(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Review:
-    """With `uncertain`, its corners and `samples` seeded draws run in `jobs` processes, or on a Dask cluster."""
+    """Review a controller: measure its margins, run its scenarios, and compare it with a linear design.
+
+    With `uncertain`, its corners and `samples` seeded draws run in `jobs` processes, or on a Dask cluster.
+    """
     if not 0 <= samples <= limits.SWEEP_POINTS:
         raise InputError(f"the number of samples is {samples:,}", f"Give 0 to {limits.SWEEP_POINTS:,}.")
     if jobs < 1:

@@ -18,7 +18,7 @@ _SECONDS = 120
 
 
 def linear_design(controller: Controller, centre: System) -> Controller:
-    """One fixed gain for the same objective, whose certificate holds for the frozen plant `centre` alone.
+    """Design one linear controller for the same objective, certified for the frozen plant `centre` alone.
 
     All else is the controller's own: the filters, limits, observer, feedforward and realization.
     """

@@ -52,6 +52,8 @@ class Trial:
 
 @dataclass(frozen=True)
 class ModelError:
+    """The results of one controller on plants at the corners of the uncertain ranges, and at random draws."""
+
     # The corners come first.
     trials: Sequence[Trial]
     corners: int
@@ -59,22 +61,24 @@ class ModelError:
     idle: Sequence[str]
 
     def runs_of(self, scenario: str) -> list[tuple[Trial, Outcome]]:
+        """Return each changed plant on which this scenario ran, with the outcome."""
         return [(trial, trial.outcomes[scenario]) for trial in self.trials if scenario in trial.outcomes]
 
     def worst_run(self, scenario: str) -> tuple[Trial, Outcome] | None:
-        """One that diverged, or else that of the largest rms error."""
+        """Return a run of this scenario that diverged, or else that of the largest rms error."""
         return max(
             self.runs_of(scenario), key=lambda run: (run[1].diverged, run[1].metrics["rms_error"] or 0), default=None
         )
 
     def spread(self, scenario: str, metric: str) -> tuple[float, float, float] | None:
-        """The least, the median and the greatest, among the runs that have a value and did not diverge."""
+        """Return a metric's least, median and greatest value, among the runs that have one and did not diverge."""
         values = [run.metrics[metric] for _, run in self.runs_of(scenario) if not run.diverged]
         found = [value for value in values if value is not None]
         return (min(found), float(np.median(found)), max(found)) if found else None
 
     @property
     def least_robust(self) -> Trial | None:
+        """The changed plant with the smallest disk margin; None if no margin was measured."""
         measured = [trial for trial in self.trials if trial.disk_margin is not None]
         return min(measured, key=lambda trial: trial.disk_margin or 0.0, default=None)
 
@@ -97,6 +101,7 @@ def model_error(
     scheduler: str | None,
     progress: Callable[[str], None],
 ) -> ModelError:
+    """Try the controller on the corners of the spec's `uncertain` ranges, and on `samples` seeded draws."""
     ranges = controller.spec.uncertain
     corners = _corners(ranges)
     low, high = np.transpose(list(ranges.values()))
@@ -124,7 +129,7 @@ def _corners(ranges: Mapping[str, tuple[float, float]]) -> Array:
 
 
 def _changed_spec(own: Spec, values: Values) -> Spec:
-    """A parameter changes under `plant` alone: the signals and filters are the controller's, and so stay."""
+    """Return the spec with other parameter values under `plant` alone: the controller's signals and filters stay."""
     other = resolve(with_parameters(own.document, values, own.source), own.source)
     signals = own.diagram.signals
     clipped = {name: value for name, value in own.diagram.saturated.items() if name in signals}

@@ -39,7 +39,7 @@ _TEMPLATES = jinja2.Environment(
 
 @dataclass(frozen=True)
 class _Part:
-    """Of one scenario."""
+    """The table, notes and figure of one scenario."""
 
     name: str
     table: tables.Table
@@ -48,6 +48,7 @@ class _Part:
 
 
 def page(evidence: Evidence) -> str:
+    """Render the review as one self-contained HTML page."""
     own, found = evidence.own, evidence.model_error
     spec, assumptions, survey = own.design.spec, assumptions_of(realized_of(own.controller)), own.survey
     return _TEMPLATES.get_template("page.html.jinja").render(
@@ -100,7 +101,7 @@ def _spreads(evidence: Evidence) -> Iterator[_Part]:
 
 
 def _spec_text(spec: Spec) -> str:
-    """Without the samples that were read from files, which can run to megabytes."""
+    """Print the spec as YAML, without the samples that were read from files, which can run to megabytes."""
     document = dict(spec.document)
     if scenarios := document.get("scenarios"):
         document["scenarios"] = {

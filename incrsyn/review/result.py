@@ -18,18 +18,18 @@ from incrsyn.simulation.run import record_of
 
 
 class Review:
-    """From `review_controller`. Of all its figures only gamma is proven."""
+    """A design review, as `review_controller` returns it. Of all its figures only gamma is proven."""
 
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
 
     @property
     def concerns(self) -> list[str]:
-        """What to look at, besides the controller's warnings."""
+        """The findings to look at, in sentences, besides the controller's warnings."""
         return concerns(self._evidence)
 
     def html(self) -> str:
-        """The page, which loads nothing from outside."""
+        """Return the review as an HTML page, which loads nothing from outside."""
         return page(self._evidence)
 
     def record(self) -> dict[str, Any]:
@@ -89,7 +89,7 @@ def _spread(found: ModelError, scenario: str) -> dict[str, Any]:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no infinity."""
+    """Replace each number that is not finite by None, since JSON has no infinity."""
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

@@ -19,29 +19,34 @@ NONE = "–"
 
 @dataclass(frozen=True)
 class Table:
-    """The first cell of the head is the title, and that of each row its label."""
+    """A table of text. The first cell of the head is its title, and that of each row the row's label."""
 
     head: list[str]
     rows: list[list[str]]
 
     @classmethod
     def of_columns(cls, title: str, columns: dict[str, dict[str, str]]) -> Table:
+        """Build a table from named columns of cells by row label. A missing cell gets a dash."""
         labels = dict.fromkeys(label for cells in columns.values() for label in cells)
         rows = [[label, *(cells.get(label, NONE) for cells in columns.values())] for label in labels]
         return cls([title, *columns], rows)
 
 
 def number(value: float | None) -> str:
+    """Format a number with three significant digits; a dash if it is missing."""
     if value is None or math.isnan(value):
         return NONE
     return "∞" if math.isinf(value) else f"{float(f'{value:.3g}'):g}"
 
 
 def surveys_of(evidence: Evidence) -> dict[str, Survey]:
+    """Return the survey of margins of each design that has one, by the design's name."""
     return {name: each.survey for name, each in evidence.designs.items() if each.survey}
 
 
 def overview(evidence: Evidence) -> Table:
+    """Tabulate each design's worst frozen gain, worst disk margin and number of unstable points."""
+
     def cells(measured: Measured) -> dict[str, str]:
         found = {} if measured.frozen_gain is None else {"worst gain from w to z": number(measured.frozen_gain)}
         if survey := measured.survey:
@@ -53,7 +58,7 @@ def overview(evidence: Evidence) -> Table:
 
 
 def margins(evidence: Evidence) -> list[Table]:
-    """One for each actuator."""
+    """Tabulate the stability margins, in one table for each actuator."""
     spec, surveys, tables = evidence.own.design.spec, surveys_of(evidence), []
     for actuator in evidence.own.survey.worst if evidence.own.survey else ():
         columns = {}
@@ -81,6 +86,7 @@ def _margin_cells(margins: LoopMargins, spec: Spec) -> dict[str, str]:
 
 
 def noise(evidence: Evidence) -> Table:
+    """Tabulate the noise gains from each sensor to each actuator."""
     surveys = surveys_of(evidence)
     rows = [
         [
@@ -109,12 +115,14 @@ def _run_cells(run: Run, spec: Spec) -> dict[str, str]:
 
 
 def scenario(evidence: Evidence, name: str) -> Table:
+    """Tabulate one scenario's metrics, with a column for each design."""
     spec = evidence.own.design.spec
     columns = {kind: _run_cells(each.runs[name], spec) for kind, each in evidence.designs.items() if name in each.runs}
     return Table.of_columns(name, columns)
 
 
 def uncertain(found: ModelError, spec: Spec) -> Table:
+    """Tabulate the uncertain parameters' ranges, and their values at the least disk margin."""
     columns = {
         end: {name: f"{ends[index]:.4g}" for name, ends in spec.uncertain.items()}
         for index, end in enumerate(("from", "to"))
@@ -126,6 +134,7 @@ def uncertain(found: ModelError, spec: Spec) -> Table:
 
 
 def spread(found: ModelError, nominal: Run, spec: Spec) -> Table:
+    """Tabulate a scenario's metrics: nominal, and the least, median and greatest on the changed plants."""
     rows = []
     for metric in METRICS:
         values = nominal.metrics[metric], *(found.spread(nominal.scenario, metric) or (None, None, None))

@@ -17,7 +17,7 @@ MODEST = 0.4
 
 
 def proven(design: Design, assumptions: Assumptions) -> Iterator[str]:
-    """What the certificate says."""
+    """Yield the sentences that state what the certificate proves."""
     yield sentences.bound(design, assumptions)
     yield sentences.convergence(design, assumptions)
     if design.objective.decay < 1:
@@ -26,12 +26,13 @@ def proven(design: Design, assumptions: Assumptions) -> Iterator[str]:
 
 
 def assumed(design: Design, assumptions: Assumptions) -> Iterator[str]:
-    """What it assumes."""
+    """Yield the sentences that state what the certificate assumes of the model and of the loop."""
     yield from sentences.of_the_model(design, assumptions)
     yield from sentences.of_the_loop(design, assumptions)
 
 
 def concerns(evidence: Evidence) -> list[str]:
+    """List in sentences what to look at: in the margins, in the runs, and on the changed plants."""
     found = [*_of_margins(evidence.own), *_of_runs(evidence.own)]
     return found + (list(_of_model_error(evidence.model_error, evidence.own)) if evidence.model_error else [])
 
@@ -81,7 +82,7 @@ def _of_model_error(found: ModelError, own: Measured) -> Iterator[str]:
 
 
 def comparison(evidence: Evidence) -> str:
-    """What scheduling buys, in a sentence or two."""
+    """Say in a few sentences how the best linear design at the centre compares, which is what scheduling buys."""
     own, linear = evidence.own, evidence.linear
     if linear is None:
         return f"There is no linear design to compare with: {evidence.no_linear}."

@@ -49,6 +49,7 @@ def load_spec(path: str | Path, parameters: Overrides | None = None) -> Spec:
 
 
 def with_parameters(data: Any, values: Overrides, source: Source) -> Any:
+    """Return the spec's data with these parameter values, and refuse a name that is not a parameter."""
     if not values or not isinstance(data, dict):
         return data
     given = data.get("parameters")

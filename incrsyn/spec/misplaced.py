@@ -14,7 +14,10 @@ _IN_PLANT = (
 
 
 def right_place(name: str, kind: str | None, where: Where) -> str | None:
-    """A remedy, if the use looks like another form of the spec. `kind` is that of the name, less its primes."""
+    """Return a remedy if a misplaced name looks meant for another form of the spec, and otherwise None.
+
+    `kind` is that of the name, less its primes.
+    """
     if name.endswith("'"):
         if where[:2] == ("plant", "equations"):
             return f"Only a state has a derivative, and this is {kind}. Write it out, or make it a state."

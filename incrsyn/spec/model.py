@@ -29,6 +29,7 @@ class Filter:
 
     @property
     def has_feedthrough(self) -> bool:
+        """Whether the sampled filter's output depends on its input at the same step."""
         # Tustin's rule gives every filter in s a direct term.
         return self.continuous or len(self.numerator) == len(self.denominator)
 
@@ -40,6 +41,8 @@ class Filter:
 
 @dataclass(frozen=True)
 class Channels:
+    """The names of the signals in each channel of the generalized plant."""
+
     references: tuple[str, ...]
     disturbances: tuple[str, ...]
     controls: tuple[str, ...]
@@ -49,7 +52,7 @@ class Channels:
 
     @property
     def outside(self) -> tuple[str, ...]:
-        """w: the references, then the disturbances."""
+        """The exogenous inputs w: the references, then the disturbances."""
         return self.references + self.disturbances
 
 
@@ -94,12 +97,13 @@ class Delays:
     excess: float = 1.0
 
     def exact_sample_time(self, sample_time: Rational) -> str:
+        """Return, as text, a sample time from which on no dead time needs to be approximated."""
         return f"{round_up(self.excess * float(sample_time), 2):g}"
 
 
 @dataclass(frozen=True)
 class Divisor:
-    """Solving plant.equations for these derivatives has divided by this value, which must not be zero."""
+    """A value that solving plant.equations for these derivatives has divided by, and that must not be zero."""
 
     value: Expr
     derivatives: tuple[str, ...]
@@ -132,7 +136,7 @@ class Diagram:
 
     @property
     def plant_states(self) -> list[str]:
-        """Those of its equations, then those of its dead times."""
+        """The names of the plant's states: those of its equations, then those of its dead times."""
         return [*self.dynamics, *self.delays.next]
 
     def stand_ins(self, name: str) -> list[str]:
@@ -143,6 +147,7 @@ class Diagram:
         return [alias, arrival.old, arrival.new] if arrival else [alias]
 
     def names(self) -> set[str]:
+        """Return the names of all states, signals, filters, inputs and varying parameters."""
         return {
             *self.plant_states,
             *self.delays.arrivals,
@@ -178,6 +183,7 @@ class Diagram:
         return graph if direct_only else graph | uses(self.dynamics | self.delays.next)
 
     def evaluation_order(self) -> list[str]:
+        """Order the names so that each follows those it needs at once. An algebraic loop raises CycleError."""
         return list(TopologicalSorter({name: sorted(uses) for name, uses in self.sources(True).items()}).static_order())
 
 
@@ -193,6 +199,8 @@ def upstream(graph: dict[str, set[str]], targets: set[str]) -> set[str]:
 
 @dataclass(frozen=True)
 class Settings:
+    """The checked `synthesis` section: the objective, the decay rate, and how to solve and realize the design."""
+
     objective: str
     qsr: tuple[Array, Array, Array] | None
     decay: float
@@ -204,13 +212,15 @@ class Settings:
 
 @dataclass(frozen=True)
 class ObserverRequest:
+    """The checked `observer` section: the disturbances to estimate, and the decay rate if one is asked for."""
+
     disturbances: tuple[str, ...]
     decay: float | None
 
 
 @dataclass(frozen=True)
 class Operating:
-    """All that lies `within` these distances of a steady state for these set-points."""
+    """An operating region: all that lies `within` these distances of an equilibrium for these set-points."""
 
     set_points: Bounds
     within: dict[str, float]
@@ -218,6 +228,8 @@ class Operating:
 
 @dataclass(frozen=True)
 class Scenario:
+    """A checked scenario: the length, inputs, initial states, noise and saturations of one simulated run."""
+
     name: str
     steps: int
     inputs: dict[str, Expr]
@@ -234,7 +246,10 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Spec:
-    """Made by `load_spec`. `document` is the spec as plain data; `warnings` lists what looks like a slip."""
+    """A checked spec, as `load_spec` returns it.
+
+    `document` is the spec as plain data; `warnings` lists what looks like a slip.
+    """
 
     name: str
     sample_time: Rational
@@ -265,13 +280,14 @@ class Spec:
 
     @property
     def has_sample_time(self) -> bool:
-        """Without one, time is counted in steps."""
+        """Whether the spec gives a sample time. Without one, time is counted in steps."""
         return "sample_time" in self.document
 
     @property
     def shown_time_unit(self) -> str:
+        """The unit of time in messages and plots: `time_unit`, or `step` if there is no sample time."""
         return self.time_unit if self.has_sample_time else "step"
 
     def brief(self, expression: Expr, digits: int = 6, length: int = 120) -> str:
-        """For people to read: with the spec's terms by their names, and at most this long."""
+        """Print an expression for people, with the spec's terms by their names, in at most `length` characters."""
         return brief(expression, self.diagram.terms, digits, length)

@@ -19,7 +19,10 @@ _LONGEST_SENTENCE = 700
 
 @contextmanager
 def located(spec: Spec) -> Iterator[None]:
-    """An error from inside that has no place gets one in this spec. It has the spec's terms by name, and is short."""
+    """Give each error raised in this block its place in the spec, unless it has one.
+
+    Its message is kept short, and shows the spec's terms by name.
+    """
     try:
         with naming(spec.diagram.terms):
             yield

@@ -58,6 +58,7 @@ def _finite(texts: dict[str, list[str]], where: Where, scope: Scope) -> Bounds:
 
 
 def read_operating(entry: schema.Operating, diagram: Diagram, scope: Scope) -> Operating:
+    """Read `plant.operating`: the ranges of the set-points, and each state's distance from the equilibria."""
     where = ("plant", "operating")
     for name in entry.set_points:
         scope.knows(name, diagram.channels.references, (*where, "set_points", name), "Name a reference.")
@@ -97,7 +98,7 @@ def read_varying_steps(document: schema.Document, sample_time: Rational, scope: 
 
 
 def read_limits(document: schema.Document, diagram: Diagram, scope: Scope) -> Bounds:
-    """Of each control: what `limits` and all clips around it allow."""
+    """Read each control's range: what `limits` and all constant clips around it allow."""
     for name in document.limits:
         remedy = "Name one of channels.controls. To saturate another signal, write clip(x, low, high) in its equation."
         scope.knows(name, diagram.channels.controls, ("limits", name), remedy)
@@ -127,7 +128,7 @@ def _control_behind(value: Expr, diagram: Diagram) -> str | None:
 
 
 def read_step_limits(document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope) -> Bounds:
-    """The least and the greatest change in a step."""
+    """Read `rate_limits` as the least and the greatest change in a step, of each control or reference."""
     allowed, steps = diagram.channels.controls + diagram.channels.references, {}
     for name, texts in document.rate_limits.items():
         where = ("rate_limits", name)
@@ -143,6 +144,7 @@ def read_step_limits(document: schema.Document, diagram: Diagram, sample_time: R
 
 
 def read_uncertain(document: schema.Document, scope: Scope) -> Bounds:
+    """Read the range of each uncertain parameter, given as two ends or as a percentage."""
     ranges: Bounds = {}
     for name, texts in document.uncertain.items():
         where = ("uncertain", name)

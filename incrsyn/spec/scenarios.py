@@ -23,7 +23,7 @@ _NAME_AN_INPUT = "Name a reference, a disturbance or a varying parameter."
 
 
 def read_tables(document: schema.Document, folder: Path | None, scope: Scope) -> dict[str, Table]:
-    """Each scenario's samples. Without a folder no file is opened: a stored spec carries its samples."""
+    """Read each scenario's table of samples. Without a folder no file is opened: a stored spec carries its own."""
     tables = {}
     inputs = [*document.channels.references, *document.channels.disturbances, *document.varying]
     for name, entry in document.scenarios.items():
@@ -44,6 +44,7 @@ def read_tables(document: schema.Document, folder: Path | None, scope: Scope) ->
 def read_scenarios(
     document: schema.Document, diagram: Diagram, tables: dict[str, Table], sample_time: float, scope: Scope
 ) -> dict[str, Scenario]:
+    """Read and check the scenarios, and report two whose result files would have the same name."""
     stems = {design_stem(name, "standard").casefold(): name for name in document.scenarios}
     stems[f"{file_stem(document.name or '')}.comparison".casefold()] = "the comparison"
     for name in document.scenarios:
@@ -106,7 +107,7 @@ def _scenario(
 
 
 def _with_lines_filled(initial: dict[str, float], diagram: Diagram) -> dict[str, float]:
-    """The initial value of a delayed input is what it has been before the run."""
+    """Fill the delay line of each delayed input with its initial value, which is what it was before the run."""
     filled: dict[str, float] = {}
     for name, value in initial.items():
         for state, at_rest in diagram.delays.at_rest.items() if name in diagram.delays.inputs else ():

@@ -26,6 +26,8 @@ from incrsyn.spec.fields import (
 
 
 class Section(BaseModel):
+    """The base of all sections: an unknown key is refused, and an empty one counts as absent."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True)
 
     @model_validator(mode="before")
@@ -60,6 +62,8 @@ class Operating(Section):
 
 
 class Plant(Section):
+    """The plant and its region. Give one of `next`, `derivative`, `equations`, `state_space` and `tf`."""
+
     inputs: Names = []
     """Signals that drive the plant."""
     terms: Equations = {}
@@ -108,6 +112,8 @@ class Filter(Section):
 
 
 class Channels(Section):
+    """The signals that are the generalized plant's inputs and outputs."""
+
     references: Names = []
     """Outside inputs that the controller knows."""
     disturbances: Names = []
@@ -128,6 +134,8 @@ class Supply(Section):
 
 
 class Synthesis(Section):
+    """The objective, and how the controller is designed and realized."""
+
     objective: Annotated[Literal["l2", "h2", "linf", "passivity"] | Supply, BeforeValidator(lowered)] = "l2"
     decay: Expression = "1"
     """A guaranteed factor, in (0, 1], by which the error shrinks at each step."""
@@ -139,6 +147,8 @@ class Synthesis(Section):
 
 
 class Observer(Section):
+    """An observer, which estimates the unmeasured scheduling states and any constant disturbances."""
+
     disturbances: Names = []
     """Constant disturbances to estimate."""
     decay: Expression | None = None
@@ -154,6 +164,8 @@ class Varying(Section):
 
 
 class Scenario(Section):
+    """One simulated run: its length, its inputs and its initial states."""
+
     steps: Expression | None = None
     duration: Expression | None = None
     """In seconds."""

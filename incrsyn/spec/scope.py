@@ -28,7 +28,10 @@ _NOT_FINITE = re.compile(r"inf|infinity|nan", re.IGNORECASE)
 
 
 class Scope:
-    """A faulty entry reads as None. `excused` holds names whose definition has already been reported."""
+    """The names that a spec defines, and the faults found so far while reading it.
+
+    A faulty entry reads as None. `excused` holds names whose definition has already been reported.
+    """
 
     def __init__(self, source: Source, findings: list[Finding], excused: set[str]) -> None:
         self.source, self.findings, self.excused = source, findings, excused
@@ -46,16 +49,17 @@ class Scope:
         self._written_out = 0
 
     def fault(self, where: Where, cause: str, remedy: str) -> None:
+        """Record a fault at this place in the spec, and go on reading."""
         self.findings.append(Finding(shortened(cause, 400), shortened(remedy, 400), self.source.place(*where)))
 
     def new_name(self, wanted: str, kind: str) -> str:
-        """For something that the spec does not name itself."""
+        """Declare and return an unused name, for something that the spec does not name itself."""
         name = fresh_name(wanted, self.kinds)
         self.kinds[name] = kind
         return name
 
     def in_order(self, texts: dict[str, str], place: Callable[[str], Where], what: str) -> list[str]:
-        """The names, each after those that its text uses."""
+        """Order the names so that each follows those that its text uses, and report circular definitions."""
         graph = {name: sorted(set(names_in(text)) & texts.keys()) for name, text in texts.items()}
         while True:
             try:
@@ -71,6 +75,7 @@ class Scope:
                 self.excused |= set(cycle)
 
     def read_parameters(self, texts: dict[str, str]) -> None:
+        """Evaluate the parameters, which may use each other, and keep their values."""
         for name in self.in_order(texts, lambda name: ("parameters", name), "parameters"):
             if (value := self.constant(texts[name], ("parameters", name))) is not None:
                 self.parameters[name] = value
@@ -108,7 +113,10 @@ class Scope:
     def expression(
         self, text: str, where: Where, variables: Collection[str], remedy: str, terms: Mapping[str, Expr] | None = None
     ) -> Expr | None:
-        """The names of `terms` are replaced by their values."""
+        """Parse an expression in these variables, with parameters and `terms` replaced by their values.
+
+        A fault is reported, with `remedy` for a name that cannot stand here, and gives None.
+        """
         terms = terms or {}
         allowed = {*variables, *self.parameters, *terms}
         text = re.sub(r"^([-+]?)\.(inf|nan)$", r"\1\2", text, flags=re.IGNORECASE)
@@ -149,7 +157,10 @@ class Scope:
         return None if unknown else value
 
     def _written_out_term(self, name: str, value: Expr, where: Where) -> Expr:
-        """Each expression has a limit of its own. This one bounds the time for many that are each within it."""
+        """Return a term's value, and count its size against the limit for all uses of terms together.
+
+        Each expression has a limit of its own. This one bounds the time for many that are each within it.
+        """
         self.used_terms.add(name)
         self._written_out += measure(value)[0]
         if self._written_out > limits.TERM_NODES:
@@ -160,9 +171,11 @@ class Scope:
         return value
 
     def constant(self, text: str, where: Where) -> Rational | None:
+        """Evaluate an expression of numbers and parameters; None if it is faulty."""
         return self.expression(text, where, (), "Use numbers and the names under `parameters`.")
 
     def positive(self, text: str | None, where: Where, at_most: float = math.inf, remedy: str = "") -> Rational | None:
+        """Evaluate a constant that must lie in (0, at_most]; None if it is absent or faulty."""
         value = None if text is None else self.constant(text, where)
         if value is not None and not 0 < float(value) <= at_most:
             allowed = "positive" if at_most == math.inf else f"above 0 and at most {at_most:,}"
@@ -172,6 +185,7 @@ class Scope:
         return value
 
     def numbers(self, texts: dict[str, str], where: Where) -> dict[str, float]:
+        """Evaluate named constants as floats, leaving out the faulty ones."""
         values = {name: self.constant(text, (*where, name)) for name, text in texts.items()}
         return {name: float(value) for name, value in values.items() if value is not None}
 
@@ -189,7 +203,9 @@ class Scope:
         shape: tuple[int, int] | None = None,
         varying_terms: Mapping[str, Expr] | None = None,
     ) -> sympy.Matrix | None:
-        """A lone row stands for a column where one is wanted, and a lone zero for a zero matrix.
+        """Read a matrix and check its shape; None if it is faulty.
+
+        A lone row stands for a column where one is wanted, and a lone zero for a zero matrix.
 
         The entries are constant without `varying_terms`. With it, they may use those and the varying parameters.
         """
@@ -213,6 +229,7 @@ class Scope:
         return None
 
     def ranges(self, texts: dict[str, list[str]], where: Where) -> dict[str, tuple[float, float]]:
+        """Read a range [low, high] for each name, leaving out the faulty ones. An end may be infinite."""
         ranges = {}
         for name, ends in texts.items():
             low, high = (self._end(text, (*where, name)) for text in ends)

@@ -20,6 +20,7 @@ def read_decay(entry: schema.Synthesis, scope: Scope) -> Rational:
 
 
 def read_settings(entry: schema.Synthesis, decay: Rational, channels: Channels, scope: Scope) -> Settings:
+    """Read the `synthesis` section, and build the supply (Q, S, R) of an objective that has one."""
     nw, nz = len(channels.outside), len(channels.performance)
     qsr = None
     if isinstance(entry.objective, schema.Supply):
@@ -63,6 +64,7 @@ def _supply(entry: schema.Supply, nw: int, nz: int, scope: Scope) -> tuple[Array
 
 
 def read_observer(entry: schema.Observer, channels: Channels, scope: Scope) -> ObserverRequest:
+    """Read the `observer` section, and check that it names only disturbances."""
     for name in entry.disturbances:
         scope.knows(name, channels.disturbances, ("observer", "disturbances"), "Name one of channels.disturbances.")
     decay = scope.positive(entry.decay, ("observer", "decay"), 1 - 1e-9, _DECAY)

@@ -55,7 +55,7 @@ _EXPECTED = {
 
 
 def validate(data: Any, source: Source) -> tuple[schema.Document | None, list[Finding], set[str]]:
-    """The document less its faulty entries, the faults, and the keys that were dropped with them."""
+    """Check data against the schema. Return the document less its faulty entries, the faults, and the dropped keys."""
     findings: list[Finding] = []
     dropped: set[str] = set()
     data = _unaliased(data, (), source, findings)
@@ -88,12 +88,12 @@ def _unaliased(data: Any, where: Where, source: Source, findings: list[Finding])
 
 
 def _where(location: Where) -> Where:
-    """Less pydantic's own labels for keys and for the branches of a union."""
+    """Turn pydantic's location into a path of keys, without its labels for keys and for the branches of a union."""
     return tuple(part for part in location if not re.match(r"\[key\]$|literal\[|function-|Supply$", str(part)))
 
 
 def _other_branch(fault: Any) -> bool:
-    """A word is no supply and a supply is no word; only the branch that was meant is worth reporting."""
+    """Whether a fault is about the form of `objective`, a word or a supply, that the writer did not mean."""
     if fault["loc"][:2] != ("synthesis", "objective"):
         return False
     return fault["type"] == "model_type" or (fault["type"] == "literal_error" and isinstance(fault["input"], dict))

@@ -15,6 +15,7 @@ from incrsyn.spec.scope import OUTPUT, Scope
 
 
 def slips(document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope) -> Iterator[Finding]:
+    """Warn of unused signals, of references that nothing tracks, and of dead times that are approximated."""
     yield from _unused(document, diagram, scope)
     yield from _untracked(diagram, scope)
     yield from _approximated(diagram, sample_time, scope)

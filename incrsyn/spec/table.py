@@ -30,7 +30,7 @@ _MOST_NAMED = 8
 def read_table(
     path: Path, inputs: Collection[str], warnings: list[Finding], time_unit: str = "s"
 ) -> dict[str, list[float]]:
-    """The columns named after an input, and the clock (`t` or `k`) if there is one. Others get a warning."""
+    """Read the CSV columns that are named after an input, and the clock (`t` or `k`). Others get a warning."""
     lines = read_text(path, limits.TABLE_BYTES, warnings).split("\n")
     start, delimiter, columns = _header(lines, inputs, path)
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
@@ -120,7 +120,7 @@ def _dates(cells: list[tuple[int, str]], time_unit: str, path: Path) -> list[flo
 
 
 def _from_start(times: list[float], has_unit: bool, time_unit: str, place: str, warnings: list[Finding]) -> list[float]:
-    """A Unix time counts from the first row. Any other is the run's own."""
+    """Count Unix times from the first row. Any other times are the run's own, and stay."""
     first = times[0]
     if first < _UNIX_TIMES[0]:
         if first > times[-1] - first > 0:
@@ -135,7 +135,10 @@ def _from_start(times: list[float], has_unit: bool, time_unit: str, place: str, 
 
 
 def _is_row_of_units(cells: dict[str, str]) -> bool:
-    """A first row of samples with a fault in it must not pass for one, so a time that is a word decides."""
+    """Whether the row under the header holds units, and not samples.
+
+    A first row of samples with a fault in it must not pass for one, so a time that is a word decides.
+    """
     words = {name for name, cell in cells.items() if cell and not _NO_UNIT.match(normalized(cell))}
     others = {cell for name, cell in cells.items() if name not in words}
     return bool(words) and others <= ({"", "1"} if "t" in words else {""})

@@ -36,7 +36,10 @@ _LATER_FUNCTIONS = {"clip", "interp"}
 
 
 def is_version_1(data: dict[str, Any], diagram: Diagram, functions: set[str]) -> bool:
-    """Of a valid spec as plain data. `method: auto` and `realization: trajectory` count as left out."""
+    """Whether a valid spec, given as plain data, fits a controller file of version 1.
+
+    `method: auto` and `realization: trajectory` count as left out.
+    """
     plant = data["plant"]
     synthesis = {key: str(value).strip().lower() for key, value in (data.get("synthesis") or {}).items()}
     if synthesis.get("realization") == "trajectory":

@@ -24,7 +24,10 @@ _ORDER_FAULT = (f"its order is past the limit of {limits.FILTER_ORDER}", "Use a 
 
 
 def outputs_of_filters(entries: Mapping[str, schema.Filter]) -> dict[str, dict[str, str]]:
-    """For each filter, the input of each of its outputs. On a list [a, b], the filter m has the outputs m_a and m_b."""
+    """Map each filter to its outputs, and each output to its input.
+
+    On a list [a, b], the filter m has the outputs m_a and m_b.
+    """
     # What an output is named after: the first signal in a chain of filters on lists.
     roots: dict[str, str] = {}
     found: dict[str, dict[str, str]] = {}
@@ -57,7 +60,7 @@ def outputs_of_filters(entries: Mapping[str, schema.Filter]) -> dict[str, dict[s
 def read_filter(
     name: str, entry: schema.Filter, varying: Collection[str], scope: Scope
 ) -> tuple[Filter | VaryingFilter | None, Expr]:
-    """The filter on its first input, and the gain that follows it: a function of the `varying` parameters, or 1."""
+    """Read a filter on its first input, and the gain after it: a function of the `varying` parameters, or 1."""
     where, gain = ("filters", name), sympy.S.One
     forms = [entry.tf, entry.num or entry.den, entry.A or entry.B or entry.C or entry.D]
     if sum(form is not None for form in forms) != 1:

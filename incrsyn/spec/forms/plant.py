@@ -28,7 +28,7 @@ _REMEDY = "The plant's equations use its states, the parameters, plant.terms and
 
 @dataclass
 class PlantBlock:
-    """The expressions still hold their clips."""
+    """The `plant` block as one expression for each state and output. The expressions still hold their clips."""
 
     continuous: bool
     dynamics: dict[str, Expr] = field(default_factory=dict)
@@ -71,6 +71,7 @@ def _repeats_a_term(name: str, document: schema.Document) -> bool:
 
 
 def read_plant(document: schema.Document, sample_time: Rational, decay: Rational, lines: DelayLines) -> PlantBlock:
+    """Read the plant in whichever of its five forms it has, with its dead times on these delay lines."""
     plant, scope = document.plant, lines.scope
     given = [form for form in FORMS if getattr(plant, form)]
     if len(given) > 1 or not (given or scope.excused & set(FORMS)):
@@ -98,7 +99,7 @@ def read_plant(document: schema.Document, sample_time: Rational, decay: Rational
 def _read_delays(
     document: schema.Document, sample_time: Rational, continuous: bool, scope: Scope
 ) -> dict[str, Rational]:
-    """In steps."""
+    """Read `plant.delays`, with each dead time in steps."""
     allowed = [*document.plant.inputs, *(name for name, kind in scope.kinds.items() if kind == OUTPUT)]
     delays = {}
     for name, text in document.plant.delays.items():
@@ -149,7 +150,7 @@ def _read_expressions(document: schema.Document, block: PlantBlock, scope: Scope
 
 
 def _with_rates(values: dict[str, Expr], solution: dict[Expr, Expr], scope: Scope) -> dict[str, Expr]:
-    """An output may use a derivative, as an accelerometer does."""
+    """Substitute the solved derivatives into outputs or terms that use them, as an accelerometer does."""
     results = {}
     for name, value in values.items():
         try:

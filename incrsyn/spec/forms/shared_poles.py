@@ -26,7 +26,10 @@ _Z, _ONE = fmpq_poly([0, 1]), fmpq_poly([1])
 
 
 def with_poles_once(diagram: Diagram, sample_time: Rational, decay: Rational, scope: Scope) -> Diagram:
-    """The same signals from fewer unstable states; or the diagram itself, if it has none too many."""
+    """Rewrite the filters so that a shared unstable pole has one state, and a cancelled one has none.
+
+    The signals stay the same. A diagram with no such pole is returned as it is.
+    """
     for _ in range(2 * len(diagram.filters)):
         try:
             network = _Network(diagram, sample_time, decay)
@@ -43,7 +46,7 @@ def with_poles_once(diagram: Diagram, sample_time: Rational, decay: Rational, sc
 
 
 def _in_z(block: Filter, sample_time: Rational) -> Ratio:
-    """By Tustin's rule, if it is in s."""
+    """Return a filter's transfer function in z, by Tustin's rule if it is in s."""
     top, bottom = ((_Z - 1) * exact(2 / sample_time), _Z + 1) if block.continuous else (_Z, _ONE)
     order = len(block.denominator) - 1
     numerator, denominator = (
@@ -94,7 +97,7 @@ class _Network:
         self._rows: dict[str, Row] = {}
 
     def merged(self) -> Diagram | None:
-        """Without a filter whose unstable pole all its users cancel: each of them takes it in."""
+        """Merge a filter into its users, if they all cancel an unstable pole of it; None if there is no such one."""
         diagram, channels = self.diagram, self.diagram.channels
         needed = {*channels.measurements, *channels.performance, *channels.tracking, *diagram.inputs}
         for name in (name for name, factors in self.unstable.items() if factors and name not in needed):
@@ -112,7 +115,10 @@ class _Network:
         return None
 
     def shared(self, scope: Scope) -> Diagram | None:
-        """With one filter's unstable pole taken from the others that have it. Measured filters are kept first."""
+        """Rewrite one filter to take an unstable pole from others that have it; None if none can.
+
+        Measured filters are the first to keep their own.
+        """
         measured = upstream(self.graph, {*self.diagram.channels.measurements, *self.diagram.inputs})
         for name in sorted(self.ratios, key=lambda name: name not in measured)[::-1]:
             for factor in self.unstable[name] if not self._is_in_loop(name) else ():

@@ -25,6 +25,7 @@ def _texts(plant: schema.Plant) -> Iterator[str]:
 
 
 def places_of_terms(document: schema.Document) -> dict[str, Where]:
+    """Map each of the plant's terms to where it is defined: under `plant.terms`, or under `signals`."""
     plant = document.plant
     graph = {name: set(names_in(text)) for name, text in document.signals.items() if name not in plant.inputs}
     reached = upstream(graph, {name for text in _texts(plant) for name in names_in(text)})
@@ -35,7 +36,7 @@ def places_of_terms(document: schema.Document) -> dict[str, Where]:
 def read_terms(
     document: schema.Document, variables: Collection[str], aliases: Mapping[str, Expr], scope: Scope
 ) -> dict[str, Expr]:
-    """Each written out in the variables, and after those that it uses. A faulty one is left out."""
+    """Read the terms in order of dependence, each written out in the variables. A faulty one is left out."""
     places = places_of_terms(document)
     texts = {name: (document.signals | document.plant.terms)[name] for name in places}
     known = dict(aliases)

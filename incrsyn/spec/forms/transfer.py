@@ -24,7 +24,10 @@ _CONSTANT = str(ONE)
 
 
 def variable_of(plant: schema.Plant, scope: Scope) -> str | None:
-    """s, z or q. An input may have such a name too, and a parameter or an output if another is the variable."""
+    """Return the variable of `plant.tf`, or None if it uses none.
+
+    s, z or q. An input may have such a name too, and a parameter or an output if another is the variable.
+    """
     used = {name for text in (plant.tf or {}).values() for name in names_in(text)} - set(plant.inputs)
     letters = [letter for letter in "szq" if letter in used]
     letters = [letter for letter in letters if letter not in scope.parameters] or letters[:1]
@@ -44,7 +47,10 @@ def read_transfer(
     decay: Rational,
     lines: DelayLines,
 ) -> tuple[dict[str, Expr], dict[str, Expr]]:
-    """The equations of the states, and of the outputs. `delays` are those of plant.delays, in steps."""
+    """Realize `plant.tf`, and return the equations of its states and of its outputs.
+
+    `delays` are those of plant.delays, in steps.
+    """
     scope, texts = lines.scope, plant.tf or {}
     outputs: dict[str, Expr] = dict.fromkeys(texts, Rational(0))
     rows: dict[str, Row] = {name: {} for name in texts}

@@ -25,7 +25,9 @@ _ZERO, _ONE = Rational(0), Rational(1)
 
 @dataclass(frozen=True)
 class VaryingFilter:
-    """The states' rate (in z, their change) is A x + B v, and the output is C x + D v.
+    """A filter in state-space form whose matrices depend on varying parameters.
+
+    The states' rate (in z, their change) is A x + B v, and the output is C x + D v.
 
     v is the input, and then that input through each of the `fixed` filters.
     """
@@ -45,6 +47,7 @@ class _Coefficients:
         self.symbols: dict[Expr, Expr] = {}
 
     def hidden(self, value: Expr, variable: Symbol | None = None) -> Expr:
+        """Replace each part that is not rational in the parameters by a symbol, unless it holds `variable`."""
         if value.is_Atom:
             return value
         if value.is_Add or value.is_Mul or (value.is_Pow and value.exp.is_Integer) or variable in value.free_symbols:
@@ -52,6 +55,7 @@ class _Coefficients:
         return self.symbols.setdefault(value, Symbol(f"(coefficient {len(self.symbols)})"))
 
     def shown(self, value: Expr) -> Expr:
+        """Put the parts back in place of their symbols."""
         return substitute(value, {symbol: part for part, symbol in self.symbols.items()})
 
 
@@ -69,7 +73,10 @@ def polynomials_of(function: Expr, variable: Symbol) -> tuple[tuple[Expr, ...], 
 
 
 def from_coefficients(top: Sequence[Expr], bottom: Sequence[Expr], continuous: bool) -> VaryingFilter:
-    """The observer form. Fixed poles that are not stable come first, where other filters can share them."""
+    """Realize a varying transfer function in observer form.
+
+    Fixed poles that are not stable come first, where other filters can share them.
+    """
     parts, variable = _Coefficients(), Symbol("(variable)")
     numerator, denominator = (
         sympy.Add(*(parts.hidden(value) * variable**k for k, value in enumerate(each[::-1]))) for each in (top, bottom)
@@ -122,7 +129,7 @@ def _sampled(block: VaryingFilter, sample_time: Rational) -> Matrix:
 
 
 def _in_few_terms(top: sympy.polys.rings.PolyElement, bottom: sympy.polys.rings.PolyElement) -> Expr:
-    """As a constant and monomials over a denominator that starts with 1.
+    """Write a ratio as a constant plus monomials over a denominator that starts with 1.
 
     So 1/(1 + c*p) and p/(1 + c*p) make one scheduling variable, and not two of which one hardly moves.
     """
@@ -136,7 +143,10 @@ def _in_few_terms(top: sympy.polys.rings.PolyElement, bottom: sympy.polys.rings.
 def blocks_of(
     name: str, source: str, block: VaryingFilter, sample_time: Rational, scope: Scope
 ) -> tuple[dict[str, Filter], dict[str, Expr]]:
-    """The filters and the signals that make `name` of `source`. Each state is a delay, or a sum if it integrates."""
+    """Write a varying filter from `source` to `name` as fixed filters and signals between them.
+
+    Each state is a delay, or a sum if it integrates.
+    """
     filters = {scope.new_name(f"{name}_unscaled", "a filter"): replace(each, input=source) for each in block.fixed}
     states = [Symbol(scope.new_name(f"{name}_state{i + 1}", "a filter")) for i in range(block.A.rows)]
     values, signals = [*states, *map(Symbol, [source, *filters])], {}
