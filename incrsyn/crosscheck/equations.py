@@ -31,7 +31,7 @@ _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
 
 
 def _power(base: Array, exponent: float) -> Array:
-    """By the real power and its slope: numpy's complex one loses the small step on a negative base."""
+    """Raise to a power by the real power and its slope: numpy's complex one loses the step on a negative base."""
     value = base.real**exponent
     if np.isrealobj(base):
         return value
@@ -52,7 +52,7 @@ class Equations:
         return self._evaluated(points, magnitudes=True)
 
     def jacobians(self, points: Array) -> Array:
-        """Of shape (points, expressions, names)."""
+        """Return the Jacobians by a complex step, with the shape (points, expressions, names)."""
         count, width = points.shape
         stepped = (points[:, None] + 1j * _STEP * np.eye(width)).reshape(-1, width)
         return self(stepped).imag.reshape(count, width, -1).swapaxes(1, 2) / _STEP

@@ -22,7 +22,7 @@ _POINTS, _ESTIMATES = 4, 300
 
 
 def check_design(design: Design) -> None:
-    """Raises CrossCheckError if a claim of the design is seen to be false."""
+    """Cross-check a design by plain evaluation, and raise CrossCheckError if a claim is seen to be false."""
     deadline.stage("cross-checking the result")
     realized = Realized(design, "trajectory")
 
@@ -61,7 +61,7 @@ def _undisturbed(
 
 
 def _check_rest(realized: Realized) -> None:
-    """On its steady state the controller gives u* and stays at zero. Any point may lie on a steady state."""
+    """Check that on its steady state the controller gives u* and stays at zero. Any point may lie on one."""
     deployment, plant, names, order = realized.deployment, realized.plant, realized.signals, realized.design.order
     signals, nr = plant.wiring.signals, len(names.references)
     wanted = [*(plant.wiring.next[name] for name in names.filters), *map(signals.get, names.outputs)]
@@ -91,7 +91,7 @@ def _check_rest(realized: Realized) -> None:
 
 
 def _check_set_point(realized: Realized) -> None:
-    """Where the step says that it has found a set-point, the plant rests there with no tracking error."""
+    """Check that the plant rests, with no tracking error, at a set-point that the step says it has found."""
     plant, equations = realized.design.plant, realized.equations
     n, nw, nr = len(plant.states), len(plant.channels.outside), len(plant.channels.references)
     rows = [*plant.wiring.next.values(), *(plant.wiring.signals[name] for name in equations.zeros)]
@@ -115,7 +115,7 @@ def _check_set_point(realized: Realized) -> None:
 
 
 def _check_observer(realized: Realized) -> None:
-    """From estimates near and far, outside the region too."""
+    """Check that the observer's error shrinks, from estimates near and far, outside the region too."""
     plant, claim, observer = realized.design.plant, realized.design.observer, realized.deployment.observer
     assert claim is not None and observer is not None
     following = Equations([plant.wiring.next[plant.states[index]] for index in observer.observed], plant.symbols)

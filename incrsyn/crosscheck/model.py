@@ -24,7 +24,10 @@ IDENTITY, _GAIN = 1e-7, 1e-3
 
 
 def check_embedding(form: AffineForm, law: Law, incremental: bool) -> None:
-    """f(b) - f(a) = A(mean of psi) (b - a), with that mean in the scheduling set. In the standard design a is 0."""
+    """Check on sampled segments that f(b) - f(a) = A(mean of psi) (b - a), with that mean in the scheduling set.
+
+    In the standard design a is 0.
+    """
     plant, names, width = form.plant, form.plant.symbols, len(form.plant.variables)
     equations = Equations([row for _, row in plant.rows], names)
     points = scattered(plant, _POINTS, np.random.default_rng(1))
@@ -72,7 +75,7 @@ def _check_inside(values: Array, law: Law) -> None:
 def check_frozen_loops(
     form: AffineForm, law: Law, incremental: bool, objective: Objective, gain_at: Callable[[Array, Array], Array]
 ) -> None:
-    """At no frozen state is the loop unstable, or its gain above gamma.
+    """Check that the loop is stable and meets its objective at sampled frozen states.
 
     `gain_at` gives the controller for rho and the varying parameters.
     """

@@ -14,7 +14,7 @@ _MOST_SWITCHES = 12
 
 
 def scattered(plant: GeneralizedPlant, count: int, generator: np.random.Generator) -> Array:
-    """Points of the region, with a column for each of the plant's symbols. An unbounded one spreads over decades."""
+    """Draw points of the region, with a column for each of the plant's symbols. Unbounded ones span decades."""
     region, names = plant.region, plant.symbols
     draws = count * (50 if region.slabs else 1)
     ends = {name: region.range_of(name) for name in names}
@@ -35,7 +35,7 @@ def scattered(plant: GeneralizedPlant, count: int, generator: np.random.Generato
 
 
 def pairs_inside(plant: GeneralizedPlant, pairs: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
-    """With the second's varying parameters made the first's, and each shortened until it lies in the region."""
+    """Shorten each segment until it lies in the region, and give both ends the varying parameters of the first."""
     kept, shares, width = [], np.linspace(0, 1, 17)[:, None], len(plant.variables)
     for start, end in pairs:
         step = np.r_[(end - start)[:width], np.zeros(len(plant.varying))]
@@ -47,7 +47,7 @@ def pairs_inside(plant: GeneralizedPlant, pairs: list[tuple[Array, Array]]) -> l
 
 
 def across_switches(plant: GeneralizedPlant, points: Array) -> list[tuple[Array, Array]]:
-    """For each switch, pairs of the points' blends that lie on either side of it, and pairs that start on it."""
+    """Find segments between the points that cross each switch, and segments that start on it."""
     calls = {part for _, row in plant.rows for part in row.atoms(Call) if part.name in ("abs", "sign", "step")}
     arguments = sorted({part.args[0] for part in calls}, key=str)[:_MOST_SWITCHES]
     return [pair for argument in arguments for pair in _across(argument, plant.symbols, points)]

@@ -45,12 +45,12 @@ class Assumptions:
 
     @property
     def spoiling_disturbances(self) -> Names:
-        """Those under which the loop is not the proven one, even if they are constant."""
+        """The disturbances under which the loop is not the proven one, even if they are constant."""
         groups = *self.misread_states.values(), *self.misled_actuators.values(), self.zero_disturbances
         return tuple(dict.fromkeys(name for group in groups for name in group))
 
     def record(self) -> dict[str, Any]:
-        """As plain data, for `--json`."""
+        """Return the assumptions as plain data, for `--json`."""
         return asdict(self)
 
 

@@ -22,7 +22,7 @@ USE_TRAJECTORY = (
 
 
 def gaps(realized: Realized, assumptions: Assumptions) -> Iterator[Finding]:
-    """All these warnings."""
+    """Warn of each way in which the deployed loop is likely to differ from the one that is proven."""
     spec = realized.design.spec
     yield from second_readings(spec, realized.boundary.readings.further)
     for name, loads in assumptions.misled_actuators.items():
@@ -51,7 +51,10 @@ def gaps(realized: Realized, assumptions: Assumptions) -> Iterator[Finding]:
 
 
 def second_readings(spec: Spec, further: tuple[FurtherInput, ...]) -> Iterator[Finding]:
-    """A measured disturbance is an ordinary input. One that reads a plant output again may be a slip."""
+    """Warn of each further input that reads a plant output a second time, which may be a slip.
+
+    A measured disturbance is an ordinary input.
+    """
     for each in (each for each in further if each.sensors):
         value = spec.diagram.signals.get(each.signal) if each.name == each.signal else each.value
         yield Finding(
@@ -110,7 +113,10 @@ def _is_function_of(error: str, signal: str, diagram: Diagram) -> bool:
 
 
 def _at_rest(expression: Expr, diagram: Diagram, kept: tuple[str, ...]) -> Expr:
-    """With signals written out, stable filters as their static gains, and no disturbance. `kept` names stay."""
+    """Return an expression's steady-state value, with signals written out and no disturbance.
+
+    Filters that do not integrate become their static gains. The names in `kept` stay.
+    """
     values = {}
     for name in names_of(expression) - set(kept):
         block = diagram.filters.get(name)

@@ -13,13 +13,13 @@ _SIZES = {"l2": ("l2 norm", "l2 norm"), "h2": ("peak", "l2 norm"), "linf": ("pea
 
 
 def listed(names: Iterable[str]) -> str:
-    """As in "a, b and c"."""
+    """Join names as in "a, b and c"."""
     *others, last = names
     return f"{', '.join(others)} and {last}" if others else last
 
 
 def bound(design: Design, assumptions: Assumptions) -> str:
-    """What the certificate bounds."""
+    """State in words what the certificate bounds, and for which signals."""
     channels, objective = design.plant.written.channels, design.objective
     w, z = (f"({', '.join(names)})" for names in (channels.outside, channels.performance))
     if objective.has_gain:
@@ -31,7 +31,7 @@ def bound(design: Design, assumptions: Assumptions) -> str:
 
 
 def bounded_signals(design: Design, assumptions: Assumptions) -> str:
-    """Which signals the bound is about."""
+    """Say which signals the bound is about: deviations, increments, or the signals themselves."""
     if not design.is_incremental:
         return "the signals themselves, in a run that starts at the origin"
     if assumptions.realization == "velocity":
@@ -40,7 +40,7 @@ def bounded_signals(design: Design, assumptions: Assumptions) -> str:
 
 
 def convergence(design: Design, assumptions: Assumptions) -> str:
-    """Where a run from any other start ends, and under which inputs."""
+    """State in a sentence where a run from any other start ends, and under which inputs."""
     if not design.is_incremental:
         return "Without inputs, a run from any other start converges to the origin. Set-points are not covered."
     if assumptions.realization == "trajectory":
@@ -54,7 +54,7 @@ def convergence(design: Design, assumptions: Assumptions) -> str:
 
 
 def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
-    """The assumptions about the plant and its region."""
+    """Yield the assumptions about the plant and its region, as sentences."""
     spec, plant = design.spec, design.plant
     inserted = ", ".join(each.signal for each in plant.insertions)
     yield (
@@ -72,7 +72,7 @@ def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
 
 
 def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
-    """The assumptions about the parameters, the sensors and the actuators."""
+    """Yield the assumptions about the parameters, the sensors and the actuators, as sentences."""
     for name, rate in assumptions.rates.items():
         unit = design.spec.shown_time_unit
         yield f"{name} changes by at most {rate:.4g} per {unit}." if rate else f"{name} is constant during a run."
@@ -94,7 +94,7 @@ def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
 
 
 def observer_conditions(assumptions: Assumptions) -> str:
-    """As a clause with a leading space: under which disturbances the observer's error fades."""
+    """Say under which disturbances the observer's error fades, as a clause with a leading space."""
     groups = {"constant": assumptions.constant_disturbances, "zero": assumptions.zero_disturbances}
     parts = [f"{listed(names)} {'is' if len(names) == 1 else 'are'} {what}" for what, names in groups.items() if names]
     return f" while {' and '.join(parts)}" if parts else " in time"

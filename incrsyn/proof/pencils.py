@@ -103,11 +103,9 @@ class Pencil:
 
 
 def _split_by_sign(matrices: Array) -> tuple[Array, Array, Array]:
-    """Split each symmetric matrix into its positive and negative parts, with a bound on the rounding error.
+    """Split each symmetric matrix into nearly its positive and negative parts, with a bound on what rounding loses.
 
     Both are products F F', so they are positive semidefinite however inexact the eigenvectors are.
-
-    Both are products F F', so that they are positive semidefinite whatever the eigenvectors are worth.
     """
     size, scales = matrices.shape[-1], positive_or_one(np.abs(matrices).max(axis=(-2, -1), initial=0.0))
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices / scales[..., None, None]))

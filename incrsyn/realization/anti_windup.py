@@ -54,7 +54,10 @@ def saturation_of(design: Design, boundary: Boundary, is_velocity: bool) -> Satu
 
 
 def _error_weights(plant: GeneralizedPlant, boundary: Boundary) -> list[str]:
-    """The states of the weights on the tracking errors, and of other integrators. A sensor's filter tells the truth."""
+    """List the filter states that the anti-windup corrects: weights on the tracking errors, and other integrators.
+
+    A sensor's filter is left alone, since it holds a true signal.
+    """
     graph, owners, blocks = plant.diagram.sources_outside_plant(), plant.wiring.owners, plant.diagram.filters
     integrators = {name for name in boundary.readings.sensing_filters if blocks[name].integrates}
     return [
@@ -66,7 +69,7 @@ def _error_weights(plant: GeneralizedPlant, boundary: Boundary) -> list[str]:
 
 
 def _least_disturbing(design: Design, places: list[int]) -> tuple[Array, Array]:
-    """For each unit of a cut: the change of these closed-loop states that is best for the storage, and what is left.
+    """Find the change of these closed-loop states that best offsets a unit cut in the storage, and what is left.
 
     With the storage |H @ state|^2, this minimizes |H[:, :n] @ Bu + H[:, places] @ change|.
     """
@@ -78,7 +81,10 @@ def _least_disturbing(design: Design, places: list[int]) -> tuple[Array, Array]:
 
 
 def _filter_ranges(plant: GeneralizedPlant, boundary: Boundary, limits: Bounds) -> Bounds:
-    """An inserted filter averages its input, so it stays in the range that the limits give that input."""
+    """Return the ranges of the limited controls, and of the filters that are inserted behind them.
+
+    An inserted filter averages its input, so it stays in the range that the limits give that input.
+    """
     controls = zip(plant.channels.controls, plant.written.channels.controls, strict=True)
     ranges = {name: limits[written] for name, written in controls if written in limits}
     for name in (each.signal for each in reversed(plant.insertions) if each.signal in boundary.filters):
@@ -107,7 +113,10 @@ def _integrated_parts(design: Design, boundary: Boundary) -> tuple[Array, Array]
     places = [filters.index(name) for name in names]
 
     def onto_kernel(matrix: sympy.Matrix) -> Array:
-        """It zeroes the first states that span the kernel, which in a filter's observer form are the outputs."""
+        """Return a projection of the filters' states onto the matrix's kernel.
+
+        It zeroes the first states that span the kernel, which in a filter's observer form are the outputs.
+        """
         projection = np.zeros((len(filters), len(filters)))
         if kernel := matrix.nullspace():
             basis, pivots = sympy.Matrix.hstack(*kernel).T.rref()

@@ -34,7 +34,10 @@ def path_mean_of(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Pat
 
 
 def _potentials(form: AffineForm) -> Iterator[tuple[Expr, Array, int]]:
-    """Those that give a variable in closed form come first, then the nonlinearities that are left to check."""
+    """Yield the functions that check the path mean, each with its gradient and the variable it solves for, or -1.
+
+    Those that give a variable in closed form come first, then the nonlinearities that are left to check.
+    """
     span, symbols = Span(form.psi), [Symbol(name) for name in form.arguments]
     states, solved = symbols[: len(form.scheduling_states)], set[int]()
     # A state that is in no scheduling variable is merely multiplied by parameters, and adds nothing to check.

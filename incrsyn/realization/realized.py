@@ -40,7 +40,7 @@ class Realized:
 
     @property
     def realization(self) -> str:
-        """`trajectory` or `velocity`."""
+        """The name of the realization: `trajectory` or `velocity`."""
         return "velocity" if self.is_velocity else "trajectory"
 
     @cached_property
@@ -56,7 +56,7 @@ class Realized:
         return self.design.form.system.at(self.gain.centre).closed_loop(controller)[0]
 
     def gain_at(self, rho: Array, varying: Array) -> Array:
-        """[[A, B], [C, D]], from the controller's state and y to its next state and u, at frozen parameters."""
+        """Return the frozen controller [[A, B], [C, D]], from its state and y to its next state and u."""
         return self.gain.apply(rho, varying, varying, np.eye(self.gain.order + len(self.boundary.measurements)))[0]
 
     @property
@@ -148,7 +148,9 @@ class Realized:
         )
 
     def _first_state(self, scheduling: Scheduling) -> Array | None:
-        """Where the controller's state estimates x - x*, it starts from the scheduling states that are known.
+        """Return the map from x - x* in the known scheduling states to the controller's first state, or None.
+
+        Where the controller's state estimates x - x*, it starts from the scheduling states that are known.
 
         Otherwise it would be slow to notice an error in a state that no disturbance drives.
         """

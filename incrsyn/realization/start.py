@@ -24,7 +24,10 @@ _ALL_BUT_INTEGRATOR = 1 - 1e-6
 
 
 def start_of(design: Design, boundary: Boundary, equations: SteadyEquations, symbols: list[str], loop: Array) -> Start:
-    """`symbols` name the step's values, and `loop` is the closed loop's A in the middle of the region."""
+    """Build the data for a bumpless first step or takeover.
+
+    `symbols` name the step's values, and `loop` is the closed loop's A in the middle of the region.
+    """
     plant, filters = design.plant, list(boundary.filters)
     graph, owners = plant.diagram.sources_outside_plant(), plant.wiring.owners
     acting, controls = upstream(graph, set(boundary.actuators)), set(plant.channels.controls)

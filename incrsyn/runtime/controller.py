@@ -41,7 +41,7 @@ def step(deployment: Deployment, state: State, inputs: Array, target: Array | No
 
 
 def early_outputs(deployment: Deployment, state: State) -> dict[int, float]:
-    """Those of the next step's outputs that are already fixed, by their places.
+    """Return those of the next step's outputs that are already fixed, by their indices.
 
     Before the first step, a filter that starts at the steady state of the sensors' readings is not among them.
     """
@@ -60,7 +60,7 @@ def early_outputs(deployment: Deployment, state: State) -> dict[int, float]:
 
 
 def _step(deployment: Deployment, state: State, values: Array, target: Array | None) -> Step:
-    """Update `state` and `values`, which are copies."""
+    """Take one step on finite inputs. It updates `state` and `values`, which are copies."""
     signals, ny, nf = deployment.signals, len(deployment.y_offset), len(state.filters)
     at_start = begin(deployment, state, values, target) if state.takes_over or not state.started else Status.OK
     followed = ramp(deployment, state, values[signals.at_references])
@@ -93,7 +93,7 @@ def _unwind(deployment: Deployment, state: State, cut: Array) -> Array:
 
 
 def _skipped(deployment: Deployment, state: State, values: Array) -> Step:
-    """A step on a value that is not finite keeps the last outputs. If there are none yet, it keeps to the limits."""
+    """Skip a step on a value that is not finite: keep the last outputs, or keep to the limits if there are none."""
     signals, saturation, outputs = deployment.signals, deployment.saturation, state.outputs
     if state.takes_over or not state.started:
         values = np.nan_to_num(values, posinf=0.0, neginf=0.0)

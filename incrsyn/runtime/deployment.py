@@ -24,7 +24,7 @@ class Gain(Protocol):
 
     @property
     def order(self) -> int:
-        """The number of its states."""
+        """The number of the controller's states."""
 
     @property
     def centre(self) -> Array:
@@ -36,14 +36,14 @@ class Gain(Protocol):
 
     @property
     def template(self) -> str:
-        """The name of its C template."""
+        """The name of the gain's C template."""
 
     @property
     def programs(self) -> dict[str, Program]:
         """The programs that its C template calls, by name."""
 
     def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
-        """K(rho) @ fed, and whether the certificate covers it.
+        """Return K(rho) @ fed, where `fed` is the state and then y, and whether the certificate covers this step.
 
         `before` and `now` are the varying parameters of the previous step and of this one.
         """
@@ -66,7 +66,7 @@ class Signals:
 
     @cached_property
     def inputs(self) -> list[str]:
-        """All that a step reads."""
+        """The names of all inputs that a step reads, in their order in the vector."""
         return [*self.sensors, *self.references, *self.varying, *self.unmeasured, *self.further]
 
     @cached_property
@@ -76,23 +76,23 @@ class Signals:
 
     @cached_property
     def at_commands(self) -> slice:
-        """Where the references and the varying parameters stand."""
+        """Where the references and the varying parameters stand in the vector."""
         return slice(len(self.sensors), self.at_references.stop + len(self.varying))
 
     @cached_property
     def at_filters(self) -> slice:
-        """Where the filters' states stand."""
+        """Where the filters' states stand in the vector."""
         return slice(len(self.inputs), len(self.inputs) + len(self.filters))
 
     @cached_property
     def at_controls(self) -> slice:
-        """Where the controls stand."""
+        """Where the controls stand in the vector."""
         return slice(self.at_filters.stop, self.at_filters.stop + len(self.controls))
 
 
 @dataclass(frozen=True)
 class Start:
-    """What the first step and a takeover need. The lists hold places among the filters."""
+    """The data for a bumpless first step or takeover. The lists hold indices among the filters."""
 
     # Whether the plant can rest at zero. It is then taken to start there.
     rests_at_zero: bool
@@ -181,7 +181,7 @@ class Deployment:
         return state.estimate[len(state.estimate) - len(self.loads) :]
 
     def outside(self, commands: Array, state: State) -> Array:
-        """w as far as it is known or estimated, and then the varying parameters."""
+        """Return w as far as it is known or estimated, and then the varying parameters."""
         w, nr, nw = np.zeros(len(state.steady_for)), len(self.signals.references), self.Dyw.shape[1]
         w[:nr], w[nw:], w[self.loads] = commands[:nr], commands[nr:], self.load_estimate(state)
         return w

@@ -16,7 +16,10 @@ from incrsyn.runtime.state import State, Status
 def feedback(
     deployment: Deployment, state: State, y: Array, commands: Array, given: Array, target: Array | None
 ) -> tuple[Status, Array, Array]:
-    """Update `state`, whose `controls` then hold u. Returns the status, rho, and u as it was before the limits.
+    """Compute the controls from the measurements y, with the scheduling, the observer and the limits.
+
+    It updates `state`, whose `controls` then hold u, and returns the status, rho, and u as it was before the
+    limits.
 
     `commands` are the references and then the varying parameters, and `given` the states that `sensing` yields.
     """
@@ -58,7 +61,7 @@ def feedback(
 
 
 def _from_steady_state(deployment: Deployment, state: State, y: Array, w: Array) -> tuple[Array, Array, Array]:
-    """Where the path starts, the deviation of y, and what the deviation of u is added to."""
+    """Compare with the steady state: return the path's start x*, the deviation of y, and u* as the base of u."""
     x_star, u_star = state.steady[: deployment.equations.order], state.steady[deployment.equations.order :]
     deviation = y - deployment.y_offset
     if deployment.is_incremental:
@@ -67,7 +70,10 @@ def _from_steady_state(deployment: Deployment, state: State, y: Array, w: Array)
 
 
 def _since_last_step(deployment: Deployment, state: State, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """As `_from_steady_state`. At the first step the loop is taken to have rested, at zero or with no error."""
+    """Compare with the previous step: return the path's start, the change of y, and the last u as the base of u.
+
+    At the first step the loop is taken to have rested, at zero or with no error.
+    """
     if state.takes_over:
         return x, 0 * y, state.controls
     if state.started:

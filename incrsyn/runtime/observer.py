@@ -12,7 +12,7 @@ from incrsyn.expressions.program import Program
 
 @dataclass(frozen=True)
 class Observer:
-    """An estimate holds `states`: some of the generalized plant's, and then the estimated disturbances."""
+    """The deployed observer. It estimates `states`: some of the generalized plant's, then constant disturbances."""
 
     states: list[str]
     # Those that follow from the sensors.
@@ -38,7 +38,10 @@ class Observer:
         return first
 
     def next_estimate(self, estimate: Array, y: Array, commands: Array, known: Array, u: Array) -> Array:
-        """Predict and correct. `commands` are the references and then the varying parameters."""
+        """Return the next estimate, by prediction and correction.
+
+        `commands` are the references and then the varying parameters.
+        """
         predicted = self.prediction(np.concatenate([estimate, known, commands, u]))
         return predicted[: len(estimate)] + self.gain @ (np.concatenate([y, known]) - predicted[len(estimate) :])
 

@@ -19,7 +19,9 @@ ROUNDINGS, ACCURATE = 64, 10_000
 
 @dataclass(frozen=True)
 class PathMean:
-    """Gauss quadrature, checked by the identity that the guarantee rests on: g(b) - g(a) = gradient(rho-bar) (b - a).
+    """The mean of psi along a segment, by Gauss quadrature that is checked against the guarantee's identity.
+
+    That identity is g(b) - g(a) = gradient(rho-bar) (b - a).
 
     The `potentials` g are parts of the plant's nonlinearity. Where the identity fails by more than rounding, and
     g's gradient holds one variable only, it is solved for that variable; this is the closed form, which is thus

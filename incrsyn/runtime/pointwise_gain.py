@@ -20,14 +20,17 @@ SHARES = (1.0, 0.9, 0.7, 0.4, 0.0)
 
 @dataclass(frozen=True)
 class Metric:
-    """base + direct X direct' + inverse inv(Y) inverse' is the identity, for X and Y of the storage's constant term."""
+    """The storage's weight on the rows or the columns of the closed loop M, as it varies with the parameters.
+
+    base + direct X direct' + inverse inv(Y) inverse' is the identity, for X and Y of the storage's constant term.
+    """
 
     base: Array
     direct: Array
     inverse: Array
 
     def factor(self, X_root: Array, Y_root: Array) -> Array:
-        """Its Cholesky factor, from those of X and Y."""
+        """Return the metric's Cholesky factor, from those of X and Y."""
         first, second = self.direct @ X_root, np.linalg.solve(Y_root, self.inverse.T)
         return np.linalg.cholesky(self.base + first @ first.T + second.T @ second)
 
@@ -61,11 +64,11 @@ class PointwiseGain:
 
     @property
     def programs(self) -> dict[str, Program]:
-        """The basis of a storage that depends on the parameters."""
+        """The programs that the C template calls: the storage's basis, if that depends on the parameters."""
         return {"basis": self.basis} if self.basis.expressions else {}
 
     def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
-        """[[A, B], [C, D]] @ fed, and whether the guarantee holds for this step.
+        """Return [[A, B], [C, D]] @ fed at this rho, and whether the guarantee holds for this step.
 
         `before` and `now` are the varying parameters of the previous step and of this one.
         """
@@ -79,7 +82,7 @@ class PointwiseGain:
         return np.full((len(self.out_of), *fed.shape[1:]), np.nan), False
 
     def _central(self, rho: Array, before: Array, now: Array, fed: Array) -> Array | None:
-        """None if one of the two norms is not below one."""
+        """Apply the central solution of Parrott's theorem to `fed`; None if one of the two norms is not below one."""
         i, j = self.fixed_rows, self.fixed_columns
         M, reading = self.loops[0] + blend(rho, self.loops[1:]), self.into @ fed
         try:

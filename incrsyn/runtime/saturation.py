@@ -15,7 +15,7 @@ ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Saturation:
-    """The limits, and what to do about a cut: the applied controls less the wanted ones."""
+    """The controls' limits, and the anti-windup gains for a cut: the applied controls less the wanted ones."""
 
     # Of each control: its limits, and its least and greatest change in a step.
     low: Array
@@ -53,7 +53,7 @@ class Saturation:
         return ROUNDING * np.nan_to_num(np.fmax(np.abs(self.low), np.abs(self.high)), posinf=0.0)
 
     def admits(self, controls: Array) -> bool:
-        """Whether these lie within the limits, up to rounding."""
+        """Whether these controls lie within the limits, up to rounding."""
         return bool(((controls >= self.low - self.room) & (controls <= self.high + self.room)).all())
 
     def confined(self, filters: Array) -> Array:

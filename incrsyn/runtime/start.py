@@ -31,7 +31,7 @@ def hold(deployment: Deployment, values: Array, actuators: Array) -> Status:
 
 
 def begin(deployment: Deployment, state: State, values: Array, target: Array | None) -> Status:
-    """Set the states to go on from, at the first step or at a takeover.
+    """Initialize the controller's states for a bumpless first step or takeover.
 
     A plant that can rest at zero is taken to start there. Any other starts from the steady state of its outputs.
     """

@@ -9,7 +9,7 @@ from incrsyn.base.arrays import Array
 
 
 class Status(enum.IntFlag):
-    """What a step has to report. The C export uses the same values."""
+    """The flags that a step reports. The C export uses the same values."""
 
     OK = 0
     # A scheduling state or the steady state is outside the region; the nearest point of its box was used.

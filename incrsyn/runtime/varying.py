@@ -29,7 +29,7 @@ class Varying:
 
     @cached_property
     def room(self) -> Array:
-        """The allowance for rounding."""
+        """The allowance for rounding in each parameter's range and rate."""
         return ROUNDING * np.maximum(-self.low, self.high)
 
     def is_inside(self, values: Array) -> bool:

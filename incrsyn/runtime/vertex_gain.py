@@ -49,11 +49,14 @@ class VertexGain:
 
     @property
     def programs(self) -> dict[str, Program]:
-        """None: a blend needs only matrices."""
+        """The programs that the C template calls: none, since a blend needs only matrices."""
         return {}
 
     def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
-        """[[A, B], [C, D]] @ fed, and whether the certificate covers it. The parameters act through rho alone."""
+        """Return the blended [[A, B], [C, D]] @ fed, and whether the certificate covers it.
+
+        The parameters act through rho alone.
+        """
         # A path mean leaves the set only if its segment leaves a region that is no box.
         reach = (self.weights.normals @ (rho - self.centre) / self.clearances).max(initial=0.0)
         is_inside = bool(reach <= 1 + OUTSIDE)

@@ -67,7 +67,10 @@ def _steady_signals(loop: Loop, trace: Trace) -> dict[str, Array]:
 
 
 def as_csv(columns: dict[str, Array]) -> Iterator[str]:
-    """The file in parts. Names are identifiers, so no cell needs quoting and none can read as a spreadsheet formula."""
+    """Yield a run's CSV file in parts.
+
+    Names are identifiers, so no cell needs quoting and none can read as a spreadsheet formula.
+    """
     yield ",".join(columns) + "\n"
     for start in range(0, len(columns["k"]), _ROWS_AT_ONCE):
         rows = zip(*(values[start : start + _ROWS_AT_ONCE].tolist() for values in columns.values()), strict=True)

@@ -18,7 +18,10 @@ _MOST_CALLS = 20_000
 
 
 class Flow:
-    """The step is cut where a delayed input arrives, and where a delayed output is read."""
+    """Integrates the plant's differential equation over one step.
+
+    The step is cut where a delayed input arrives, and where a delayed output is read.
+    """
 
     def __init__(self, plant: GeneralizedPlant, wiring: Wiring, names: list[str]) -> None:
         diagram, delays = plant.diagram, plant.diagram.delays

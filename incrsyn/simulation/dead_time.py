@@ -11,7 +11,10 @@ from incrsyn.plant.wiring import Wiring
 
 
 class TrueDelays:
-    """Each stretch ends in a state, which is set to what went in that many steps before. It serves one run."""
+    """The true dead times of one run, in place of the stretches that the design approximates.
+
+    Each stretch ends in a state, which is set to what went in that many steps before. It serves one run.
+    """
 
     def __init__(self, plant: GeneralizedPlant, wiring: Wiring, names: list[str]) -> None:
         stretches = plant.diagram.delays.approximated

@@ -107,7 +107,7 @@ def _at_rest(realized: Realized, side: PlantSide, values: Array, rest: dict[str,
 
 
 def _balanced(deployment: Deployment, state: State, inputs: Array, target: Array | None) -> State:
-    """The state with the gain's states and the integrators moved so that the controls stay where they are."""
+    """Move the gain's states and the integrators so that the controls stay where they are, and return that state."""
     saturation = deployment.saturation
     weights = np.flatnonzero(saturation.to_filters.any(axis=1))
 

@@ -24,7 +24,7 @@ _REMEDIES = "Use `--realization velocity`, ramp the set-point with `rate_limits`
 
 
 def feedforward_note(controller: Controller, run: Run, spec: Spec | None, continuous: bool) -> str | None:
-    """Whether the feedforward spoils a step is found by running the same gains without it."""
+    """Return a note if the feedforward spoils a step, as found by running the same gains without it."""
     overshoot, has_left = run.metrics["overshoot"], run.left_region is not None or run.diverged is not None
     is_spoilt = overshoot is not None and (overshoot > NOTABLE or has_left)
     if controller.design != "incremental" or controller.realization != "trajectory" or not is_spoilt:
@@ -45,7 +45,7 @@ def feedforward_note(controller: Controller, run: Run, spec: Spec | None, contin
 
 
 def exit_remedy(controller: Controller, run: Run, spec: Spec, continuous: bool = False) -> str:
-    """What to change after a run that left the region or diverged, by its cause. `spec` holds its scenario."""
+    """Say what to change after a run that left the region or diverged, by its cause. `spec` holds its scenario."""
     realized, scenario = realized_of(controller), spec.scenarios[run.scenario]
     step = min(each for each in (run.left_region, run.diverged, len(run.status) - 1) if each is not None)
     if run.status[step] & Status.VARYING and run.left_region is not None:
@@ -58,7 +58,10 @@ def exit_remedy(controller: Controller, run: Run, spec: Spec, continuous: bool =
         return remedy
 
     def moves(name: str, until: int | None = step) -> bool:
-        """A load that is constant from the first step on is a step too, unless the run starts steady under it."""
+        """Whether this input changes up to step `until`.
+
+        A load that is constant from the first step on is a step too, unless the run starts steady under it.
+        """
         path = run.columns.get(name, np.zeros(1))[: until and until + 1]
         return bool(np.ptp(path) or (name in channels.disturbances and path[0] and not scenario.starts_steady))
 

@@ -23,7 +23,7 @@ DIVERGED = 1e7
 
 @dataclass(frozen=True)
 class Trace:
-    """What a run leaves, one row a step. A run that blows up ends early."""
+    """The record of a run, one row a step. A run that blows up ends early."""
 
     # The plant side's vectors, with the references as the controller ramped them.
     values: Array

@@ -54,7 +54,7 @@ def _is_inexact(loop: Loop) -> bool:
 
 
 def of_the_wiring(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Iterator[str]:
-    """What the controller was given or not given, and what saturated."""
+    """Yield notes on what the controller was given or not given, and on what saturated."""
     deployment, side, steps = loop.deployment, loop.side, len(trace.values)
     if unmeasured := [name for name in deployment.signals.unmeasured if name not in loop.realized.measured_states]:
         remedy = "; `observer: {}` in the spec would estimate them" * deployment.is_incremental
@@ -79,7 +79,7 @@ def of_the_wiring(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Iterat
 
 
 def of_the_status(loop: Loop, trace: Trace) -> Iterator[str]:
-    """What the steps reported, and what could not be planned."""
+    """Yield notes on the flags that the steps reported, and on a steady state that could not be planned."""
     if loop.refusal:
         yield f"there is no steady state to compare with: {loop.refusal}"
     if (trace.status & Status.NO_STEADY_STATE).any():
@@ -95,7 +95,7 @@ def of_the_status(loop: Loop, trace: Trace) -> Iterator[str]:
 
 
 def of_the_responses(loop: Loop, run: Judged) -> Iterator[str]:
-    """A step that starts the wrong way, and one that is cut short by the next."""
+    """Yield notes on a step response that starts the wrong way, and on one that is cut short by the next."""
     if (share := _wrong_way(loop, run)) > _WRONG_WAY:
         yield f"a set-point step is first answered the wrong way, by {share:.0%} of its size{_wrong_way_remedy(loop)}"
     period, unit = float(loop.side.plant.sample_time), loop.realized.design.spec.shown_time_unit
@@ -110,7 +110,10 @@ def of_the_responses(loop: Loop, run: Judged) -> Iterator[str]:
 
 
 def _wrong_way(loop: Loop, run: Judged) -> float:
-    """Only for a lone step in a loop that had settled, since a load, noise or another loop can do the same."""
+    """Return the largest inverse response to a set-point step, as a share of the step.
+
+    Only for a lone step in a loop that had settled, since a load, noise or another loop can do the same.
+    """
     worst, inputs = 0.0, loop.inputs.values
     from_rest = loop.deployment.start.rests_at_zero and not loop.first_values[loop.side.at_states].any()
     for name, responses in run.responses.items() if not loop.scenario.noise else ():
@@ -127,7 +130,10 @@ def _wrong_way(loop: Loop, run: Judged) -> float:
 
 
 def _wrong_way_remedy(loop: Loop) -> str:
-    """A controller that sees only the error takes a step for the plant's own motion, and brakes against that."""
+    """Return the remedy for an inverse response as a clause; empty if none applies.
+
+    A controller that sees only the error takes a step for the plant's own motion, and brakes against that.
+    """
     channels = loop.realized.plant.written.channels
     unseen = ", ".join(name for name in channels.references if name not in channels.measurements)
     if not (unseen and loop.deployment.is_velocity):
@@ -136,7 +142,7 @@ def _wrong_way_remedy(loop: Loop) -> str:
 
 
 def unreachable(loop: Loop, trace: Trace) -> str:
-    """In words, the last set-point that the limits could not reach. Empty if there was none."""
+    """Describe the last set-point that the limits could not reach. The text is empty if there was none."""
     saturation, equations = loop.deployment.saturation, loop.deployment.equations
     names = loop.realized.plant.written.channels.controls
     for k in np.flatnonzero(trace.status & Status.UNREACHABLE)[-1:]:
@@ -166,7 +172,7 @@ def unreachable(loop: Loop, trace: Trace) -> str:
 
 
 def not_settled(loop: Loop, trace: Trace, run: Judged, left: Leftover, assumptions: Assumptions) -> str:
-    """That the run did not settle, with the remedy for its likely cause."""
+    """Return the note that the run did not settle, with the remedy for its likely cause."""
     saturated = (trace.status & Status.SATURATED) != 0
     _, spoiling = spoilt_by(loop, run, assumptions)
     if trace.status[-1] & Status.UNREACHABLE:

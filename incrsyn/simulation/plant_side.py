@@ -27,7 +27,7 @@ from incrsyn.spec.model import Scenario, upstream
 
 
 class PlantSide:
-    """Reads the sensors, and advances the plant under the controller's outputs.
+    """The plant's side of a simulated loop: it reads the sensors, and advances under the controller's outputs.
 
     Its programs take one vector: its own states; w, the varying parameters and the noise; and from the controller its
     filters' states, controls and outputs. A plant input is the controller's output plus what the disturbances add to
@@ -71,7 +71,7 @@ class PlantSide:
         self._clip_arguments = Program([split.wiring.wired(part) for clip in self._clips for part in clip.args], names)
 
     def program_of(self, signals: Sequence[str]) -> Program:
-        """The true values of these signals."""
+        """Compile the true values of these signals, as a program of the plant side's vector."""
         return Program([self._wiring.signals[name] for name in signals], self.names)
 
     def final_errors(self) -> Program:
@@ -94,7 +94,7 @@ class PlantSide:
         return following
 
     def active_clips(self, values: Array) -> dict[str, int]:
-        """In how many steps each clip was active, given a run's vectors as rows."""
+        """Count the steps in which each clip was active, given a run's vectors as rows."""
         x, low, high = self._clip_arguments.rows(values).reshape(len(values), len(self._clips), 3).T
         counts = ((x < low) | (x > high)).sum(axis=1).tolist()
         terms = self.plant.diagram.terms
@@ -172,7 +172,7 @@ class _Split:
         ]
 
     def true(self, expression: Expr) -> Expr:
-        """With the true states of the controller's filters as its copies plus their offsets."""
+        """Replace each state of the controller's filters by its true value: the controller's copy plus its offset."""
         return substitute(expression, self._true)
 
     def _unfiltered_loads(self, drifts: dict[str, Expr]) -> dict[Expr, Expr]:

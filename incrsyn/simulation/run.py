@@ -66,7 +66,10 @@ def scenario_of(spec: Spec, name: str) -> Scenario:
 
 
 def steady_state(controller: Controller, scenario: str, *, spec: Spec | None = None) -> Array:
-    """A target for each step of a scenario, to pass to `Controller.step`. `spec` supplies other scenarios."""
+    """Compute the steady-state trajectory of a scenario: a target for each step, to pass to `Controller.step`.
+
+    `spec` supplies other scenarios.
+    """
     realized, source = realized_of(controller), spec or controller.spec
     loads = realized.design.estimated_disturbances
     return SteadyState(realized.plant, realized.equations, source, scenario_of(source, scenario), loads).targets
@@ -85,7 +88,7 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
 
 
 def _check_memory(scenario: Scenario, signals: int) -> None:
-    """Refuses at once what would fail after minutes. The memory is only asked for, and never touched."""
+    """Refuse at once a run that would fail for memory after minutes. The memory is asked for, and never touched."""
     size = scenario.steps * signals * _BYTES_A_VALUE
     try:
         np.empty(size, dtype=np.uint8)

@@ -20,7 +20,7 @@ _TRACE = 1e-6
 
 @dataclass(frozen=True)
 class Response:
-    """One error from a step or a load on, until it has settled and the next one comes."""
+    """One error's response to a step or a load, until it has settled and the next one comes."""
 
     first: int
     end: int
@@ -95,7 +95,7 @@ def _response(error: Array, events: Events, event: int, jump: float, end: int) -
 
 
 def _is_negligible(response: Response, error: Array, earlier: list[Response], scale: float) -> bool:
-    """Rounding; the tail of an earlier response; or another loop's step that stays inside this one's band."""
+    """Whether a response is only rounding, the tail of an earlier one, or coupling that stays inside the band."""
     if abs(response.size) <= _TRACE * scale:
         return True
     if response.cause in ("step", "start"):
