@@ -64,7 +64,7 @@ class VertexLaw:
 
     @property
     def estimates(self) -> Array | None:
-        """None: a vertex controller's states are no estimate of the plant's."""
+        """The map from x - x* to the controller's state: None, as a vertex controller's state is no such estimate."""
         return None
 
     def corners(self, centre: Array) -> Array:

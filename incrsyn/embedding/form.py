@@ -161,7 +161,10 @@ def _bare(entry: Expr) -> Expr:
 
 
 def _ridge_slopes(functions: list[Expr], variables: list[Expr]) -> list[Expr]:
-    """One slope for each direction, if every term is a function of one linear combination, as a neuron is."""
+    """Return one slope for each direction if every term is a ridge function, as a neuron is; otherwise none.
+
+    A ridge function depends on one linear combination of the variables.
+    """
     slopes: list[Expr] = []
     for function in functions:
         along: dict[tuple[Rational, ...], list[Expr]] = {}

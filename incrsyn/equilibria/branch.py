@@ -118,7 +118,7 @@ def _grid(low: Array, high: Array, divisions: Array) -> tuple[Array, Array]:
 
 
 class _Follower:
-    """One solution as a function of the parameters. Unknowns that the equations leave free keep their first value."""
+    """Follows one solution as the parameters change. Unknowns that the equations leave free keep their first value."""
 
     def __init__(
         self,

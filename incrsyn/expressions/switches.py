@@ -141,7 +141,7 @@ def constant_ratio(first: Expr, second: Expr) -> Rational | None:
 
 @lru_cache(maxsize=1 << 12)
 def common_argument(argument: Expr) -> tuple[Expr, bool]:
-    """One form for all multiples of a jump's argument, and whether its sign is the opposite.
+    """Return one form for all multiples of a jump's argument, and whether its sign is the opposite.
 
     Pieces that meet rely on their jumps switching together, but x - 0.3 and 3*x - 0.9 round to zero at different x.
     Its weights are whole numbers where they can be, so that step(0.1*k - 0.3) switches at k = 3 exactly.

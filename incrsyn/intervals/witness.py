@@ -79,7 +79,7 @@ def has_pole(function: Expr, argument: Expr, region: Region) -> bool:
 
 
 def signs_seen(expression: Expr, region: Region) -> set[float]:
-    """Those of -1, 0 and 1 that the expression's sign takes at sampled points."""
+    """Return the signs, among -1, 0 and 1, that the expression takes at sampled points."""
     _, value, points = _programs(expression, expression, region)
     return set(np.sign(value.rows(points)[:, 0]).tolist()) & {-1.0, 0.0, 1.0}
 

@@ -60,7 +60,10 @@ def next_states(diagram: Diagram, sampling: Sampling, saturating: bool = False) 
         rates = _with_implicit_states(diagram, sampling, slopes, rates)
 
     def states_after(share: Rational) -> dict[Expr, Expr]:
-        """Each arrival of a delayed input changes the rates for what is left of the time."""
+        """Return the states after this share of a step.
+
+        Each arrival of a delayed input changes the rates for what is left of the time.
+        """
         moves, before = [[Symbol(name)] for name in names], [Rational(0)] * len(names)
         for start in sorted({Rational(0), *(each.at for each in delays.arrivals.values() if each.at < share)}):
             now = [arrived(rate, delays, start) for rate in rates]

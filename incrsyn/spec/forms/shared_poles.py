@@ -164,7 +164,7 @@ class _Network:
 
     @cached_property
     def _written_out(self) -> dict[str, Expr]:
-        """Each signal and plant output, through those before it that stand in its sum."""
+        """The value of each signal and plant output, with the signals that it sums replaced by their own values."""
         diagram, values = self.diagram, dict[str, Expr]()
         equations = diagram.outputs | diagram.signals
         for name in (name for name in diagram.evaluation_order() if name in equations):
