@@ -90,7 +90,10 @@ def synthesize(
 
 @dataclass(frozen=True)
 class Analysis:
-    """`gamma` is a proven bound, and `frozen_gain` the largest gain found at a frozen point; or None."""
+    """The result of `analyze`: the proven bound `gamma`, and the largest gain that was found at a frozen point.
+
+    Both are None for passivity and (Q, S, R).
+    """
 
     objective: str
     gamma: float | None

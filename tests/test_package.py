@@ -58,6 +58,14 @@ def test_proofs_call_no_solver_and_the_cross_check_uses_no_proof():
     assert not [name for name in imports_of("crosscheck") if name.startswith(("incrsyn.proof", "incrsyn.intervals"))]
 
 
+def test_numerical_code_never_gets_the_spec():
+    for package in ("intervals", "equilibria", "runtime", "lmi", "proof", "synthesis"):
+        for path in (ROOT / "incrsyn" / package).glob("*.py"):
+            nodes = list(ast.walk(ast.parse(path.read_text())))
+            assert "Spec" not in {node.id for node in nodes if isinstance(node, ast.Name)}, path
+            assert "spec" not in {node.attr for node in nodes if isinstance(node, ast.Attribute)}, path
+
+
 def test_each_package_says_its_job():
     assert all(ast.get_docstring(ast.parse(path.read_text())) for path in (ROOT / "incrsyn").glob("*/__init__.py"))
 

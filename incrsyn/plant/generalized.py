@@ -241,14 +241,14 @@ def _finished(
 ) -> GeneralizedPlant:
     """Give the plant its final region and rule of sampling. No rule moves the equilibria, and so the region."""
     plant = _proven_regular(spec, _around_steady_states(spec, plant, follows_branch))
-    sampling = sampling or _fitting_sampling(spec, plant)
+    sampling = sampling or _fitting_sampling(plant)
     if sampling == plant.sampling:
         return plant
     other = sampled(sampling)
     return replace(other, region=replace(plant.region, box=other.region.box | plant.region.box), branch=plant.branch)
 
 
-def _fitting_sampling(spec: Spec, plant: GeneralizedPlant) -> Sampling:
+def _fitting_sampling(plant: GeneralizedPlant) -> Sampling:
     """The hold about the middle of all ranges, whichever key gives them, or about a point that fits far better."""
     diagram, written = plant.diagram, plant.sampling
     if diagram.discretization != "zoh" or is_sampled_exactly(diagram):

@@ -76,7 +76,7 @@ def _cut_down(current: Candidate, floor: Iterate, goal: float, solver: Solver) -
     for _ in range(ROUNDS):
         if current.reaches(goal) or idle_rounds == _patience(current.model):
             break
-        model = _without_binding_corners(current, most, solver)
+        model = _without_binding_corners(current, most)
         if model is current.model:
             break
         current = Candidate(model, search.minimize_on(model.polytope.vertices, current.optimum or floor, solver))
@@ -91,7 +91,7 @@ def _patience(model: LpvModel) -> int:
     return 3 if len(model.form.psi) < TURNED_FROM else 1
 
 
-def _without_binding_corners(current: Candidate, most_vertices: int, solver: Solver) -> LpvModel:
+def _without_binding_corners(current: Candidate, most_vertices: int) -> LpvModel:
     """Cut off the corners that limit gamma. Without a solution nothing says which they are, so all are tried."""
     model, corners = current.model, current.model.polytope.vertices
     for corner in corners if current.optimum is None else corners[list(current.optimum.binding)]:

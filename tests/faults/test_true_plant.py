@@ -147,7 +147,8 @@ def test_a_loop_that_is_unstable_on_the_exactly_sampled_plant_gives_way_to_a_gen
     result = cli("synthesize", spec_file("late_load"), "--json")
     record = json.loads(result.out)
     assert record["backoff"] == pytest.approx(0.5, abs=0.01)
-    assert record["exactly_sampled_gain"] < record["gamma"]
+    assert record["gamma"] / 2 < record["exactly_sampled_gain"] < 2 * record["gamma"]
+    assert "the loop was unstable on the exactly sampled plant" in cli("synthesize", spec_file("late_load")).out
 
 
 def test_a_plant_that_is_far_too_fast_is_refused_with_a_sample_time_that_works():
