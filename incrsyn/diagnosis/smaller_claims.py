@@ -43,7 +43,7 @@ def _seems_feasible(task: Task, vertices: Array, solver: Solver) -> bool:
         return False
 
 
-def smaller_regions(task: Task, solver: Solver, wanted: Array) -> Iterator[Bounds]:
+def smaller_regions(task: Task, solver: Solver, wanted: tuple[Array, Array]) -> Iterator[Bounds]:
     """Propose narrower ranges of the scheduling states, on which sampled states show a solution.
 
     All ranges shrink toward an anchor, and then each that can gets its own range back. The first anchor is the box
@@ -68,8 +68,7 @@ def smaller_regions(task: Task, solver: Solver, wanted: Array) -> Iterator[Bound
     # Most plants are run around zero if their region holds it; else the middle is the best guess, or one of the halves.
     zero = np.where((low <= 0) & (high >= 0), 0.0, middle)
     anchors = [zero, middle, (middle + high) / 2, (middle + low) / 2] if names else []
-    if wanted.size:
-        anchors.insert(0, np.clip([wanted.min(axis=0), wanted.max(axis=0)], low, high))
+    anchors[:0] = [np.clip([each.min(axis=0), each.max(axis=0)], low, high) for each in wanted if each.size]
     ones = np.ones(len(names))
     anchor = next((each for each in anchors if fits(each, ones / 2**_HALVINGS)), None)
     if anchor is None:

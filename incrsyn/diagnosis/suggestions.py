@@ -57,7 +57,7 @@ def _with_suggestion(
     spec: Spec,
     solve: Callable[[Spec], object],
     solver: Solver,
-    wanted: Array,
+    wanted: tuple[Array, Array],
 ) -> InfeasibleError:
     """Return the refusal as an error whose remedy is a change to the spec that succeeds, if one is found.
 
@@ -132,7 +132,7 @@ def _finer_samplings(task: Task, spec: Spec, is_coarse: bool) -> Iterator[_Chang
         )
 
 
-def _narrower_claims(task: Task, spec: Spec, solver: Solver, wanted: Array) -> Iterator[_Change]:
+def _narrower_claims(task: Task, spec: Spec, solver: Solver, wanted: tuple[Array, Array]) -> Iterator[_Change]:
     """Propose changes to the spec that claim less: bounds on the parameters' rates, and then smaller regions."""
     deadline.stage("looking for a rate that has a solution")
     for steps in slower_steps(task, solver):
@@ -156,7 +156,7 @@ def _narrower_claims(task: Task, spec: Spec, solver: Solver, wanted: Array) -> I
         }
         listed = ", ".join(f"{name}: [{low:.10g}, {high:.10g}]" for name, (low, high) in narrowed.items())
         document = spec.document | {"plant": spec.document["plant"] | {"region": region}}
-        keeps = Region(narrowed).contains(task.model.form.scheduling_states, wanted).all()
+        keeps = Region(narrowed).contains(task.model.form.scheduling_states, wanted[0]).all()
         more = (
             ""
             if keeps

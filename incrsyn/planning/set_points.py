@@ -47,8 +47,8 @@ def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Arr
     return np.array(rows).reshape(len(found), len(unknowns))[:, [unknowns.index(name) for name in names]]
 
 
-def needed_states(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Array:
-    """What a region must hold of these states, one a row: where the scenarios rest, and where they start."""
+def needed_states(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> tuple[Array, Array]:
+    """Find what a region should hold of these states, one a row: the set-points with the starts, and without them."""
     resting = set_points(plant, spec, names)
     usual = resting[0] if len(resting) else np.clip(0, *plant.region.ends(names))
     # A state that `initial` leaves out starts at zero, if the region lets it.
@@ -58,7 +58,7 @@ def needed_states(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> 
         for scenario in spec.scenarios.values()
         if not scenario.starts_steady
     ]
-    return np.vstack([resting, np.reshape(starts, (len(starts), len(names)))])
+    return np.vstack([resting, np.reshape(starts, (len(starts), len(names)))]), resting
 
 
 def _resting_inputs(plant: GeneralizedPlant, spec: Spec) -> list[Array]:

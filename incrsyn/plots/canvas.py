@@ -77,11 +77,11 @@ def _plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def thinned(times: Array, values: Array) -> tuple[Array, Array]:
+def thinned(times: Array, values: Array, count: int = _STRETCHES) -> tuple[Array, Array]:
     """Thin a long curve to the least and the greatest point of each stretch, which draw the same picture."""
-    if len(values) <= 4 * _STRETCHES:
+    if len(values) <= 4 * count:
         return times, values
-    length = len(values) // _STRETCHES
+    length = len(values) // count
     starts = np.arange(0, len(values) - length + 1, length)
     stretches = values[: len(starts) * length].reshape(-1, length)
     ends = np.r_[0, len(starts) * length - 1 : len(values)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from incrsyn.base.arrays import Array
 from incrsyn.design import Design
-from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, panels, png, time_label
+from incrsyn.plots.canvas import COLOURS, GUIDE, default_style, label, legend, panels, png, thinned, time_label
 from incrsyn.plots.runs import shown_outputs
 from incrsyn.simulation.columns import column_names
 from incrsyn.simulation.run import Run
@@ -24,13 +24,10 @@ def traces_of(design: Design, run: Run) -> Traces:
     """Thin a run's outputs and controls for plotting. Each stretch keeps its extremes, so ringing still shows."""
     plant = design.plant
     names = [*shown_outputs(plant)[:_MOST_PANELS], *plant.written.channels.controls[:_MOST_PANELS]]
-    time, traces = run.columns["t"], {}
-    for name in names:
-        values = run.columns[column_names(name, plant)[0]]
-        stretches = np.array_split(np.arange(len(values)), min(_STRETCHES, len(values)))
-        kept = np.unique([steps[[values[steps].argmin(), values[steps].argmax()]] for steps in stretches])
-        traces[name] = np.array([time[kept], values[kept]])
-    return traces
+    return {
+        name: np.array(thinned(run.columns["t"], run.columns[column_names(name, plant)[0]], _STRETCHES))
+        for name in names
+    }
 
 
 @default_style()

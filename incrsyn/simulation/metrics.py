@@ -64,7 +64,6 @@ def signal_metrics(run: Judged, loop: Loop, columns: dict[str, Array]) -> dict[s
     plant = loop.side.plant
     period, found = float(plant.sample_time), {}
     for name, logged in errors_of(columns, plant).items():
-        size = np.abs(logged)
         steps: list[dict[str, Any]] = [
             {
                 "time": each.first * period,
@@ -76,13 +75,7 @@ def signal_metrics(run: Judged, loop: Loop, columns: dict[str, Array]) -> dict[s
             }
             for each in run.responses[name]
         ]
-        found[name] = {
-            "final_error": _finite(size[-max(len(size) // 20, 1) :].max()),
-            "rms_error": _finite(np.sqrt(np.mean(size**2))),
-            "peak_error": _finite(size.max()),
-            **_worst_of(steps),
-            "steps": steps,
-        }
+        found[name] = _error_sizes(np.abs(logged)) | _worst_of(steps) | {"steps": steps}
     return found
 
 
@@ -90,18 +83,15 @@ def run_metrics(signals: dict[str, dict[str, Any]], loop: Loop, columns: dict[st
     """The figures of the largest error at each step, and the worst settling time and overshoot of all responses."""
     plant = loop.side.plant
     size = np.abs(list(errors_of(columns, plant).values())).max(axis=0)
-    controls = [
-        columns[column_names(name, plant)[0]]
-        for name in plant.written.channels.controls
-        if column_names(name, plant)[0] in columns
-    ]
-    figures = {
-        "final_error": _finite(size[-max(len(size) // 20, 1) :].max()),
-        "rms_error": _finite(np.sqrt(np.mean(size**2))),
-        "peak_error": _finite(size.max()),
-        "peak_control": _finite(np.abs(controls).max()),
-    } | _worst_of(list(signals.values()))
+    names = (column_names(name, plant)[0] for name in plant.written.channels.controls)
+    peak_control = _finite(np.abs([columns[name] for name in names if name in columns]).max())
+    figures = _error_sizes(size) | {"peak_control": peak_control} | _worst_of(list(signals.values()))
     return {name: figures[name] for name in METRICS}
+
+
+def _error_sizes(size: Array) -> dict[str, Any]:
+    final, rms = size[-max(len(size) // 20, 1) :].max(), np.sqrt(np.mean(size**2))
+    return {"final_error": _finite(final), "rms_error": _finite(rms), "peak_error": _finite(size.max())}
 
 
 def _worst_of(parts: list[dict[str, Any]]) -> dict[str, float | None]:

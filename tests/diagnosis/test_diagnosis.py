@@ -119,11 +119,12 @@ def cubic(low):
 
 
 @pytest.mark.long
-def test_a_suggested_region_keeps_the_start_and_the_set_points_of_the_scenarios():
+def test_a_suggested_region_keeps_the_set_points_of_the_scenarios():
     with pytest.raises(InfeasibleError) as caught:
         incrsyn.synthesize(cubic(low=-0.5))
     low, high = caught.value.suggested_region["v"]
-    assert -0.5 < low < 0 < 3.4 < high
+    assert 1 < low < 2.5 < 3.4 < high
+    assert "It leaves out a start" in str(caught.value)
 
 
 def test_a_disturbed_input_with_no_range_gets_that_of_a_unit_disturbance():
