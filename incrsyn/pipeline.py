@@ -57,27 +57,11 @@ def synthesize(
     chosen_method, solver = method or spec.settings.method, chosen_solver(spec, solver, time_limit)
     _check_choices(design, chosen_method)
 
-    def designed(spec: Spec, attempt: Attempt) -> tuple[Controller, Task, Outcome]:
-        # 1. Sample and wire the plant, and embed its Jacobian in an LPV model.
-        plant_of = partial(plant_for_synthesis, sampling=attempt.sampling)
-        spec, task = _embedded(spec, plant_of, design, max(spec.settings.backoff, attempt.gentler_by or 0))
-
-        # 2. Solve the LMIs, and prove the result on the whole region.
-        found = solve(task, chosen_method, solver)
-        optimum = found.optimum.gamma if task.objective.has_gain else None
-        origin = {"method": found.method, "solver": found.solver, "optimum": optimum}
-        proven = Design(spec, design, task.model.form, found.law, None, origin)
-
-        # 3. Among the controllers with this gamma, prefer one that amplifies less noise.
-        controller = Controller((gentler if attempt.gentler_by else with_less_noise_gain)(proven, task, found))
-
-        # 4. Close its frozen loops on the exactly sampled plant.
-        _check_true_loops(controller, task)
-        return controller, task, found
-
     with deadline.limited(time_limit, progress), located(spec):
-        # A failure is tried again on a closer model or with a gentler controller. A refusal gets a tested remedy.
-        controller, task, found = with_advice(partial(with_retries, designed), spec, solver)
+        # 1 to 4, below, may run many times: a failure is tried again on a closer model or with a gentler controller,
+        # and a refusal gets a remedy that has been tried.
+        attempt = partial(_attempt_design, design, chosen_method, solver)
+        controller, task, found = with_advice(partial(with_retries, attempt), spec, solver)
         _note_frozen_gamma(design_of(controller), task, Solver(found.solver))
 
         # 5. Design the observer, if the spec asks for one.
@@ -86,6 +70,28 @@ def synthesize(
         # 6. Hold the result against plain evaluation of the equations.
         check_design(design_of(controller))
     return controller
+
+
+def _attempt_design(
+    kind: str, method: str, solver: str | None, spec: Spec, attempt: Attempt
+) -> tuple[Controller, Task, Outcome]:
+    """Steps 1 to 4 of `synthesize`."""
+    # 1. Sample and wire the plant, and embed its Jacobian in an LPV model.
+    plant_of = partial(plant_for_synthesis, sampling=attempt.sampling)
+    spec, task = _embedded(spec, plant_of, kind, max(spec.settings.backoff, attempt.gentler_by or 0))
+
+    # 2. Solve the LMIs, and prove the result on the whole region.
+    found = solve(task, method, solver)
+    optimum = found.optimum.gamma if task.objective.has_gain else None
+    origin = {"method": found.method, "solver": found.solver, "optimum": optimum}
+    proven = Design(spec, kind, task.model.form, found.law, None, origin)
+
+    # 3. Among the controllers with this gamma, prefer one that amplifies less noise.
+    controller = Controller((gentler if attempt.gentler_by else with_less_noise_gain)(proven, task, found))
+
+    # 4. Close its frozen loops on the exactly sampled plant.
+    _check_true_loops(controller, task)
+    return controller, task, found
 
 
 @dataclass(frozen=True)

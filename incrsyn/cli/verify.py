@@ -69,6 +69,9 @@ def _words(start: SafeStart | None) -> str:
     if math.inf in start.offsets.values():
         return f"anywhere, since the region is unbounded; {covered}"
     if not any(start.offsets.values()):
-        return "none is proven; its steady state jumps too far or is at the region's edge, or a parameter strays"
+        return (
+            "none is proven, which does not affect gamma. Either the set-point jumps too far, the steady state is at"
+            " the region's edge, or a varying parameter breaks its range or rate"
+        )
     offsets = " or ".join(f"{name} within {offset:g}" for name, offset in start.offsets.items())
     return f"{offsets} of x*; {covered}"

@@ -46,8 +46,8 @@ def _seems_feasible(task: Task, vertices: Array, solver: Solver) -> bool:
 def smaller_regions(task: Task, solver: Solver, wanted: tuple[Array, Array]) -> Iterator[Bounds]:
     """Propose narrower ranges of the scheduling states, on which sampled states show a solution.
 
-    All ranges shrink toward an anchor, and then each that can gets its own range back. The first anchor is the box
-    around the `wanted` states, and the others are points.
+    All ranges shrink toward an anchor, and then each that can gets its own range back. The first anchors are the
+    boxes around each set of `wanted` states, and the others are points.
     """
     form = task.model.form
     region, names = form.plant.region, form.scheduling_states

@@ -63,7 +63,7 @@ def _with_suggestion(
 
     `solve` raises unless a spec has a solution. If the time runs out on the way, the refusal stands as it is.
 
-    `wanted` are values of the scheduling states, one a row, that a smaller region should keep.
+    `wanted` are values of the scheduling states, one a row, that a smaller region should keep: all, and at least.
     """
     (finding,), task = refusal.findings, refusal.task
     is_coarse, mismatch = isinstance(refusal, CoarseSampling), task.model.form.plant.mismatch

@@ -75,11 +75,11 @@ class Objective:
 
     @property
     def is_one_inequality(self) -> bool:
-        """Whether the objective is a single dissipation inequality, as all but `h2` and `linf` are.
+        """Whether the objective is a single dissipation inequality, as `l2` and the supplies are.
 
         Only then can the whole controller be eliminated, and be found again at each point.
         """
-        return self.kind not in ("h2", "linf")
+        return self.kind == "l2" or self.qsr is not None
 
     @property
     def has_multipliers(self) -> bool:

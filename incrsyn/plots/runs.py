@@ -92,6 +92,8 @@ def _against_star(axes: Axes, runs: Runs, name: str, star_label: str, held: bool
             color=GUIDE,
             linewidth=1,
             label=literal(star_label),
+            # With a noisy estimate this line jitters, and it must not hide a control.
+            zorder=1.5 if held else None,
             drawstyle=style,
         )
     if len(runs) > 1 and runs[1][1].diverged and not lead.diverged and own in lead.columns:

@@ -64,7 +64,7 @@ class BoxProof:
         self.features: list[Feature] = sorted(every - {CONSTANT})
         functions: list[Expr] = [psi[i] * before[j] * after[k] for i, j, k in self.features]
         self.schedule, self.chart = schedule, schedule.region.chart(functions)
-        self.interpolation, self.limits = Interpolation(self.chart), Limits(self.chart)
+        self.interpolation, self.against_slabs = Interpolation(self.chart), Limits(self.chart)
         self._values = Program(functions, schedule.names)
         self._originals = Program(list(self.chart.originals.values()), self.chart.names)
         self._points = schedule.region.sample(schedule.names, _SAMPLES)
@@ -97,7 +97,9 @@ class BoxProof:
         at_once = int(np.clip(_POINTS // np.prod(2 + self.interpolation.curved[: low.shape[1]]), 4, 2000))
         while len(low):
             deadline.stage(f"proving the region: {boxes:,} boxes done, {len(low):,} to do")
-            taken = ~self.limits(low[:at_once], high[:at_once])[0]
+            # A box that lies wholly outside the region needs no proof.
+            is_outside, _ = self.against_slabs(low[:at_once], high[:at_once])
+            taken = ~is_outside
             batch, (low, high) = (low[:at_once][taken], high[:at_once][taken]), (low[at_once:], high[at_once:])
             proven, scores, spent = self._test(pencils, *batch, margin)
             boxes, effort = boxes + int(proven.sum()), effort - spent
@@ -118,7 +120,7 @@ class BoxProof:
         """Test a batch of boxes. Return which are proven, a score for splitting each axis, and the effort spent."""
         interpolation, own = self.interpolation, low.shape[1]
         # A side is never left uncut for ever, as one across a limit of the region might be.
-        shares, crossed = interpolation.shares(low, high), ~self.limits(low, high)[1]
+        shares, crossed = interpolation.shares(low, high), ~self.against_slabs(low, high)[1]
         proven, scores = np.zeros(len(low), dtype=bool), shares * np.where(crossed, 0.1, 1e-9)[:, None]
         low, high = interpolation.with_signs(low, high)
         patterns, members = np.unique(interpolation.spanning(low, high), axis=0, return_inverse=True)
@@ -134,7 +136,7 @@ class BoxProof:
             for pencil in pencils:
                 fails = ~pencil.holds(patch, margin)
                 proven[rows] &= ~fails.any(axis=1)
-                scores[rows] += _promise(patch, fails, pencil.norms)
+                scores[rows] += _split_scores(patch, fails, pencil.norms)
             entries = sum(pencil.size**2 for pencil in pencils) + 10 * len(self.features)
             effort += _PER_OPERATION * (interpolation.cost + 300) * (1 + len(rows) / 300)
             effort += _PER_ENTRY * entries * patch.points[..., 0].size
@@ -157,7 +159,7 @@ class BoxProof:
         points = np.unique(
             np.vstack([middle[: _SUSPECTS // 4], np.where(np.isfinite(corners), corners, middle[rows])]), axis=0
         )
-        points = self._originals.rows(points[~self.limits(points, points)[0]])
+        points = self._originals.rows(points[~self.against_slabs(points, points)[0]])
         return points[:, [list(self.chart.originals).index(name) for name in self.schedule.names]]
 
     def _weakest(self, pencils: list[Pencil], points: Array) -> tuple[Array, float]:
@@ -169,12 +171,12 @@ class BoxProof:
         return points[worst[np.argsort(least.min(axis=0)[worst], kind="stable")]], float(least.min(initial=np.inf))
 
 
-def _promise(patch: Patch, fails: Array, norms: Array) -> Array:
+def _split_scores(patch: Patch, fails: Array, norms: Array) -> Array:
     """Score each axis of a failed box by how much splitting it would shrink the interpolation error.
 
     The curvature along an axis counts as far as the control points that fail are interior ones along that axis.
     """
     inner, outer = (fails @ (part / np.maximum(part.sum(axis=0), 1)) for part in (patch.is_inner, ~patch.is_inner))
     suspicion = 0.01 + np.maximum(inner - outer, 0.0) / np.maximum(inner, 1e-300)
-    promise = np.nan_to_num(patch.blame @ norms + suspicion * (patch.bends @ norms), posinf=1e300)
-    return np.asarray(promise * fails.any(axis=1, keepdims=True))
+    scores = np.nan_to_num(patch.blame @ norms + suspicion * (patch.bends @ norms), posinf=1e300)
+    return np.asarray(scores * fails.any(axis=1, keepdims=True))

@@ -86,6 +86,10 @@ class Pencil:
         # the trace covers the Cholesky factorization (Rump, BIT 46, 2006).
         rounding = 2.0**-50 * size * (2 * count + size + 10)
         magnitude = np.linalg.norm(self.constant) + 3 * (reach @ norms) + 1
+        # With d = offsets + e and |e| <= radii, the exact matrix is at least
+        #     constant + sum(offsets_i slopes_i) - sum(radii_i absolutes_i) - error I.
+        # `errors` count twice: once for the slope itself, and once for its bound by `absolutes`. 1.001 covers the
+        # rounding of this line.
         error = (self.errors[0] + 2 * (reach @ self.errors[1:]) + rounding * magnitude) * 1.001 + margin
         weights = np.column_stack([np.ones(len(error)), offsets, -radii, -error])
         parts = np.concatenate([self.constant[None], self.slopes, self.absolutes, np.eye(size)[None]]).reshape(

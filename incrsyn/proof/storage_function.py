@@ -72,6 +72,7 @@ class NormForm:
         A supply (Q, S, R) gives up `strictness` |z|^2 to have this form. Raises LinAlgError if it has none.
         """
         if objective.qsr is None:
+            assert objective.kind == "l2", "no other gain has a norm form"
             scale = gamma**-0.5 * (1 + _SAFETY)
             return cls(scale * np.eye(nw), scale * np.eye(nz), np.zeros((nz, nw)))
         Q, S, R = objective.qsr

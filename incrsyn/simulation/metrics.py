@@ -35,11 +35,13 @@ def judged(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Judged:
     moves = (np.diff(inputs, axis=0, prepend=inputs[:1]) != 0) & ~jumps
     starts = [0, *np.flatnonzero(jumps.any(axis=1)).tolist()]
     references = slice(side.at_outside.start, side.at_outside.start + nr)
+    noise = slice(side.at_outside.stop - len(loop.scenario.noise), side.at_outside.stop)
     tracking = side.final_errors()
 
     def errors_at(rows: Array, wanted: Array | float) -> Array:
         rows = rows.copy()
-        rows[:, references] = wanted
+        # A sensor's noise is no part of the plant's response.
+        rows[:, references], rows[:, noise] = wanted, 0.0
         return tracking.rows(rows)
 
     errors = errors_of(columns, plant)
@@ -56,6 +58,12 @@ def judged(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Judged:
         name: responses_of(error, index, events, scales[index] or max(largest, 1e-3 * scales.max(), 1e-6))
         for index, (name, error) in enumerate(errors.items())
     }
+    first_stretch = slice(starts[1] if starts[1:] else None)
+    if loop.scenario.noise and not (inputs[0, nr : len(plant.channels.outside)].any() or moves[first_stretch].any()):
+        # Noise alone moves the error from the start on, and that is no response to a load.
+        responses = {
+            name: [each for each in found if each.first or each.cause != "load"] for name, found in responses.items()
+        }
     return Judged(events, errors, responses, jumps, moves)
 
 

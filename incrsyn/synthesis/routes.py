@@ -31,11 +31,11 @@ VERTICES_SUFFICE, VERTICES_SUFFICE_IN_ANALYSIS = 1.05, 1.015
 # A storage that depends on the parameters, or a richer one, is worth its cost if it lowers gamma by this factor.
 WORTH_A_BASIS = 1.02
 # A proof finds states that the samples missed, so a floor that has met none may still rise by about this factor.
-UNSEEN = 1.15
+FLOOR_MAY_RISE = 1.15
 # The richness of each basis, and how far above the frozen parameters' gamma must still be for it to be tried.
 BASES = ((1, 1.04), (2, 1.3))
-# Up to this many variables the floor is cheap, and shows whether rounding their ranges has cost anything.
-CHEAP_FLOOR = 3
+# Up to this many variables every solve is cheap: the floor is always computed, and Clarabel and boxes come first.
+FEW_VARIABLES = 3
 # From this many states on, a nonlinear plant's LMIs are solved sooner by the dense solver than by Clarabel.
 MANY_STATES = 8
 # From this many variables on, one solve by multipliers is quicker than the search among a box's vertices.
@@ -58,7 +58,7 @@ def solvers_to_try(task: Task, chosen: str | None) -> list[Solver]:
     if chosen is not None:
         return [Solver(chosen)]
     form = task.model.form
-    is_large = len(form.psi) > CHEAP_FLOOR or bool(form.psi and (len(form.plant.states) >= MANY_STATES or task.steps))
+    is_large = len(form.psi) > FEW_VARIABLES or bool(form.psi and (len(form.plant.states) >= MANY_STATES or task.steps))
     return [Solver(name) for name in (DENSE,) * is_large + DEFAULT_SOLVERS]
 
 
@@ -68,6 +68,7 @@ def checked_method(task: Task, method: str) -> str:
         cause = f"the {task.objective.kind} objective has two inequalities, so its controller cannot be pointwise"
         raise InputError(cause, "Use the method auto or projection.", key=("synthesis",))
     if method in ("auto", "pointwise") and not (task.model.form.psi and task.objective.is_one_inequality):
+        # A linear plant has a single vertex, and `h2` and `linf` have no pointwise controller.
         method = "projection"
     _check_size(task, method)
     return method
@@ -99,12 +100,12 @@ def _check_size(task: Task, method: str) -> None:
         )
 
 
-def _on_box(task: Task, solver: Solver, near: Iterate | None = None) -> Candidate:
+def _on_range_box(task: Task, solver: Solver, near: Iterate | None = None) -> Candidate:
     return Candidate(task.model, least_gamma(task, task.model.polytope.vertices, solver, near))
 
 
 def _vertices_only(task: Task, method: str, solver: Solver) -> Outcome | None:
-    candidate = _on_box(task, solver)
+    candidate = _on_range_box(task, solver)
     if may_be_loose(task.model) and (floor := least_gamma(task, TrueStates.of(task).values, solver, candidate.optimum)):
         candidate = tightening.tightened(candidate, floor, solver)
     return at_vertices(task, candidate, method, solver)
@@ -126,8 +127,8 @@ def _best_route(task: Task, solver: Solver) -> Outcome | None:
     if _box_is_tight(task):
         if variables >= MANY_VARIABLES and (outcome := through_multipliers(task, solver)):
             return outcome
-        box = _on_box(task, solver)
-        if box.optimum and variables > CHEAP_FLOOR:
+        box = _on_range_box(task, solver)
+        if box.optimum and variables > FEW_VARIABLES:
             return at_vertices(task, box, "projection", solver)
 
     # 2. Compute the floor. A storage that depends on slow parameters may go below it.
@@ -159,7 +160,7 @@ def _box_is_tight(task: Task) -> bool:
 
 
 def _tightened(task: Task, floor: Iterate, solver: Solver) -> Candidate:
-    return tightening.tightened(_on_box(task, solver, floor), floor, solver)
+    return tightening.tightened(_on_range_box(task, solver, floor), floor, solver)
 
 
 def _tightened_if_promising(task: Task, floor: Iterate, solver: Solver) -> Candidate | None:
@@ -187,7 +188,7 @@ def _pointwise(task: Task, states: TrueStates, floor: Iterate, solver: Solver, b
     """Try both pointwise proofs. Boxes come nearer to the floor, unless the variables are independent."""
     if not suits_boxes(states):
         return by_multipliers(task, solver, floor, below)
-    if not may_be_loose(task.model) and len(task.model.form.psi) > CHEAP_FLOOR:
+    if not may_be_loose(task.model) and len(task.model.form.psi) > FEW_VARIABLES:
         return by_multipliers(task, solver, floor, below) or by_boxes(task, states, floor, solver, below)
     return by_boxes(task, states, floor, solver, below) or by_multipliers(task, solver, floor, below)
 
@@ -208,7 +209,7 @@ def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> Outcome
             best = states, floor
         elif rival:
             break
-    below = constant.gamma * UNSEEN if constant and task.objective.has_gain else np.inf
+    below = constant.gamma * FLOOR_MAY_RISE if constant and task.objective.has_gain else np.inf
     return by_boxes(task, *best, solver, below) if best else None
 
 

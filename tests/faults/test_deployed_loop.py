@@ -399,3 +399,13 @@ def test_a_stable_plant_that_sags_under_a_stuck_control_has_not_diverged():
         incrsyn.synthesize(lag({"e": "r - y"}, {}, scenarios=sag, plant=plant, limits={"u": [0, 1]})), "sag"
     )
     assert (run.diverged, run.settled) == (None, False)
+
+
+def test_sensor_noise_is_no_load_and_no_part_of_the_settling_time():
+    scenarios = {"up": {"steps": 400, "inputs": {"r": "step(t - 5)"}, "noise": {"n": 1}}}
+    channels = {"references": "r", "disturbances": "d, n", "controls": "u", "measurements": "m", "tracking": "e"}
+    spec = lag({"e": "r - y - 0.008*n"}, {}, scenarios=scenarios, channels=channels | {"performance": "m, zu"})
+    run = incrsyn.simulate(incrsyn.synthesize(spec), "up")
+    (response,) = run.signals["e"]["steps"]
+    outside = np.flatnonzero(abs(run.columns["r"] - run.columns["y"]) > 0.02)
+    assert response["settling_time"] == pytest.approx(0.1 * (outside[-1] + 1) - 5)

@@ -93,5 +93,6 @@ def test_a_peak_between_the_samples_is_proven_or_named():
 
 
 def test_a_proof_that_runs_out_of_effort_claims_nothing():
-    found = verdict("0.5*sin(x)", {"x": [-30, 30]}, 2.001, effort=0.0)
+    found = verdict("0.75*x*exp(-x^2)", {"x": [-3, 2.5]}, 4.01, effort=0.0)
     assert (found.margin, found.is_refuted) == (None, False)
+    assert verdict("0.75*x*exp(-x^2)", {"x": [-3, 2.5]}, 4.01).margin > 0
