@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
+from incrsyn.base import deadline
 from incrsyn.diagnosis.refusals import CoarseSampling, NothingCertified, RegionTooWide
-from incrsyn.errors import InfeasibleError, InputError, SolverError, TimeLimitError
+from incrsyn.errors import InfeasibleError, InputError, SolverError
 from incrsyn.plant.discretization import Sampling
 from incrsyn.plant.generalized import other_samplings
 from incrsyn.spec.model import Spec
@@ -30,14 +32,14 @@ def with_retries(design: Callable[[Spec, Attempt], _Result], spec: Spec) -> _Res
     try:
         return design(spec, Attempt())
     except (RegionTooWide, CoarseSampling, NothingCertified) as refusal:
-        for attempt in _further_attempts(refusal):
-            try:
-                return design(spec, attempt)
-            except TimeLimitError:
-                raise
-            except (InputError, InfeasibleError, SolverError):
+        # A design that was proven shows that the next will take about as long. Without one, the time may be in vain.
+        was_proven = isinstance(refusal, CoarseSampling) and refusal.point is not None
+        with nullcontext() if was_proven else deadline.as_advice():
+            for attempt in _further_attempts(refusal):
                 # Another model may have more terms and filters, and its refusal would be about those.
-                continue
+                with suppress(InputError, InfeasibleError, SolverError):
+                    return design(spec, attempt)
+        deadline.check()
         raise
 
 
