@@ -26,6 +26,6 @@ class CoarseSampling(InfeasibleError):
 class NothingCertified(SolverError):
     """A failure with no known cause: no solver found a result that could be proven."""
 
-    def __init__(self, cause: str, remedy: str, task: Task | None = None) -> None:
+    def __init__(self, cause: str, remedy: str, task: Task) -> None:
         super().__init__(cause, remedy)
         self.task = task

@@ -44,7 +44,7 @@ def with_retries(design: Callable[[Spec, Attempt], _Result], spec: Spec) -> _Res
 
 
 def _further_attempts(refusal: RegionTooWide | CoarseSampling | NothingCertified) -> Iterator[Attempt]:
-    if refusal.task is None or (isinstance(refusal, RegionTooWide) and not refusal.may_be_sampling):
+    if isinstance(refusal, RegionTooWide) and not refusal.may_be_sampling:
         return
     unstable_at = refusal.point if isinstance(refusal, CoarseSampling) else None
     yield from map(Attempt, other_samplings(refusal.task.model.form.plant, unstable_at or {}))

@@ -13,9 +13,9 @@ import numpy as np
 
 from incrsyn.base import deadline
 from incrsyn.base.arrays import Array, round_down
-from incrsyn.diagnosis.refusals import CoarseSampling, RegionTooWide
+from incrsyn.diagnosis.refusals import CoarseSampling, NothingCertified, RegionTooWide
 from incrsyn.diagnosis.smaller_claims import slower_steps, smaller_regions
-from incrsyn.errors import CrossCheckError, IncrsynError, InfeasibleError, TimeLimitError
+from incrsyn.errors import CrossCheckError, IncrsynError, InfeasibleError, SolverError, TimeLimitError
 from incrsyn.expressions.algebra import text
 from incrsyn.intervals.region import Region
 from incrsyn.lmi.solvers import Solver
@@ -46,6 +46,9 @@ def with_advice(solve: Callable[[Spec], _Result], spec: Spec, solver: str | None
     """Call `solve`. If it refuses, add a change to the spec with which it succeeds, if one is found."""
     try:
         return solve(spec)
+    except NothingCertified as failure:
+        # The task was for the retries. A caller, or a worker process that sends the error back, has no use for it.
+        raise SolverError(failure.findings[0].cause, failure.findings[0].remedy) from None
     except (RegionTooWide, CoarseSampling) as refusal:
         form = refusal.task.model.form
         wanted = needed_states(form.plant, spec, form.scheduling_states)

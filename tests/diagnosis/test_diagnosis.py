@@ -1,3 +1,4 @@
+import pickle
 import re
 
 import pytest
@@ -131,3 +132,11 @@ def test_a_disturbed_input_with_no_range_gets_that_of_a_unit_disturbance():
     controller = incrsyn.synthesize(cubic(low=2))
     assert controller.spec.region["feed"] == pytest.approx((1.5, 2.5), abs=0.01)
     assert "needs a range for feed" in controller.warnings[0].cause
+
+
+def test_a_solver_failure_can_be_sent_back_by_a_worker_process(monkeypatch):
+    monkeypatch.setattr("incrsyn.diagnosis.solving.by_method", lambda *_: None)
+    with pytest.raises(incrsyn.SolverError, match="no result that could be certified") as caught:
+        incrsyn.synthesize(variant("starter"))
+    assert type(caught.value) is incrsyn.SolverError
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
