@@ -73,8 +73,11 @@ def _with_suggestion(
     is_suspect = bool(mismatch and refusal.may_be_sampling and (is_coarse or mismatch.size > _SUSPECT))
     # On a model that is far off, a search for a region would tell nothing about the plant.
     is_far_off = bool(is_suspect and mismatch and (is_coarse or mismatch.size > _FAR_OFF))
+    blamed_on_sampling = (
+        finding.cause if is_coarse else f"no solution: the sampling is too coarse for this plant: {mismatch}"
+    )
     changes = itertools.chain(
-        _finer_samplings(task, spec, is_coarse) if is_suspect else (),
+        _finer_samplings(task, spec, is_coarse, blamed_on_sampling) if is_suspect else (),
         () if is_far_off else _narrower_claims(task, spec, solver, wanted),
     )
     cause, remedy, next_fault = finding.cause, finding.remedy, ""
@@ -95,7 +98,7 @@ def _with_suggestion(
                 error.suggested_region = change.region
                 return error
     if is_far_off and (shorter := next(_shorter_sample_times(task, [_SUSPECT]), None)):
-        cause = cause if is_coarse else f"no solution: the sampling is too coarse for this plant: {mismatch}"
+        cause = blamed_on_sampling
         remedy = f"With `sample_time: {shorter:g}` the model fits the plant to {_SUSPECT:.0%}."
         remedy += next_fault or " Try that, or a shorter one; no design was found in the time given to this advice."
     return InfeasibleError(cause, remedy)
@@ -114,10 +117,9 @@ def _shorter_sample_times(task: Task, mismatches: Sequence[float]) -> Iterator[f
                 break
 
 
-def _finer_samplings(task: Task, spec: Spec, is_coarse: bool) -> Iterator[_Change]:
+def _finer_samplings(task: Task, spec: Spec, is_coarse: bool, cause: str) -> Iterator[_Change]:
     deadline.stage("looking for a sample time that has a solution")
-    mismatch, diagram = task.model.form.plant.mismatch, spec.diagram
-    cause = None if is_coarse else f"no solution: the sampling is too coarse for this plant: {mismatch}"
+    diagram = spec.diagram
     if diagram.discretization == "euler":
         document = spec.document | {"plant": spec.document["plant"] | {"discretization": "zoh"}}
         yield _Change(document, "There is a solution with `discretization: zoh`.", cause=cause)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,12 +34,12 @@ class SteadyEquations(Equations):
     anchor_inputs: Array
     anchor_weights: Array
 
-    @property
+    @cached_property
     def has_spare_controls(self) -> bool:
         """Whether the tracking signals leave some controls free, and there are bounds to share them within."""
         return self.shape[1] > self.shape[0] and bool(np.isfinite(np.r_[self.least, self.most]).any())
 
-    @property
+    @cached_property
     def well_inside(self) -> tuple[Array, Array]:
         """Bounds for the start of an interior search, which could hardly move an unknown that starts on its limit."""
         return 0.99 * self.least + 0.01 * self.middle, 0.99 * self.most + 0.01 * self.middle

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -85,9 +84,8 @@ class FrozenFlow:
         """
         delays, rows = self._diagram.delays, {}
         x = self._by_variables([Symbol(name) for name in self.states], variables)
-        shares = sorted({0, 1, *delays.read_at.values(), *(arrival.at for arrival in delays.arrivals.values())})
         start_of_step = x
-        for start, end in itertools.pairwise(shares):
+        for start, end in delays.parts_of_a_step:
             v = self._by_variables([arrived(Symbol(name), delays, start) for name in self.held], variables)
             x = x + hold_matrices(self.A, float(end - start) * sample_time) @ (self.A @ x + self.B @ v)
             for name in (name for name, share in delays.read_at.items() if share == end):

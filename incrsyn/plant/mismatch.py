@@ -32,11 +32,10 @@ _FAST = 0.5
 
 @dataclass(frozen=True)
 class Mismatch:
-    """A sampled model's largest relative error in a step response, with the state and the point that have it."""
+    """A sampled model's largest relative error in a step response, and the state that has it."""
 
     size: float
     state: str
-    point: dict[str, float]
     # Whether the model is far less stable than the plant somewhere.
     runs_away: bool
 
@@ -68,13 +67,12 @@ class Comparison:
         """Measure the mismatch of the model that this rule of sampling gives."""
         flow = self._flow
         if not len(flow.points):
-            return Mismatch(0.0, flow.states[0], {}, False)
+            return Mismatch(0.0, flow.states[0], False)
         hold = self._hold(self._linear_part(sampling), sampling.implicit)
         errors = self._errors(hold)
-        point, state = np.unravel_index(errors.argmax(), errors.shape)
+        _, state = np.unravel_index(errors.argmax(), errors.shape)
         runs_away = self._growth(hold) > _RUNAWAY * np.maximum(self._growth(self._exact_hold), 1)
-        where = dict(zip(flow.names, flow.points[point].tolist(), strict=True))
-        return Mismatch(float(errors.max()), flow.states[state], where, bool(runs_away.any()))
+        return Mismatch(float(errors.max()), flow.states[state], bool(runs_away.any()))
 
     def nearest_rule(self, usual: Sampling, tolerated: float = _TOLERATED) -> Sampling:
         """Return the usual rule, unless its mismatch matters and a hold about another point has far less."""

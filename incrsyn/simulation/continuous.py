@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
 from incrsyn.base.arrays import Array
@@ -32,9 +30,8 @@ class Flow:
         self._held = Program([wiring.signals[name] for name in held], names)
         self._n, self._lines, self._sample_time = len(diagram.dynamics), len(delays.next), float(plant.sample_time)
         arguments, written = [*diagram.plant_states, *held], diagram.dynamics | delays.next | diagram.saturated
-        shares = sorted({0, 1, *delays.read_at.values(), *(arrival.at for arrival in delays.arrivals.values())})
         self._pieces = []
-        for start, end in itertools.pairwise(shares):
+        for start, end in delays.parts_of_a_step:
             rates = Program([arrived(written[name], delays, start) for name in diagram.dynamics], arguments)
             read = [name for name, share in delays.read_at.items() if share == end]
             readings = Program([arrived(written[name], delays, end) for name in read], arguments)

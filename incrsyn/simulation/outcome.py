@@ -80,8 +80,8 @@ def runaway(loop: Loop, trace: Trace, run: Judged, has_moving_parameter: bool) -
     """The name of an error or a control that is still growing at the end, though the inputs are not.
 
     Any signal may explode. A steady drift counts only where nothing says that it will end: of an error under a control
-    that is stuck at its limit and a plant that is not stable,
-    and of a control or an error under a parameter whose motion is not covered.
+    that is stuck at its limit and a plant that is not stable, and of a control or an error under a parameter whose
+    motion is not covered.
     """
     last, end = run.events.steps[-1], len(trace.values)
     # A jump near the end leaves too little to judge by, so the stretch before it counts too.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 from sympy import Expr, Rational, Symbol
@@ -95,6 +96,11 @@ class Delays:
     named: tuple[str, ...] = ()
     # By how much the sample time must grow for all of them to be exact.
     excess: float = 1.0
+
+    @property
+    def parts_of_a_step(self) -> list[tuple[Rational, Rational]]:
+        """The step from 0 to 1, cut wherever a delayed input arrives or a delayed output is read."""
+        return list(pairwise(sorted({0, 1, *self.read_at.values(), *(each.at for each in self.arrivals.values())})))
 
     def exact_sample_time(self, sample_time: Rational) -> str:
         """Return, as text, a sample time from which on no dead time needs to be approximated."""
