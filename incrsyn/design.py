@@ -177,7 +177,7 @@ class Design:
     def estimated_disturbances(self) -> list[int]:
         """The indices in w of the disturbances that the observer estimates."""
         names = self.spec.observer.disturbances if self.observer and self.spec.observer else ()
-        return [self.plant.written.channels.outside.index(name) for name in names]
+        return [self.plant.written.channels.exogenous.index(name) for name in names]
 
 
 def objective_of(spec: Spec) -> Objective:

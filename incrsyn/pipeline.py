@@ -35,7 +35,7 @@ from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plan
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
 from incrsyn.synthesis.observer import observer_for
-from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.task import ProvenLaw, Task
 from incrsyn.synthesis.true_states import frozen_gamma
 
 Kind = Literal["incremental", "standard"]
@@ -74,7 +74,7 @@ def synthesize(
 
 def _attempt_design(
     kind: str, method: str, solver: str | None, spec: Spec, attempt: Attempt
-) -> tuple[Controller, Task, Outcome]:
+) -> tuple[Controller, Task, ProvenLaw]:
     """Steps 1 to 4 of `synthesize`."""
     # 1. Sample and wire the plant, and embed its Jacobian in an LPV model.
     plant_of = partial(plant_for_synthesis, sampling=attempt.sampling)
@@ -123,7 +123,7 @@ def analyze(
     solver = chosen_solver(spec, solver, time_limit)
     _check_choices(design, "auto")
 
-    def analyzed(spec: Spec) -> tuple[Task, Outcome]:
+    def analyzed(spec: Spec) -> tuple[Task, ProvenLaw]:
         _, task = _embedded(spec, plant_for_analysis, design, spec.settings.backoff * _BACKOFF_IN_ANALYSIS)
         return task, solve(task, "auto", solver)
 

@@ -10,7 +10,7 @@ import pytest
 import incrsyn
 from incrsyn import GuaranteeError, InputError
 from incrsyn.controller import design_of, realized_of
-from incrsyn.crosscheck.equations import Equations
+from incrsyn.crosscheck.equations import PlainFunctions
 from incrsyn.expressions.program import Program
 from tests.support import COMMAND, ROOT, embedded, hard_case, saved, shipped, spec_of, system_spec, variant
 
@@ -225,7 +225,10 @@ def test_pieces_that_meet_switch_together_however_their_surface_is_scaled(term):
     plant = model.form.plant
     x = 0.9 + np.arange(-20, 21) * np.spacing(0.9)
     points = np.column_stack([x, 0 * x + 0.3, 0 * x])
-    for evaluate in (Program([plant.rows[0][1]], plant.symbols).rows, Equations([plant.rows[0][1]], plant.symbols)):
+    for evaluate in (
+        Program([plant.rows[0][1]], plant.symbols).rows,
+        PlainFunctions([plant.rows[0][1]], plant.symbols),
+    ):
         np.testing.assert_allclose(evaluate(points), 0.09, rtol=1e-12)
 
 

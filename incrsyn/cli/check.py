@@ -35,10 +35,10 @@ def command(
     terminal.tell("warning", spec.warnings[told:])
     plant = model.form.plant
     for scenario in spec.scenarios.values():
-        Inputs(spec, scenario, channels.outside + plant.varying)
+        Inputs(spec, scenario, channels.exogenous + plant.varying)
     lists = {
         "states": plant.states,
-        "w": channels.outside,
+        "w": channels.exogenous,
         "varying": plant.varying,
         "u": channels.controls,
         "y": channels.measurements,

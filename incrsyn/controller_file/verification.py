@@ -25,7 +25,7 @@ from incrsyn.intervals.region import Region
 from incrsyn.intervals.smoothness import check_continuous
 from incrsyn.margins.true_loops import true_loop_cautions
 from incrsyn.planning.safe_start import SafeStart, safe_start
-from incrsyn.proof.boxes import MOST_EFFORT, BoxProof
+from incrsyn.proof.boxes import MAX_BUDGET, BoxProof
 from incrsyn.proof.coverage import out_of_range, uncovered
 from incrsyn.proof.pointwise import prove
 from incrsyn.proof.vertices import certify, certify_contraction, estimated_margins
@@ -153,7 +153,7 @@ def _prove_pointwise(design: Design, law: PointwiseLaw) -> PointwiseLaw:
     except InputError as error:
         raise _Unproven("certificate", error.findings[0].cause) from None
     boxes = None if law.claim.multipliers else BoxProof(schedule, len(basis))
-    verdict = prove(law.claim, design.objective, form, law.ranges, boxes, MOST_EFFORT)
+    verdict = prove(law.claim, design.objective, form, law.ranges, boxes, MAX_BUDGET)
     if verdict.margin is None:
         where = " on the region"
         if verdict.is_refuted and verdict.weakest.size:

@@ -38,7 +38,7 @@ def _power(base: Array, exponent: float) -> Array:
     return value + 1j * np.where(base.imag == 0, 0.0, exponent * base.real ** (exponent - 1) * base.imag)
 
 
-class Equations:
+class PlainFunctions:
     """Functions of named variables. Points are rows, with one column a name."""
 
     def __init__(self, expressions: Sequence[Expr], names: Sequence[str]) -> None:

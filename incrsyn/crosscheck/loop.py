@@ -9,7 +9,7 @@ from sympy import Symbol
 
 from incrsyn.base import deadline
 from incrsyn.base.arrays import Array
-from incrsyn.crosscheck.equations import Equations
+from incrsyn.crosscheck.equations import PlainFunctions
 from incrsyn.crosscheck.model import IDENTITY, check_embedding, check_frozen_loops
 from incrsyn.crosscheck.probes import scattered
 from incrsyn.design import Design
@@ -65,13 +65,13 @@ def _check_rest(realized: Realized) -> None:
     deployment, plant, names, order = realized.deployment, realized.plant, realized.signals, realized.design.order
     signals, nr = plant.wiring.signals, len(names.references)
     wanted = [*(plant.wiring.next[name] for name in names.filters), *map(signals.get, names.outputs)]
-    expected = Equations(wanted, plant.symbols)
+    expected = PlainFunctions(wanted, plant.symbols)
     further = {each.name: plant.wiring.wired(each.value) for each in realized.boundary.readings.further}
     given = [*plant.channels.references, *plant.varying, *names.unmeasured]
     read = [*map(signals.get, names.sensors), *map(Symbol, given), *map(further.get, names.further)]
-    inputs = Equations(read, plant.symbols)
-    readings = Equations([signals[name] for name in plant.channels.measurements], plant.symbols)
-    margins = Equations(realized.boundary.clip_margins, plant.symbols)
+    inputs = PlainFunctions(read, plant.symbols)
+    readings = PlainFunctions([signals[name] for name in plant.channels.measurements], plant.symbols)
+    margins = PlainFunctions(realized.boundary.clip_margins, plant.symbols)
     gain = np.abs(realized.gain_at(realized.gain.centre, deployment.varying.usual))
     for point, x, commands, u in _undisturbed(realized, _POINTS, np.random.default_rng(4)):
         state = replace(deployment.reset(), started=True, controls=u, references=commands[:nr], varying=commands[nr:])
@@ -93,9 +93,9 @@ def _check_rest(realized: Realized) -> None:
 def _check_set_point(realized: Realized) -> None:
     """Check that the plant rests, with no tracking error, at a set-point that the step says it has found."""
     plant, equations = realized.design.plant, realized.equations
-    n, nw, nr = len(plant.states), len(plant.channels.outside), len(plant.channels.references)
+    n, nw, nr = len(plant.states), len(plant.channels.exogenous), len(plant.channels.references)
     rows = [*plant.wiring.next.values(), *(plant.wiring.signals[name] for name in equations.zeros)]
-    written = Equations(rows, [*equations.unknowns, *plant.channels.outside, *plant.varying])
+    written = PlainFunctions(rows, [*equations.unknowns, *plant.channels.exogenous, *plant.varying])
     # The references that come nearest to making the region's centre a steady state.
     size, w = len(equations.unknowns), np.r_[np.zeros(nw), realized.deployment.varying.usual]
     centre = np.r_[equations.nominal, w][None]
@@ -118,8 +118,8 @@ def _check_observer(realized: Realized) -> None:
     """Check that the observer's error shrinks, from estimates near and far, outside the region too."""
     plant, claim, observer = realized.design.plant, realized.design.observer, realized.deployment.observer
     assert claim is not None and observer is not None
-    following = Equations([plant.wiring.next[plant.states[index]] for index in observer.observed], plant.symbols)
-    readings = Equations([plant.wiring.signals[name] for name in plant.channels.measurements], plant.symbols)
+    following = PlainFunctions([plant.wiring.next[plant.states[index]] for index in observer.observed], plant.symbols)
+    readings = PlainFunctions([plant.wiring.signals[name] for name in plant.channels.measurements], plant.symbols)
     generator, loads = np.random.default_rng(5), np.zeros(len(realized.deployment.loads))
     cases = _undisturbed(realized, _ESTIMATES, generator)
     points = np.array([point for point, *_ in cases])

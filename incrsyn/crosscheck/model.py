@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from incrsyn.base.arrays import Array, positive_or_one, spectral_radius
-from incrsyn.crosscheck.equations import Equations
+from incrsyn.crosscheck.equations import PlainFunctions
 from incrsyn.crosscheck.probes import across_switches, pairs_inside, scattered
 from incrsyn.design import Law, VertexLaw
 from incrsyn.embedding.form import AffineForm
@@ -29,7 +29,7 @@ def check_embedding(form: AffineForm, law: Law, incremental: bool) -> None:
     In the standard design a is 0.
     """
     plant, names, width = form.plant, form.plant.symbols, len(form.plant.variables)
-    equations = Equations([row for _, row in plant.rows], names)
+    equations = PlainFunctions([row for _, row in plant.rows], names)
     points = scattered(plant, _POINTS, np.random.default_rng(1))
     if np.isnan(equations(points)).any():
         raise CrossCheckError("the equations have no value at a point of the region")
@@ -86,10 +86,10 @@ def check_frozen_loops(
     values = Program(form.psi, form.arguments).rows(points[:, [names.index(name) for name in form.arguments]])
     chosen = _extremes(values, max(2, min(_FROZEN, 100 // len(plant.states))))
     if incremental:
-        jacobians = Equations([row for _, row in plant.rows], names).jacobians(points[chosen])[..., :width]
+        jacobians = PlainFunctions([row for _, row in plant.rows], names).jacobians(points[chosen])[..., :width]
     else:
         jacobians = form.system.at(values[chosen]).matrix()
-    sizes = len(plant.states), len(plant.channels.outside), len(plant.channels.performance)
+    sizes = len(plant.states), len(plant.channels.exogenous), len(plant.channels.performance)
     # Any coordinates serve, and those of the storage are well scaled.
     into, back = law.factor, np.linalg.inv(law.factor)
     for jacobian, rho, varying in zip(jacobians, values[chosen], points[chosen, width:], strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 from sympy import Expr
 
 from incrsyn.base.arrays import Array
-from incrsyn.crosscheck.equations import Equations
+from incrsyn.crosscheck.equations import PlainFunctions
 from incrsyn.expressions.functions import Call
 from incrsyn.plant.generalized import GeneralizedPlant
 
@@ -54,7 +54,7 @@ def across_switches(plant: GeneralizedPlant, points: Array) -> list[tuple[Array,
 
 
 def _across(argument: Expr, names: list[str], points: Array) -> list[tuple[Array, Array]]:
-    switch = Equations([argument], names)
+    switch = PlainFunctions([argument], names)
     values = switch(points)[:, 0]
     if not ((values < 0).any() and (values >= 0).any()):
         return []

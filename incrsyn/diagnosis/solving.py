@@ -12,10 +12,10 @@ from incrsyn.diagnosis.refusals import CoarseSampling, NothingCertified
 from incrsyn.embedding.cuts import may_be_loose
 from incrsyn.errors import TimeLimitError
 from incrsyn.synthesis.routes import by_method, checked_method, solvers_to_try
-from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.task import ProvenLaw, Task
 
 
-def solve(task: Task, method: str, chosen_solver: str | None) -> Outcome:
+def solve(task: Task, method: str, chosen_solver: str | None) -> ProvenLaw:
     """Find a proven law, or raise the reason why there is none."""
     if (mismatch := task.model.form.plant.mismatch) and mismatch.runs_away:
         raise CoarseSampling(f"the sampled model is unstable where the plant is not: {mismatch}", task)

@@ -54,7 +54,7 @@ class ErrorDynamics:
 def unknown_variables(form: AffineForm, disturbances: Sequence[str]) -> list[int]:
     """The scheduling variables that the estimation error depends on: those in the column of something unmeasured."""
     plant, known = form.plant, boundary_of(form.plant).known
-    loads = [plant.written.channels.outside.index(name) for name in disturbances]
+    loads = [plant.written.channels.exogenous.index(name) for name in disturbances]
     columns = np.concatenate(
         [form.system.A[1:, :, [name not in known for name in plant.states]], form.system.Bw[1:, :, loads]], axis=2
     )
@@ -71,8 +71,8 @@ def estimation_region(form: AffineForm) -> Region:
         return region
     # A jump has no slope, so its states need not be in psi; but an estimate could cross it.
     jumps = jumps_in(*(without_inactive_switches(value, region) for value in form.plant.wiring.next.values()))
-    curved = {*form.scheduling_states, *names_of(*jumps)} - {*form.plant.varying}
-    return region if curved <= known.keys() else Region(region.box)
+    nonlinear = {*form.scheduling_states, *names_of(*jumps)} - {*form.plant.varying}
+    return region if nonlinear <= known.keys() else Region(region.box)
 
 
 def corners_of(ranges: Sequence[tuple[float, float]], varied: Sequence[int]) -> Array:
@@ -108,8 +108,8 @@ def error_dynamics(
         names_of(*(plant.wiring.signals[name] for name in plant.channels.measurements)) | {*form.scheduling_states},
     )
     kept = [index for index, name in enumerate(plant.states) if name in needed]
-    loads = [plant.written.channels.outside.index(name) for name in disturbances]
-    states = [plant.states[index] for index in kept] + [plant.channels.outside[index] for index in loads]
+    loads = [plant.written.channels.exogenous.index(name) for name in disturbances]
+    states = [plant.states[index] for index in kept] + [plant.channels.exogenous[index] for index in loads]
     known = [name for name in states if name in boundary.known]
     n, centre, system = len(states), corners.mean(axis=0) if centre is None else centre, form.system
 
@@ -163,10 +163,10 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
     plant = errors.plant
     estimates = {name: Symbol(estimate_name(name)) for name in errors.states}
     scheduling = {name: Symbol(name) for name in errors.known}
-    # Also the states under a switch that is idle on the region, and so absent from psi: outside, it is not idle.
-    curved = names_of(*(term for value in plant.wiring.next.values() for term in nonlinear_terms(value)))
+    # Also the states under a switch that is inactive on the region, and so absent from psi: outside, it may act.
+    nonlinear = names_of(*(term for value in plant.wiring.next.values() for term in nonlinear_terms(value)))
     for name in errors.states:
-        if name not in errors.known and (name in errors.unknown or name in curved):
+        if name not in errors.known and (name in errors.unknown or name in nonlinear):
             scheduling[name] = clipped(estimates[name], plant.range_of(name))
     absent = dict.fromkeys(plant.channels.disturbances, sympy.S.Zero)
     at_estimate, at_p = (
@@ -175,7 +175,7 @@ def observer_equations(errors: ErrorDynamics) -> tuple[dict[str, Expr], list[Exp
     gaps = [estimates[name] - at_p[Symbol(name)] for name in errors.states]
     following = plant.wiring.next
     if plant.region.slabs:
-        # Clipping does not bring an estimate back inside a slab, so a switch that is idle there must be left out.
+        # Clipping does not bring an estimate back inside a slab, so a switch that is inactive there must be left out.
         following = {name: without_inactive_switches(value, plant.region) for name, value in following.items()}
     predicted = [substitute(following.get(name, Symbol(name)), at_p) for name in errors.states]
     for factor, matrix in ((sympy.S.One, errors.system.A[0]), *errors.followed):

@@ -69,7 +69,7 @@ def _deriving(function: Expr) -> Iterator[None]:
 
 def check_as_written(plant: GeneralizedPlant, region: Region) -> None:
     """Prove that the equations are defined and continuous on the region, before rewriting could hide a fault."""
-    # Outside the plant's own region, an observer evaluates them without the switches that are idle inside it.
+    # Outside the plant's own region, an observer evaluates them without the switches that are inactive inside it.
     rows = [
         value if region is plant.region else without_inactive_switches(value, plant.region) for _, value in plant.rows
     ]
@@ -120,7 +120,7 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
     for gradient, weights in zip(gradients, mixing, strict=True):
         for variable, entry in gradient.items():
             exact[:, :, variables.index(variable)] += np.outer(np.array(span.coordinates(entry)), weights)
-    sizes = len(plant.states), len(plant.channels.outside), len(plant.channels.performance)
+    sizes = len(plant.states), len(plant.channels.exogenous), len(plant.channels.performance)
     matrices = exact.astype(float)
     if not np.abs(matrices).max() < 1e100:
         raise InputError("the plant has a coefficient past 1e100", "Check its units.", key=("plant",))

@@ -79,16 +79,16 @@ def _of_loads(name: str, plant: GeneralizedPlant) -> _Range | None:
 
 
 def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
-    """Derive the range of an input that is made of limited controls, outside inputs, and other signals with a range."""
+    """Derive the range of an input that combines limited controls, exogenous inputs, and other signals with a range."""
     if name not in plant.diagram.inputs:
         return None
     source, channels, written = _source(name, plant), plant.channels, plant.written.channels
-    own = dict(zip(channels.outside + channels.controls, written.outside + written.controls, strict=True))
+    own = dict(zip(channels.exogenous + channels.controls, written.exogenous + written.controls, strict=True))
     used = {each: own.get(each, each) for each in sorted(names_of(source))}
     limited = [each for each in used.values() if each in spec.limits]
     if not limited:
         return None
-    sizes = {each: _largest(each, spec) or 1.0 for each in used.values() if each in written.outside}
+    sizes = {each: _largest(each, spec) or 1.0 for each in used.values() if each in written.exogenous}
     known: Bounds = spec.limits | {each: (-_ROOM * size, _ROOM * size) for each, size in sizes.items()}
     low, high = np.array([known.get(label, plant.range_of(each)) for each, label in used.items()]).T
     ends = [end.item() for end in extension([source], list(used))(low[None], high[None])]
@@ -102,7 +102,7 @@ def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
 
 
 def _largest(name: str, spec: Spec) -> float:
-    """The greatest size of an outside input in the scenarios, with room for their noise."""
+    """The greatest size of an exogenous input in the scenarios, with room for their noise."""
     largest = 0.0
     for scenario in spec.scenarios.values():
         values = scenario.samples[name][1] if name in scenario.samples else np.zeros(1)

@@ -22,7 +22,7 @@ from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, slope
-from incrsyn.intervals.bounds import EFFORT, maximize
+from incrsyn.intervals.bounds import BUDGET, maximize
 from incrsyn.intervals.region import Region
 from incrsyn.intervals.smoothness import check_defined
 from incrsyn.plant.generalized import GeneralizedPlant
@@ -175,7 +175,7 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
             other: (start := float(np.clip(1.0, *plant.range_of(other))), start) for other in free if other != name
         }
         bounds = (
-            maximize(side * variable, plant.region.narrowed(pinned), lambda _: sys.float_info.max, EFFORT // 10)
+            maximize(side * variable, plant.region.narrowed(pinned), lambda _: sys.float_info.max, BUDGET // 10)
             for side in (1, -1)
         )
         return any(found.bound == math.inf for found in bounds)

@@ -14,7 +14,7 @@ from incrsyn.equilibria.newton import Equations
 
 @dataclass(frozen=True)
 class SteadyEquations(Equations):
-    """The equilibrium equations in v = (x, u), for the outside inputs and varying parameters w.
+    """The equilibrium equations in v = (x, u), for the exogenous inputs and varying parameters w.
 
     The first `order` rows are the change of each state in a step. The others are the signals named in `zeros`.
     """

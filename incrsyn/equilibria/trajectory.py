@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from incrsyn.base.arrays import Array, positive_or_one
-from incrsyn.equilibria.banded import Stretch, solved_in_stretches
+from incrsyn.equilibria.banded import BandBlock, solved_in_blocks
 from incrsyn.equilibria.set_point import SteadyEquations
 
 # Smoothness only chooses among exact solutions, so its weight is far below that of the equations.
@@ -82,7 +82,7 @@ def _residuals(equations: SteadyEquations, v: Array, w: Array) -> Array:
     return residuals
 
 
-def _stretches(equations: SteadyEquations, steps: int) -> list[range]:
+def _blocks(equations: SteadyEquations, steps: int) -> list[range]:
     """The steps, in runs of about equal length whose band is small."""
     count = max(min(math.ceil(band_entries(equations, steps) / _ENTRIES_AT_ONCE), steps // 4), 1)
     ends = [steps * index // count for index in range(count + 1)]
@@ -104,7 +104,7 @@ def _newton(equations: SteadyEquations, w: Array, v: Array) -> tuple[Array, int 
     residuals, errors = _residuals(equations, v, w), np.zeros(len(v))
     for _ in range(20):
         is_finite = np.isfinite(residuals).all()
-        for steps in _stretches(equations, len(v)):
+        for steps in _blocks(equations, len(v)):
             slopes, lengths = _slopes(equations, v, w, steps)
             errors[steps] = np.nan_to_num(np.abs(residuals[steps] / lengths), nan=np.inf).max(axis=1)
             is_finite &= np.isfinite(slopes).all()
@@ -128,11 +128,11 @@ def _newton(equations: SteadyEquations, w: Array, v: Array) -> tuple[Array, int 
 def _smoothest_step(equations: SteadyEquations, v: Array, w: Array, residuals: Array) -> Array:
     """Newton's step, in the unknowns' units. In the system, each step's multipliers follow its unknowns."""
     (rows, columns), n = equations.shape, equations.order
-    size, stretches = rows + columns, _stretches(equations, len(v))
+    size, blocks = rows + columns, _blocks(equations, len(v))
 
-    def stretch_at(index: int) -> Stretch:
+    def block_at(index: int) -> BandBlock:
         # It ends before its last step's multipliers, so that it is a problem with a free end, as the whole is.
-        own = stretches[index]
+        own = blocks[index]
         steps = range(max(own.start - 1, 0), min(own.stop + 1, len(v)))
         slopes, lengths = _slopes(equations, v, w, steps)
         if steps.stop == len(v):
@@ -141,10 +141,10 @@ def _smoothest_step(equations: SteadyEquations, v: Array, w: Array, residuals: A
         band = _band(slopes / lengths[..., None], equations.units[:n] / lengths[:, :n], neighbours)
         right = np.hstack([np.zeros((len(steps), columns)), -residuals[steps] / lengths]).ravel()
         cut = slice(columns if own.start else 0, -size - rows if own.stop < len(v) else None)
-        return Stretch(band[cut], right[cut])
+        return BandBlock(band[cut], right[cut])
 
     try:
-        solution = np.concatenate(solved_in_stretches(stretch_at, len(stretches)))
+        solution = np.concatenate(solved_in_blocks(block_at, len(blocks)))
     except np.linalg.LinAlgError:
         return np.full(v.shape, np.nan)
     return solution.reshape(len(v), size)[:, :columns]

@@ -22,7 +22,7 @@ from incrsyn.runtime import path_mean, saturation, start, varying
 from incrsyn.runtime.deployment import Deployment
 from incrsyn.runtime.pointwise_gain import SHARES
 from incrsyn.runtime.state import Status
-from incrsyn.runtime.vertex_gain import OUTSIDE
+from incrsyn.runtime.vertex_gain import POLYTOPE_TOLERANCE
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("incrsyn.export"),
@@ -182,5 +182,5 @@ def _contents(deployment: Deployment, dialect: Dialect) -> dict[str, Any]:
         "newton": newton,
         "starting": start,
         "shares": SHARES,
-        "outside": OUTSIDE,
+        "polytope_tolerance": POLYTOPE_TOLERANCE,
     }

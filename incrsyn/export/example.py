@@ -29,9 +29,9 @@ def example_context(realized: Realized, prefix: str, scenario: str | None) -> di
     with located(spec), np.errstate(all="ignore"):
         loop = Loop(realized, realized.plant, spec, chosen, continuous=False, needs_plan=scenario is not None)
     side, state, double = loop.side, loop.first_state, Dialect(prefix, single=False, real="double")
-    first = side.at_outside.start
+    first = side.at_exogenous.start
     commands = [*loop.references, *(side.names.index(name) for name in signals.varying)]
-    changing = (first + np.flatnonzero(np.ptp(loop.outside, axis=0))).tolist()
+    changing = (first + np.flatnonzero(np.ptp(loop.exogenous, axis=0))).tolist()
     loads = [place for place in changing if place not in commands]
     running = {
         name: getattr(state, name) for name in ("controller", "estimate", "steady", "controls", "references", "varying")
@@ -46,14 +46,14 @@ def example_context(realized: Realized, prefix: str, scenario: str | None) -> di
         ],
         "advanced": side.states,
         "delays": side.delays.steps,
-        "world": loop.first_values,
+        "first_values": loop.first_values,
         "first_state": state,
         "running": {name: values for name, values in running.items() if values.any()},
         "steps": chosen.steps,
-        "commands": loop.outside[:, [place - first for place in commands]],
+        "commands": loop.exogenous[:, [place - first for place in commands]],
         "changing_commands": {place: column for column, place in enumerate(commands) if place in changing},
         "changing_loads": loads,
-        "table": loop.outside[:, [place - first for place in loads]],
+        "table": loop.exogenous[:, [place - first for place in loads]],
         "ramped": {
             place: index for index, place in enumerate(loop.references) if signals.references[index] in spec.step_limits
         },

@@ -25,7 +25,7 @@ _BLOWN_UP = 1e30
 
 
 @dataclass(frozen=True)
-class Trial:
+class FloatComparison:
     """The worst difference between float and double, over the scenarios that were run."""
 
     scenarios: list[str]
@@ -52,7 +52,7 @@ class Trial:
         )
 
 
-def try_float(controller: Controller) -> Trial:
+def try_float(controller: Controller) -> FloatComparison:
     """Compile and run the example program of each scenario in both precisions. Raises InputError if it cannot."""
     compiler, trials = find_compiler("the trial"), []
     with tempfile.TemporaryDirectory() as folder:
@@ -68,16 +68,18 @@ def try_float(controller: Controller) -> Trial:
     if not trials:
         raise InputError("the spec has no scenario that can be run", "Add one under `scenarios`, and synthesize again.")
     worst = max(trials, key=lambda trial: trial.share)
-    return Trial([trial.scenario for trial in trials], worst.scenario, worst.signal, worst.difference, worst.span)
+    return FloatComparison(
+        [trial.scenario for trial in trials], worst.scenario, worst.signal, worst.difference, worst.span
+    )
 
 
-def _compared(scenario: str, found: Array, expected: Array, names: list[str]) -> Trial:
+def _compared(scenario: str, found: Array, expected: Array, names: list[str]) -> FloatComparison:
     differences = np.nan_to_num(np.abs(found - expected), nan=np.inf).max(axis=0)
     spans = np.maximum(np.ptp(expected, axis=0), _LEAST_RANGE * np.abs(expected).max(axis=0))
     # A signal that is zero throughout, up to rounding, has no range of its own.
     spans = np.where(spans > 1e-9 * spans.max(), spans, spans.max() or 1.0)
     worst = int(np.argmax(differences / spans))
-    return Trial([scenario], scenario, names[worst], float(differences[worst]), float(spans[worst]))
+    return FloatComparison([scenario], scenario, names[worst], float(differences[worst]), float(spans[worst]))
 
 
 class _NotRun(Exception):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from incrsyn.margins.frozen_loops import frozen_loops
-from incrsyn.margins.ports import Ports
+from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.stability_margins import loop_margins
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.time_units import seconds_in
@@ -35,7 +35,7 @@ class Timing:
 
 def timing_of(realized: Realized) -> Timing:
     """Convert the sample time, measure the delay margin, and choose a communication step well inside that."""
-    spec, ports = realized.design.spec, Ports(realized)
+    spec, ports = realized.design.spec, LoopOpening(realized)
     scale = seconds_in(spec.time_unit)
     period = float(f"{float(spec.sample_time) * scale:.15g}") if scale and scale != 1 else float(spec.sample_time)
     with np.errstate(all="ignore"):

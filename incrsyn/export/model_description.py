@@ -10,7 +10,7 @@ import incrsyn
 from incrsyn.base.wording import fresh_name, printable
 from incrsyn.controller import Controller
 from incrsyn.export.fmu_timing import Timing
-from incrsyn.export.ports import Ports, input_roles
+from incrsyn.export.ports import SupervisoryPorts, input_roles
 from incrsyn.runtime.deployment import Deployment
 from incrsyn.runtime.state import Status
 
@@ -28,7 +28,7 @@ class Variable:
 
 def variables_of(deployment: Deployment) -> dict[str, list[Variable]]:
     """List the FMU's variables in the template's groups. Each one's place among them all is its value reference."""
-    signals, ports = deployment.signals, Ports.of(deployment.signals)
+    signals, ports = deployment.signals, SupervisoryPorts.of(deployment.signals)
     taken = {*signals.inputs, *signals.outputs, ports.manual, ports.status, *ports.present}
 
     def added(name: str) -> str:

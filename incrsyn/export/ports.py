@@ -9,7 +9,7 @@ from incrsyn.runtime.deployment import Signals
 
 
 @dataclass(frozen=True)
-class Ports:
+class SupervisoryPorts:
     """The names of a controller block's ports for manual control and for its status.
 
     While the input `manual` is on, each step takes over from the inputs `present`, one for each output.
@@ -20,7 +20,7 @@ class Ports:
     status: str
 
     @classmethod
-    def of(cls, signals: Signals) -> Ports:
+    def of(cls, signals: Signals) -> SupervisoryPorts:
         """Name the ports so that they clash with none of the spec's signals, which keep their names."""
         taken = [*signals.inputs, *signals.outputs]
         own = len(taken)

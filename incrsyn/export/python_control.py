@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError
-from incrsyn.export.ports import Ports
+from incrsyn.export.ports import SupervisoryPorts
 from incrsyn.runtime.controller import step
 from incrsyn.runtime.deployment import Deployment
 from incrsyn.runtime.state import State, Status
@@ -36,7 +36,7 @@ def to_control(
         raise InputError(
             f"the targets have the shape {table.shape}", "Pass the result of steady_state(controller, scenario)."
         )
-    ports, count, layout = Ports.of(signals), len(signals.inputs), _Layout(deployment, supervised)
+    ports, count, layout = SupervisoryPorts.of(signals), len(signals.inputs), _Layout(deployment, supervised)
 
     def stepped(t: float, x: Array, u: Array) -> tuple[State, Array, Status]:
         target = None if table is None else table[np.clip(round(t / dt), 0, len(table) - 1)]

@@ -21,7 +21,7 @@ def listed(names: Iterable[str]) -> str:
 def bound(design: Design, assumptions: Assumptions) -> str:
     """State in words what the certificate bounds, and for which signals."""
     channels, objective = design.plant.written.channels, design.objective
-    w, z = (f"({', '.join(names)})" for names in (channels.outside, channels.performance))
+    w, z = (f"({', '.join(names)})" for names in (channels.exogenous, channels.performance))
     if objective.has_gain:
         of_z, of_w = _SIZES[objective.kind]
         claim = f"The {of_z} of {z} is at most γ = {design.law.gamma!r} times the {of_w} of {w}"

@@ -20,8 +20,8 @@ from incrsyn.intervals.arithmetic import Interval, extension, point
 from incrsyn.intervals.region import Chart, Region
 from incrsyn.intervals.rewriting import Within, sharpened
 
-# The effort of one bound, in interval operations; the bound holds wherever the search stops.
-EFFORT = 8_000_000
+# The budget of one bound, in interval operations; the bound holds wherever the search stops.
+BUDGET = 8_000_000
 _AT_ONCE, _ROUNDS = 1000, 400
 # A round costs about as much as this many more boxes, however few it has.
 _OVERHEAD = 200
@@ -40,10 +40,10 @@ class Maximum:
     at: dict[str, float]
 
 
-def maximize(expression: Expr, region: Region, goal: Callable[[float], float], effort: int = EFFORT) -> Maximum:
+def maximize(expression: Expr, region: Region, goal: Callable[[float], float], budget: int = BUDGET) -> Maximum:
     """Bound an expression's maximum over the region, by interval branch and bound.
 
-    Split the boxes whose bound is above goal(attained), the highest first, until none is or the effort is spent.
+    Split the boxes whose bound is above goal(attained), the highest first, until none is or the budget is spent.
     """
     chart = region.chart([expression])
     low, high = chart.low, chart.high
@@ -56,7 +56,7 @@ def maximize(expression: Expr, region: Region, goal: Callable[[float], float], e
             settled = max(settled, boxes[0][~is_open].max(initial=-np.inf))
             order = np.flatnonzero(is_open)[np.argsort(-boxes[0][is_open], kind="stable")]
             bounds, low, high, axes = boxes = [part[order] for part in boxes]
-            if not len(order) or axes[0] < 0 or effort < 0:
+            if not len(order) or axes[0] < 0 or budget < 0:
                 break
             split = (axes >= 0) & (np.arange(len(axes)) < _AT_ONCE)
             low, high, along = low[split], high[split], np.eye(low.shape[1], dtype=bool)[axes[split]]
@@ -64,15 +64,15 @@ def maximize(expression: Expr, region: Region, goal: Callable[[float], float], e
             halves = np.vstack([low, np.where(along, middle, low)]), np.vstack([np.where(along, middle, high), high])
             children = search.examine(*halves, np.tile(bounds[split], 2))
             boxes = [np.concatenate([old[~split], new]) for old, new in zip(boxes, children, strict=True)]
-            effort -= search.cost * (len(halves[0]) + _OVERHEAD)
+            budget -= search.cost * (len(halves[0]) + _OVERHEAD)
     at = Program(list(chart.originals.values()), chart.names).rows(search.at[None])[0]
     return Maximum(
         float(boxes[0].max(initial=settled)), search.attained, dict(zip(chart.originals, at.tolist(), strict=True))
     )
 
 
-def is_at_most(expression: Expr, limit: float, region: Region, strictly: bool = False, effort: int = EFFORT) -> bool:
-    """Whether the expression can be proven, within this effort, to stay at or below a limit on the region."""
+def is_at_most(expression: Expr, limit: float, region: Region, strictly: bool = False, budget: int = BUDGET) -> bool:
+    """Whether the expression can be proven, within this budget, to stay at or below a limit on the region."""
     limit = math.nextafter(limit, -math.inf) if strictly else limit
 
     def goal(attained: float) -> float:
@@ -81,7 +81,7 @@ def is_at_most(expression: Expr, limit: float, region: Region, strictly: bool = 
 
     # On the box alone, a bound that is attained on one of its faces is exact.
     regions = [region] if region.is_box else [Region(region.box), region]
-    return any(maximize(expression, each, goal, effort).bound <= limit for each in regions)
+    return any(maximize(expression, each, goal, budget).bound <= limit for each in regions)
 
 
 def _open_switches(expression: Expr) -> list[Expr]:
@@ -117,7 +117,7 @@ def _range_away_from_zero(
     if floor.item() > 0 or ceiling.item() < 0:
         return None
     most, least = (
-        side * maximize(side * expression, Region(dict(sides)), lambda top: top + abs(top) / 100, EFFORT // 10).bound
+        side * maximize(side * expression, Region(dict(sides)), lambda top: top + abs(top) / 100, BUDGET // 10).bound
         for side in (1, -1)
     )
     return (least, most) if least * most > 0 and math.isfinite(most - least) else None

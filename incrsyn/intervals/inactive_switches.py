@@ -45,7 +45,7 @@ def without_inactive_switches(expression: Expr, region: Region, kept: Sequence[E
             return argument if low >= 0 else -argument if high <= 0 else part
         if any(constant_ratio(argument, each) for each in kept):
             return part
-        # A jump is idle only if rounding cannot put it on a face, where a run would meet it.
+        # A jump is inactive only if rounding cannot put it on a face, where a run would meet it.
         room = 1e-14 * sum(abs(float(each)) for term, each in terms_of(argument).items() if term == ONE)
         if is_call(part, "step"):
             return ONE if low >= 0 else ZERO if high < -room else part
@@ -96,12 +96,12 @@ def _left_to_rounding(jump: Expr, surface: Expr) -> InputError:
 
 
 def _is_left_to_rounding(jump: Expr, surface: Expr, region: Region) -> bool:
-    """Whether a run may meet the side that the proof leaves out. `surface` is the argument without idle switches."""
+    """Whether a run may meet the side that the proof leaves out. `surface` is the argument less inactive switches."""
     written, is_step = jump.args[0], is_call(jump, "step")
     terms = terms_of(surface)
     constant = abs(float(terms.pop(ONE, ZERO)))
     if surface != written:
-        # A number that went with an idle switch, as in min(x, 1e8), still rounds a run.
+        # A number that went with an inactive switch, as in min(x, 1e8), still rounds a run.
         constant += largest_number(written)
     if not terms or not all(term.is_Symbol for term in terms):
         # Its range is rounded outward, but that covers only the operations that are left in it.

@@ -72,8 +72,8 @@ class Interpolation:
         smooth = [ZERO if rough else smoothed(each) for each, rough in zip(functions, self.rough, strict=True)]
         sides = [*chart.names, *map(str, signs.values())]
         seconds = [[slope(slope(each, Symbol(side)), Symbol(side)) for each in smooth] for side in sides]
-        self.curved = np.array([any(second != 0 for second in row) for row in seconds], dtype=bool)
-        curvatures = [second for side in np.flatnonzero(self.curved) for second in seconds[side]]
+        self.is_nonlinear = np.array([any(second != 0 for second in row) for row in seconds], dtype=bool)
+        curvatures = [second for side in np.flatnonzero(self.is_nonlinear) for second in seconds[side]]
         self._arguments = [extension([argument], sides) for argument in signs]
         self._separated = Separated(curvatures, sides)
         self._jumping = [side in jumping for side in signs.values()]
@@ -119,9 +119,11 @@ class Interpolation:
         for sign in np.flatnonzero(spanning[own:]):
             blame += (shares**2 * self.switching[sign])[..., None] * (size * self._switched[sign])[:, None]
         # Only the spanning sides get an axis: a long table has more signs than an array can have axes.
-        counts = (2 + self.curved[spanning]).tolist()
+        counts = (2 + self.is_nonlinear[spanning]).tolist()
         is_inner = np.zeros((points.shape[1], len(spanning)), dtype=bool)
-        is_inner[:, spanning] = (np.indices(counts).reshape(len(counts), len(is_inner)).T == 1) & self.curved[spanning]
+        is_inner[:, spanning] = (np.indices(counts).reshape(len(counts), len(is_inner)).T == 1) & self.is_nonlinear[
+            spanning
+        ]
         return Patch(
             points=np.where(plain[:, None], middle[:, None], points),
             radii=np.where(plain[:, None], spread[:, None], radii),
@@ -138,15 +140,15 @@ class Interpolation:
 
     def _control_points(self, low: Array, high: Array, spanning: Array) -> tuple[Array, Array, Array]:
         """The points and their radii, and the most that each side's curvature moves one."""
-        count, sides, affine = len(self.rough), np.flatnonzero(spanning), spanning & ~self.curved
+        count, sides, affine = len(self.rough), np.flatnonzero(spanning), spanning & ~self.is_nonlinear
         points, radii = _middle_and_radius(*vars(self._corners(low, high, spanning)).values())
         # The functions are exact blends along the affine sides, so each of those corners has its own curvatures.
         wider = self._separated.with_coefficients(low, high)
         enclosed = self._curvatures(*wider, np.r_[affine, np.zeros(len(self._separated.symbols), dtype=bool)])
-        shape = (len(low), *np.where(affine[sides], 2, 1), int(self.curved.sum()), count)
+        shape = (len(low), *np.where(affine[sides], 2, 1), int(self.is_nonlinear.sum()), count)
         seconds = [part.reshape(shape) for part in _middle_and_radius(*vars(enclosed).values())]
         bends = np.zeros((*low.shape, count))
-        for index, side in enumerate(np.flatnonzero(self.curved)):
+        for index, side in enumerate(np.flatnonzero(self.is_nonlinear)):
             if spanning[side]:
                 axis = 1 + int(np.searchsorted(sides, side))
                 quarter = ((high[:, side] - low[:, side]) ** 2 / 4).reshape(-1, *[1] * (len(sides) + 1))

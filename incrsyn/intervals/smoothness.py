@@ -46,7 +46,7 @@ def check_continuous(function: Expr, region: Region) -> None:
     """Prove that the function as written has a value at every point of the region, and no jump."""
     check_defined(function, region)
     check_rounding(function, region)
-    _check_seams(without_inactive_switches(function, region), region)
+    _check_continuity(without_inactive_switches(function, region), region)
 
 
 def check_slopes(function: Expr, region: Region) -> None:
@@ -56,13 +56,13 @@ def check_slopes(function: Expr, region: Region) -> None:
     with its range.
     """
     _check_domain(function, region, with_slope=True)
-    if (jump := _open_seam(function, region)) is not None:
+    if (jump := _possible_discontinuity(function, region)) is not None:
         raise _unproven(jump)
 
 
 def is_continuous(expression: Expr, region: Region) -> bool:
     """Whether it provably has no jump, given that it is defined."""
-    return _open_seam(expression, region) is None
+    return _possible_discontinuity(expression, region) is None
 
 
 def _requirements(function: Expr, with_slope: bool) -> Iterator[_Requirement]:
@@ -110,7 +110,7 @@ def _domain_fault(function: Expr, needed: _Requirement, region: Region) -> str:
     return "could not be proven to be defined and smooth on the whole region"
 
 
-def _open_seam(expression: Expr, region: Region) -> Expr | None:
+def _possible_discontinuity(expression: Expr, region: Region) -> Expr | None:
     """The first switch at which the expression may jump."""
     for jump in jumps_in(expression):
         if is_continuous_across(expression, jump) and (
@@ -124,8 +124,8 @@ def _open_seam(expression: Expr, region: Region) -> Expr | None:
     return None
 
 
-def _check_seams(expression: Expr, region: Region) -> None:
-    if (doubtful := _open_seam(expression, region)) is None:
+def _check_continuity(expression: Expr, region: Region) -> None:
+    if (doubtful := _possible_discontinuity(expression, region)) is None:
         return
     for jump in dict.fromkeys([doubtful, *jumps_in(expression)]):
         if witness.has_jump(expression, jump.args[0], region):

@@ -34,7 +34,7 @@ SETTLED = 1e-3
 ITERATIONS, FAILURES = 12, 4
 # Up to this many vertices are all active from the start.
 FEW_VERTICES = 4
-# Beyond this many active constraints, the idle ones cost enough to be dropped.
+# Beyond this many active constraints, the inactive ones cost enough to be dropped.
 MANY_ACTIVE = 20
 # The least scaled gamma of one solve. A supply has no gain to minimize, and needs only some room below 1.
 LEAST_GAIN, LEAST_RELAXATION = 1e-3, 0.5
@@ -59,7 +59,7 @@ class _Step:
     level: Level
     size: float
     binding: tuple[int, ...]
-    idle: set[Constraint]
+    inactive: set[Constraint]
 
 
 def start(conditions: Conditions, forgetting: float = 0.0) -> Iterate:
@@ -106,10 +106,10 @@ def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
         iterate = replace(iterate, gamma=gamma, binding=step.binding)
         if added:
             # Each is dropped once at most, so the active set cannot go round in a circle.
-            idle = step.idle - dropped if len(iterate.active) > MANY_ACTIVE else set()
+            inactive = step.inactive - dropped if len(iterate.active) > MANY_ACTIVE else set()
             iterate, dropped = (
-                replace(iterate, active=tuple(each for each in iterate.active if each not in idle)),
-                dropped | idle,
+                replace(iterate, active=tuple(each for each in iterate.active if each not in inactive)),
+                dropped | inactive,
             )
             best = None
             continue
@@ -159,7 +159,7 @@ def _least_gamma(iterate: Iterate, solver: Solver, price: float = SIZE_PRICE) ->
     values, level = program.values(solution)
     if level.gamma <= 0 or least_slack(iterate, values, level) < -SOLVER_ERROR * np.clip(level.gamma, 1, 100):
         return None
-    return _Step(values, level, solution[program.size].item(), program.binding(solution), program.idle(solution))
+    return _Step(values, level, solution[program.size].item(), program.binding(solution), program.inactive(solution))
 
 
 def _runs_away(growth: float, step: _Step, is_last: bool) -> bool:

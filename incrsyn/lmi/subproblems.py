@@ -19,8 +19,8 @@ Constraint = tuple[int, int]
 ADDED_AT_ONCE = 4
 # A vertex counts as binding if its duals weigh this share of the heaviest vertex's.
 BINDING_SHARE = 0.01
-# A constraint counts as idle below this share.
-IDLE_SHARE = 1e-3
+# A constraint counts as inactive below this share.
+INACTIVE_SHARE = 1e-3
 # A vertex left out may have this share of the least slack among the active ones, and no less.
 SLACK_SHARE = 0.01
 
@@ -79,11 +79,11 @@ class Subproblem:
         level = Level(solution[self.level.gamma].item(), self.level.forgetting, solution[self.level.mu].item())
         return {name: solution[unknown] for name, unknown in self.unknowns.items()}, level
 
-    def idle(self, solution: Solution) -> set[Constraint]:
+    def inactive(self, solution: Solution) -> set[Constraint]:
         """Return the constraints whose duals are negligible beside the others of their side."""
         weights = {each: sum(float(np.linalg.norm(solution.duals[i])) for i in own) for each, own in self.duals.items()}
         most = {side: max(weight for each, weight in weights.items() if each[1] == side) for _, side in weights}
-        return {each for each, weight in weights.items() if weight < IDLE_SHARE * most[each[1]]}
+        return {each for each, weight in weights.items() if weight < INACTIVE_SHARE * most[each[1]]}
 
     def binding(self, solution: Solution) -> tuple[int, ...]:
         """Return the vertices that limit the solution, those with the largest duals first."""

@@ -26,13 +26,13 @@ def cautions(realized: Realized) -> tuple[Finding, ...]:
     return (
         *gaps(realized, assumptions_of(realized)),
         *_slow_observer(realized),
-        *_idle_rates(design),
+        *_unused_rates(design),
         *loop_cautions(realized),
         *true_loop_cautions(realized),
     )
 
 
-def _idle_rates(design: Design) -> Iterator[Finding]:
+def _unused_rates(design: Design) -> Iterator[Finding]:
     frozen = design.origin.get("frozen")
     if isinstance(frozen, float) and design.law.gamma > _WORTH_A_RATE * frozen:
         spec, names = design.spec, [name for name in design.plant.varying if name in design.form.arguments]

@@ -7,7 +7,7 @@ import numpy as np
 from incrsyn.base.arrays import Array
 from incrsyn.errors import Finding
 from incrsyn.plant.generalized import GeneralizedPlant
-from incrsyn.spec.model import Spec, Stretch
+from incrsyn.spec.model import ApproximatedDelay, Spec
 
 # Frequencies for each turn of the longest dead time's phase, and the most turns. Past those no loop has any gain left.
 _POINTS, _TURNS = 64, 250
@@ -55,7 +55,7 @@ def _angle_of_instability(plant: GeneralizedPlant, loop: Array) -> float | None:
     return float(angles[np.argmax(np.abs(ratio - 1) > 0.5)])
 
 
-def _true_over_approximated(stretch: Stretch, angles: Array) -> Array:
+def _true_over_approximated(stretch: ApproximatedDelay, angles: Array) -> Array:
     """Return the frequency response of a true delay over that of its approximation.
 
     On the unit circle, an all-pass of order m with the denominator D is z^m conj(D)/D. One exact step follows it.

@@ -47,7 +47,7 @@ def _steady_slopes(realized: Realized, point: Mapping[str, float]) -> Array:
     """Return the slope of the equilibrium (x*, u*) in each load: that of least norm, as a set-point takes it."""
     equations, names = realized.equations, realized.equations.residual.names
     values = np.array([point.get(name, 0.0) for name in names])
-    loads = [Symbol(realized.plant.channels.outside[index]) for index in realized.deployment.loads]
+    loads = [Symbol(realized.plant.channels.exogenous[index]) for index in realized.deployment.loads]
     by_loads = Program([derivative(row, load) for row in equations.residual.expressions for load in loads], names)
     rows = np.nan_to_num(equations.jacobian(values).reshape(equations.shape) * equations.units)
     lengths = positive_or_one(np.linalg.norm(rows, axis=1))[:, None]

@@ -12,7 +12,7 @@ from incrsyn.base.arrays import Array, spectral_radius
 from incrsyn.base.wording import in_words
 from incrsyn.errors import Finding
 from incrsyn.margins.frozen_loops import frozen_loops
-from incrsyn.margins.ports import Ports
+from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.responses import Responses
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.model import Spec
@@ -53,7 +53,7 @@ class Flaws:
         return is_better and all(ours <= (_MUCH * theirs if theirs > 1 else 1) for ours, theirs in pairs)
 
 
-def _responses(ports: Ports) -> list[Responses]:
+def _responses(ports: LoopOpening) -> list[Responses]:
     """Return the frequency responses of those of a few frozen loops that are stable. The centre's is the last."""
     loops = ports.all_closed(frozen_loops(ports.realized, _POINTS)) if ports.actuators and ports.sensors else []
     return [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
@@ -61,7 +61,7 @@ def _responses(ports: Ports) -> list[Responses]:
 
 def flaws_of(realized: Realized) -> Flaws:
     """Measure a design's noise gain, disk margin and slow tail on a few frozen loops."""
-    if not (responses := _responses(Ports(realized))):
+    if not (responses := _responses(LoopOpening(realized))):
         return Flaws()
     noise = max(_excess(each).max() for each in responses) / AMPLIFIED
     if any(map(_ringing_pole, responses)):
@@ -75,13 +75,13 @@ def loop_decay(realized: Realized) -> float:
 
     Such a pole is cancelled, or is a tail. Neither is the pace that an observer should keep.
     """
-    radius, responses = spectral_radius(realized.central_loop), _responses(Ports(realized))
+    radius, responses = spectral_radius(realized.central_loop), _responses(LoopOpening(realized))
     return min(radius, 1 - responses[-1].least_bandwidth / _FAR_BELOW) if responses else radius
 
 
 def loop_cautions(realized: Realized) -> Iterator[Finding]:
     """Warn of amplified noise, ringing, a thin stability margin or a slow tail in the frozen loops."""
-    spec, ports = realized.design.spec, Ports(realized)
+    spec, ports = realized.design.spec, LoopOpening(realized)
     if responses := _responses(ports):
         yield from _noise(spec, ports, responses)
         yield from _thin_margin(spec, ports, responses)
@@ -89,7 +89,7 @@ def loop_cautions(realized: Realized) -> Iterator[Finding]:
         yield from _slow_tail(spec, ports, responses[-1])
 
 
-def _noise(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator[Finding]:
+def _noise(spec: Spec, ports: LoopOpening, responses: Sequence[Responses]) -> Iterator[Finding]:
     excesses = np.array([_excess(each) for each in responses])
     poles = [_ringing_pole(each) for each in responses]
     if excesses.max() < AMPLIFIED and not any(poles):
@@ -134,7 +134,7 @@ def _disk_peaks(responses: Sequence[Responses]) -> Array:
     return np.array([np.abs(np.diagonal(each.sensitivity, axis1=1, axis2=2) - 0.5).max(axis=0) for each in responses])
 
 
-def _thin_margin(spec: Spec, ports: Ports, responses: Sequence[Responses]) -> Iterator[Finding]:
+def _thin_margin(spec: Spec, ports: LoopOpening, responses: Sequence[Responses]) -> Iterator[Finding]:
     peaks = _disk_peaks(responses)
     point, index = map(int, np.unravel_index(peaks.argmax(), peaks.shape))
     if (disk := 1 / peaks.max()) < THIN:
@@ -152,7 +152,7 @@ def _tails(responses: Responses) -> Array:
     return responses.tail(PATIENCE / responses.least_bandwidth)
 
 
-def _slow_tail(spec: Spec, ports: Ports, responses: Responses) -> Iterator[Finding]:
+def _slow_tail(spec: Spec, ports: LoopOpening, responses: Responses) -> Iterator[Finding]:
     tails = _tails(responses)
     if tails.max() > TAIL:
         seconds, unit = float(spec.sample_time) / responses.least_bandwidth, spec.shown_time_unit

@@ -16,7 +16,7 @@ from incrsyn.errors import TimeLimitError
 from incrsyn.margins.loop_cautions import flaws_of
 from incrsyn.realization.realized import Realized
 from incrsyn.synthesis.same_gamma import Disturbances, at_same_gamma
-from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.task import ProvenLaw, Task
 
 # Each attempt takes a few more solves, and past this many states each of those takes seconds.
 MOST_STATES = 16
@@ -25,7 +25,7 @@ _NOISE, _LOAD = Disturbances(noise=0.3, least_share=1e-6), Disturbances(load=0.1
 _MUCH_NOISE = Disturbances(noise=30.0, least_share=1e-6, one_by_one=True)
 
 
-def with_less_noise_gain(design: Design, task: Task, found: Outcome) -> Design:
+def with_less_noise_gain(design: Design, task: Task, found: ProvenLaw) -> Design:
     """Replace a design that would get a warning of noise or margin by a better one of the same gamma, if any."""
     # A supply has no term for a further disturbance.
     if len(design.plant.states) > MOST_STATES or not task.objective.has_gain:
@@ -40,7 +40,7 @@ def with_less_noise_gain(design: Design, task: Task, found: Outcome) -> Design:
     return design
 
 
-def gentler(design: Design, task: Task, found: Outcome) -> Design:
+def gentler(design: Design, task: Task, found: ProvenLaw) -> Design:
     """Spend all of a large backoff on made-up sensor noise, which lowers the gain where a sampled model is wrong."""
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         design = replace(design, law=at_same_gamma(task, found, _MUCH_NOISE) or design.law)

@@ -53,7 +53,7 @@ class PortLoop:
         return self.A, self.B[:, :m], self.C[:m], self.D[:m, :m]
 
 
-class Ports:
+class LoopOpening:
     """Opens a controller's own plant, or a changed one, at its actuators and sensors."""
 
     def __init__(self, realized: Realized, changed: GeneralizedPlant | None = None) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from incrsyn.margins.ports import PortLoop, Ports
+from incrsyn.margins.ports import LoopOpening, PortLoop
 from incrsyn.margins.responses import Responses
 from incrsyn.margins.stability_margins import LoopMargins, disk_margin, loop_margins
 
@@ -57,7 +57,7 @@ class Survey:
         return len(self.loops) - len(self.responses)
 
 
-def survey(ports: Ports, loops: Sequence[PortLoop]) -> Survey:
+def survey(ports: LoopOpening, loops: Sequence[PortLoop]) -> Survey:
     """Measure the margins and noise gains of these loops, of which the last is that at the centre."""
     margins = [loop_margins(loop) for loop in loops]
     responses = [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
@@ -85,7 +85,7 @@ def _worst(margins: Sequence[LoopMargins]) -> LoopMargins:
     )
 
 
-def _noise_gains(ports: Ports, responses: Sequence[Responses]) -> list[NoiseGain]:
+def _noise_gains(ports: LoopOpening, responses: Sequence[Responses]) -> list[NoiseGain]:
     gains = np.max([[each.noise.max(axis=0), each.noise[-1], each.white_noise()] for each in responses], axis=0)
     return [
         NoiseGain(sensor, actuator, *gains[:, row, column].tolist())

@@ -101,7 +101,7 @@ def _exactly_sampled(realized: Realized) -> list[tuple[dict[str, float], Loop]]:
         exact[:, plant.states.index(name)] = row
     sizes = np.abs(model - np.eye(*model.shape[1:])).max(axis=0) + np.abs(exact - model).max(axis=0)
     differences = (np.abs(exact - model) / np.where(sizes > 1e-14, sizes, np.inf)).sum(axis=(1, 2))
-    plants = System.split(exact, len(plant.states), len(plant.channels.outside), len(plant.channels.performance))
+    plants = System.split(exact, len(plant.states), len(plant.channels.exogenous), len(plant.channels.performance))
     loops = []
     for row in np.argsort(-differences):
         point = flow.points[row]

@@ -1,4 +1,4 @@
-"""A scenario's outside inputs, at its own steps and beyond them."""
+"""A scenario's exogenous inputs, at its own steps and beyond them."""
 
 from __future__ import annotations
 

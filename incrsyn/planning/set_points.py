@@ -65,7 +65,7 @@ def _resting_inputs(plant: GeneralizedPlant, spec: Spec) -> list[Array]:
     rows: list[Array] = []
     for scenario in spec.scenarios.values():
         with suppress(InputError):
-            values = Inputs(spec, scenario, [*plant.written.channels.outside, *plant.varying]).values
+            values = Inputs(spec, scenario, [*plant.written.channels.exogenous, *plant.varying]).values
             steps = np.unique(values, axis=0, return_index=True)[1]
             spread = steps[:: math.ceil(len(steps) / _MOST_VALUES)]
             rows += list(values[sorted({*spread, *values.argmin(0), *values.argmax(0)})])
@@ -135,8 +135,8 @@ def set_point_ranges(plant: GeneralizedPlant, spec: Spec) -> str:
 
     The text is empty if there is no such state, or no steady state was found.
     """
-    curved = names_of(*(term for _, row in plant.rows for term in nonlinear_terms(row)))
-    names = [name for name in plant.states if name in curved][:_MOST_NAMED]
+    nonlinear = names_of(*(term for _, row in plant.rows for term in nonlinear_terms(row)))
+    names = [name for name in plant.states if name in nonlinear][:_MOST_NAMED]
     if not (values := set_points(plant, spec, names)).size:
         return ""
     ends = (dict.fromkeys(f"{end:.4g}" for end in (column.min(), column.max())) for column in values.T)

@@ -45,7 +45,7 @@ class SteadyState:
             self._check_region(piece, self.steady[piece.start : piece.stop])
         self.targets = self.steady
         if estimated:
-            levels = _levels(Inputs(spec, scenario, [plant.written.channels.outside[index] for index in estimated]))
+            levels = _levels(Inputs(spec, scenario, [plant.written.channels.exogenous[index] for index in estimated]))
             self.targets = np.vstack([self._about(piece, levels[piece.start : piece.stop]) for piece in self.pieces])
 
     def _about(self, piece: range, levels: Array) -> Array:

@@ -15,7 +15,7 @@ _DELTA = Symbol("delta")
 
 
 @dataclass(frozen=True)
-class Realization:
+class FilterRealization:
     """A filter in state-space form, with exact coefficients.
 
     x_i+ = x_i + x_{i+1} - denominator_i x_1 + gains_i input, and output = x_1 + feedthrough * input.
@@ -38,7 +38,7 @@ class Realization:
 
 
 @lru_cache(maxsize=256)
-def realize(block: Filter, sample_time: Rational) -> Realization:
+def realize(block: Filter, sample_time: Rational) -> FilterRealization:
     """Realize a filter in state-space form. One in s is discretized by Tustin's rule."""
     order = len(block.denominator) - 1
     if block.continuous:
@@ -57,4 +57,4 @@ def realize(block: Filter, sample_time: Rational) -> Realization:
         raise ExpressionError("Tustin's rule cannot sample its pole at s = 2/sample_time", "Move that pole.")
     feedthrough, monic = numerator[0] / lead, tuple(value / lead for value in denominator)
     gains = tuple(value / lead - feedthrough * weight for value, weight in zip(numerator[1:], monic, strict=True))
-    return Realization(monic, gains, feedthrough)
+    return FilterRealization(monic, gains, feedthrough)

@@ -21,10 +21,10 @@ def is_sampled_exactly(diagram: Diagram) -> bool:
     """Whether the sampled model is the plant itself: it is in discrete time, or held and linear in its states."""
     if diagram.discretization is None or not diagram.dynamics:
         return True
-    return diagram.discretization == "zoh" and _curved_names(diagram).isdisjoint(diagram.dynamics)
+    return diagram.discretization == "zoh" and _nonlinear_names(diagram).isdisjoint(diagram.dynamics)
 
 
-def _curved_names(diagram: Diagram) -> set[str]:
+def _nonlinear_names(diagram: Diagram) -> set[str]:
     return names_of(*(term for rate in diagram.dynamics.values() for term in nonlinear_terms(rate)))
 
 
@@ -50,30 +50,30 @@ class FrozenFlow:
         self.states = list(diagram.dynamics)
         self.held = sorted(names_of(*diagram.dynamics.values()) - {*self.states, *diagram.varying})
         # The names in the plant's nonlinear terms, as its equations have them.
-        self.curved = sorted(_curved_names(diagram))
+        self.nonlinear_names = sorted(_nonlinear_names(diagram))
         rates = list(diagram.dynamics.values())
-        self._slopes = Program(_gradients(rates, [*self.states, *self.held]), self.curved)
+        self._slopes = Program(_gradients(rates, [*self.states, *self.held]), self.nonlinear_names)
         in_slopes = names_of(*self._slopes.expressions)
-        wired = [wiring.wired(Symbol(name)) if name in in_slopes else ZERO for name in self.curved]
+        wired = [wiring.wired(Symbol(name)) if name in in_slopes else ZERO for name in self.nonlinear_names]
         self.names = list(dict.fromkeys([*also, *sorted(names_of(*wired))]))
-        self._curved_values = Program(wired, self.names)
+        self._nonlinear_values = Program(wired, self.names)
         points = np.unique(region.sample(self.names, count), axis=0) if self.names else np.zeros((1, 0))
         self.freeze_at(points)
 
     def freeze_at(self, points: Array) -> None:
         """Linearize at these points, leaving out those at which the plant has no slope."""
-        values = self._curved_values.rows(points)
+        values = self._nonlinear_values.rows(points)
         slopes = self.slopes_at(values)
         kept = np.isfinite(slopes).all(axis=(1, 2))
         switches = [jump.args[0] for jump in jumps_in(*self._slopes.expressions)]
-        off_kinks = kept & Program(switches, self.curved).rows(values).all(axis=1)
+        off_kinks = kept & Program(switches, self.nonlinear_names).rows(values).all(axis=1)
         kept = off_kinks if off_kinks.any() else kept
-        self.points, self.curved_values = points[kept], values[kept]
+        self.points, self.nonlinear_values = points[kept], values[kept]
         self.A, self.B = np.split(slopes[kept], [len(self.states)], axis=2)
 
-    def slopes_at(self, curved_values: Array) -> Array:
-        """Return the Jacobian [A, B] for each row of values of the `curved` names."""
-        return self._slopes.rows(curved_values).reshape(len(curved_values), len(self.states), -1)
+    def slopes_at(self, nonlinear_values: Array) -> Array:
+        """Return the Jacobian [A, B] for each row of values of the `nonlinear_names` names."""
+        return self._slopes.rows(nonlinear_values).reshape(len(nonlinear_values), len(self.states), -1)
 
     def exact_rows(self, variables: Sequence[str], sample_time: float) -> dict[str, Array]:
         """Return the rows of the exactly sampled plant's Jacobian, by state.

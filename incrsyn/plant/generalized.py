@@ -82,7 +82,7 @@ class GeneralizedPlant:
     @property
     def variables(self) -> list[str]:
         """The names of x, w and u, which are the columns of the Jacobian."""
-        return [*self.wiring.next, *self.channels.outside, *self.channels.controls]
+        return [*self.wiring.next, *self.channels.exogenous, *self.channels.controls]
 
     @property
     def rows(self) -> list[tuple[str, Expr]]:
@@ -99,7 +99,7 @@ class GeneralizedPlant:
     def steady_equations(self, units: Array) -> SteadyEquations:
         """Build the equilibrium equations in the states and controls, whose typical sizes are `units`."""
         channels = self.channels
-        unknowns, inputs = [*self.states, *channels.controls], [*channels.outside, *self.varying]
+        unknowns, inputs = [*self.states, *channels.controls], [*channels.exogenous, *self.varying]
         low, high = self.region.ends(unknowns)
         least, most = self.region.narrowed(self.limits).ends(unknowns)
         nominal = inner_point(low, high)
@@ -143,8 +143,8 @@ class GeneralizedPlant:
 
 def without_unused_filters(diagram: Diagram) -> Diagram:
     """Drop the unused filters and what they feed: an unused weight must not make the plant undetectable."""
-    idle, graph = diagram.filters.keys() - diagram.used(), diagram.sources_outside_plant()
-    gone = {name for name in graph if upstream(graph, {name}) & idle} if idle else set()
+    unused, graph = diagram.filters.keys() - diagram.used(), diagram.sources_outside_plant()
+    gone = {name for name in graph if upstream(graph, {name}) & unused} if unused else set()
     return replace(
         diagram,
         signals={name: value for name, value in diagram.signals.items() if name not in gone},
@@ -290,7 +290,7 @@ def _around_steady_states(spec: Spec, plant: GeneralizedPlant, follows_branch: b
     parameters = {own[name]: ends for name, ends in spec.operating.set_points.items()}
     parameters |= {name: spec.region[name] for name in plant.varying}
     equations = [
-        substitute(row, {Symbol(name): ZERO for name in plant.channels.outside if name not in parameters})
+        substitute(row, {Symbol(name): ZERO for name in plant.channels.exogenous if name not in parameters})
         for row in plant.steady_rows
     ]
     guesses = [scenario.initial for scenario in spec.scenarios.values() if scenario.initial]

@@ -68,27 +68,27 @@ def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | N
             diagram = insertions[-1].apply(diagram)
         wiring = wire(diagram, sampling) if signals else wiring
 
-    def curved_in_wiring(through_gains: bool = False) -> set[str]:
+    def nonlinear_in_wiring(through_gains: bool = False) -> set[str]:
         seen = (wiring.signals[name] for name in diagram.channels.performance + diagram.channels.measurements)
-        return _curved([*wiring.next.values(), *seen], varying, through_gains)
+        return _nonlinear_names([*wiring.next.values(), *seen], varying, through_gains)
 
     used, varying = diagram.used(), set(diagram.varying)
     in_plant = [*diagram.dynamics.values(), *(value for name, value in diagram.outputs.items() if name in used)]
     if diagram.delays.next or sampling.implicit:
         # An input may also arrive within the step, reach an output that is read within it, or move a fast state.
         in_plant += next_states(diagram, sampling).values()
-    curved = _curved(in_plant, varying)
-    external = {*diagram.channels.outside, *diagram.channels.controls}
-    direct = [name for name in diagram.inputs if name in curved and names_of(wiring.signals[name]) & external]
+    nonlinear = _nonlinear_names(in_plant, varying)
+    external = {*diagram.channels.exogenous, *diagram.channels.controls}
+    direct = [name for name in diagram.inputs if name in nonlinear and names_of(wiring.signals[name]) & external]
     insert(dict.fromkeys(direct, "it enters the plant nonlinearly"), on_measurement=False)
-    curved = curved_in_wiring()
+    nonlinear = nonlinear_in_wiring()
     insert(
-        {name: "it enters nonlinearly" for name in diagram.channels.controls if name in curved}, on_measurement=False
+        {name: "it enters nonlinearly" for name in diagram.channels.controls if name in nonlinear}, on_measurement=False
     )
-    scaled = curved_in_wiring(through_gains=True)
+    scaled = nonlinear_in_wiring(through_gains=True)
     reason = "a varying parameter multiplies it"
     insert({name: reason for name in diagram.channels.controls if name in scaled}, on_measurement=False)
-    for name in sorted(curved_in_wiring() & set(diagram.channels.outside)):
+    for name in sorted(nonlinear_in_wiring() & set(diagram.channels.exogenous)):
         raise InputError(
             f"the outside input '{name}' enters a signal nonlinearly; synthesis needs it to enter linearly",
             f"Pass '{name}' through a strictly proper filter first, and give that filter's output a region.",
@@ -110,13 +110,13 @@ def needed_filters(diagram: Diagram, sampling: Sampling, bandwidth: Rational | N
     reasons |= {
         name: "it is nonlinear in the states"
         for name in measurements
-        if _curved([wiring.signals[name]], varying) - varying
+        if _nonlinear_names([wiring.signals[name]], varying) - varying
     }
     insert(reasons, on_measurement=True)
     return insertions
 
 
-def _curved(expressions: list[Expr], varying: set[str], through_gains: bool = False) -> set[str]:
+def _nonlinear_names(expressions: list[Expr], varying: set[str], through_gains: bool = False) -> set[str]:
     """The names in nonlinear terms. Those that varying parameters merely multiply count only `through_gains`."""
     found: set[str] = set()
     for term in (term for expression in expressions for term in nonlinear_terms(expression)):

@@ -102,15 +102,17 @@ class Comparison:
     def _best_centre(self, usual: Sampling, implicit: tuple[str, ...]) -> tuple[float, dict[str, float]]:
         """The least mismatch among holds about the middle, and about points from there to the region's edge."""
         flow = self._flow
-        middle = [usual.centre.get(name, float(np.clip(0, *self._region.range_of(name)))) for name in flow.curved]
+        middle = [
+            usual.centre.get(name, float(np.clip(0, *self._region.range_of(name)))) for name in flow.nonlinear_names
+        ]
         by_speed = np.argsort(np.trace(flow.A, axis1=1, axis2=2))
-        edges = flow.curved_values[by_speed[np.linspace(0, len(by_speed) - 1, _CENTRES_TRIED // 2).astype(int)]]
+        edges = flow.nonlinear_values[by_speed[np.linspace(0, len(by_speed) - 1, _CENTRES_TRIED // 2).astype(int)]]
         tried = np.vectorize(lambda value: float(f"{value:.6g}"))(np.vstack([middle, (middle + edges) / 2, edges]))
         slopes = flow.slopes_at(tried)[..., : len(flow.states)]
         sizes = np.array([self._errors(self._hold(A, implicit)).max() for A in slopes])
         # The middle is easiest to understand, so it wins when it is nearly as good.
         best = 0 if sizes[0] * _WORTH_IT <= sizes.min() else int(sizes.argmin())
-        return float(sizes[best]), dict(zip(flow.curved, tried[best].tolist(), strict=True))
+        return float(sizes[best]), dict(zip(flow.nonlinear_names, tried[best].tolist(), strict=True))
 
     def _linear_part(self, sampling: Sampling) -> Array:
         return np.array(linear_part(self._diagram, sampling.centre), dtype=float)

@@ -12,7 +12,7 @@ from incrsyn.errors import InputError
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of
-from incrsyn.intervals.bounds import EFFORT, is_at_most, maximize
+from incrsyn.intervals.bounds import BUDGET, is_at_most, maximize
 from incrsyn.intervals.region import Region
 from incrsyn.spec.model import Divisor
 
@@ -43,7 +43,7 @@ def _zero_of(value: Expr, names: list[str], region: Region) -> list[float] | Non
     """A point of the region at which the value is seen to vanish. The segment between two signs holds one."""
     function = Program([value], names)
     peaks = [
-        maximize(side * value, region, lambda top: math.inf if top > 0 else top, EFFORT // 10).at for side in (1, -1)
+        maximize(side * value, region, lambda top: math.inf if top > 0 else top, BUDGET // 10).at for side in (1, -1)
     ]
     points = np.vstack([[[peak.get(name, 0.0) for name in names] for peak in peaks], region.sample(names, 500)])
     points = points[np.argsort(np.abs(points).sum(axis=1), kind="stable")]

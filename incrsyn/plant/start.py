@@ -38,7 +38,7 @@ def initial_states(plant: GeneralizedPlant, initial: Mapping[str, float], inputs
     sources |= {name: wiring.wired(value) for name, value in diagram.delays.at_rest.items()}
     program = Program([sources[name] for name in remembering], plant.symbols)
     places, (low, high) = [plant.states.index(name) for name in remembering], plant.region.ends(remembering)
-    w = np.array([inputs.get(name, 0.0) if name in plant.channels.outside else 0.0 for name in plant.symbols])
+    w = np.array([inputs.get(name, 0.0) if name in plant.channels.exogenous else 0.0 for name in plant.symbols])
     # One may remember another, as a delayed output does a delayed input.
     for _ in remembering:
         nominal = program(values)

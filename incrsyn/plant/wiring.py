@@ -67,7 +67,7 @@ def wire(
     arrivals = {name: Symbol(arrival.old) for name, arrival in diagram.delays.arrivals.items()}
     equations, own_states = diagram.outputs | diagram.signals | arrivals, set(diagram.plant_states)
     equations |= {name: value for name, value in diagram.saturated.items() if saturating and name in equations}
-    for name in dict.fromkeys([*channels.outside, *channels.controls, *diagram.evaluation_order(), *diagram.filters]):
+    for name in dict.fromkeys([*channels.exogenous, *channels.controls, *diagram.evaluation_order(), *diagram.filters]):
         with _computing(name):
             value = substitute(equations[name], values) if name in equations else Symbol(name)
             if name in filters and diagram.filters[name].has_feedthrough:
@@ -90,7 +90,7 @@ def wire(
             }
     order = [
         *diagram.plant_states,
-        *channels.outside,
+        *channels.exogenous,
         *channels.controls,
         *diagram.varying,
         *equations,

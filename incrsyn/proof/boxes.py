@@ -15,11 +15,11 @@ from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import ONE
 from incrsyn.intervals.bounds import Limits, middle_of
 from incrsyn.intervals.interpolation import Interpolation, Patch
-from incrsyn.proof.elimination import CONSTANT, Condition, Feature
+from incrsyn.proof.elimination import CONSTANT, AffineLmi, Feature
 from incrsyn.proof.pencils import Pencil
 
 # Reading a file may spend this much, which is well above what any design does.
-MOST_EFFORT = 400.0
+MAX_BUDGET = 400.0
 # About the seconds that an interval operation on a batch takes, and an entry of a matrix that is factorized.
 _PER_OPERATION, _PER_ENTRY = 4e-5, 1e-8
 # Control points in one batch, and the most signs that may change inside a box that is tested.
@@ -45,7 +45,7 @@ class Verdict:
     boxes: int
     # One row a point, with a column for each of the schedule's names.
     weakest: Array
-    # Whether the conditions fail at the first of them. If not, the effort ran out.
+    # Whether the conditions fail at the first of them. If not, the budget ran out.
     is_refuted: bool = False
 
 
@@ -69,10 +69,10 @@ class BoxProof:
         self._originals = Program(list(self.chart.originals.values()), self.chart.names)
         self._points = schedule.region.sample(schedule.names, _SAMPLES)
 
-    def run(self, conditions: Sequence[Condition], effort: float) -> Verdict:
+    def run(self, conditions: Sequence[AffineLmi], budget: float) -> Verdict:
         """Try to prove the conditions on the whole region: first search for a point that fails, then subdivide.
 
-        `effort` counts operations, so that the result does not depend on the machine; 1 is about a second.
+        `budget` counts operations, so that the result does not depend on the machine; 1 is about a second.
         """
         with np.errstate(all="ignore"):
             samples = self._values.rows(self._points)
@@ -86,15 +86,15 @@ class BoxProof:
                 weakest, least = self._weakest(pencils, self._around(weakest))
             if not least > 0:
                 return Verdict(None, 0, weakest, is_refuted=True)
-            return self._subdivide(pencils, round_down(_MARGIN_SHARE * min(least, 1.0), 2), effort, weakest)
+            return self._subdivide(pencils, round_down(_MARGIN_SHARE * min(least, 1.0), 2), budget, weakest)
 
-    def _subdivide(self, pencils: list[Pencil], margin: float, effort: float, weakest: Array) -> Verdict:
-        """Test boxes and halve those that fail, until all are proven, a point fails or the effort is spent.
+    def _subdivide(self, pencils: list[Pencil], margin: float, budget: float, weakest: Array) -> Verdict:
+        """Test boxes and halve those that fail, until all are proven, a point fails or the budget is spent.
 
         The widest boxes go first, so that a point that fails is found before much is proven in vain.
         """
         low, high, boxes = self.chart.low, self.chart.high, 0
-        at_once = int(np.clip(_POINTS // np.prod(2 + self.interpolation.curved[: low.shape[1]]), 4, 2000))
+        at_once = int(np.clip(_POINTS // np.prod(2 + self.interpolation.is_nonlinear[: low.shape[1]]), 4, 2000))
         while len(low):
             deadline.stage(f"proving the region: {boxes:,} boxes done, {len(low):,} to do")
             # A box that lies wholly outside the region needs no proof.
@@ -102,14 +102,14 @@ class BoxProof:
             taken = ~is_outside
             batch, (low, high) = (low[:at_once][taken], high[:at_once][taken]), (low[at_once:], high[at_once:])
             proven, scores, spent = self._test(pencils, *batch, margin)
-            boxes, effort = boxes + int(proven.sum()), effort - spent
+            boxes, budget = boxes + int(proven.sum()), budget - spent
             if proven.all():
                 continue
             left, right, scores = (part[~proven] for part in (*batch, scores))
             suspects, least = self._weakest(pencils, self._suspects(left, right))
             middle = middle_of(left, right)
             scores = np.where((left < middle) & (middle < right) & (np.abs(middle) < _FAR), scores, -1.0)
-            if least <= margin or effort < 0 or (scores.max(axis=1, initial=-1.0) < 0).any():
+            if least <= margin or budget < 0 or (scores.max(axis=1, initial=-1.0) < 0).any():
                 return Verdict(None, boxes, np.vstack([suspects, weakest]), is_refuted=bool(least <= margin))
             along = np.eye(left.shape[1], dtype=bool)[scores.argmax(axis=1)]
             low = np.vstack([low, left, np.where(along, middle, left)])
@@ -117,19 +117,19 @@ class BoxProof:
         return Verdict(margin, boxes, weakest)
 
     def _test(self, pencils: list[Pencil], low: Array, high: Array, margin: float) -> tuple[Array, Array, float]:
-        """Test a batch of boxes. Return which are proven, a score for splitting each axis, and the effort spent."""
+        """Test a batch of boxes. Return which are proven, a score for splitting each axis, and the cost."""
         interpolation, own = self.interpolation, low.shape[1]
         # A side is never left uncut for ever, as one across a limit of the region might be.
         shares, crossed = interpolation.shares(low, high), ~self.against_slabs(low, high)[1]
         proven, scores = np.zeros(len(low), dtype=bool), shares * np.where(crossed, 0.1, 1e-9)[:, None]
         low, high = interpolation.with_signs(low, high)
         patterns, members = np.unique(interpolation.spanning(low, high), axis=0, return_inverse=True)
-        effort = 0.0
+        cost = 0.0
         for index, spanning in enumerate(patterns):
             rows = np.flatnonzero(members.ravel() == index)
             if spanning[own:].sum() > _MOST_SIGNS:
                 scores[rows] += shares[rows] * interpolation.switching[spanning[own:]].any(axis=0)
-                effort += _PER_OPERATION * len(rows)
+                cost += _PER_OPERATION * len(rows)
                 continue
             patch = interpolation.patch(low[rows], high[rows], spanning)
             proven[rows] = True
@@ -138,9 +138,9 @@ class BoxProof:
                 proven[rows] &= ~fails.any(axis=1)
                 scores[rows] += _split_scores(patch, fails, pencil.norms)
             entries = sum(pencil.size**2 for pencil in pencils) + 10 * len(self.features)
-            effort += _PER_OPERATION * (interpolation.cost + 300) * (1 + len(rows) / 300)
-            effort += _PER_ENTRY * entries * patch.points[..., 0].size
-        return proven, scores, effort
+            cost += _PER_OPERATION * (interpolation.cost + 300) * (1 + len(rows) / 300)
+            cost += _PER_ENTRY * entries * patch.points[..., 0].size
+        return proven, scores, cost
 
     def _around(self, points: Array) -> Array:
         """Return the points and their neighbours in the region: small and large moves along one coordinate."""

@@ -14,7 +14,7 @@ from incrsyn.embedding.cuts import combination
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope, rationals
 from incrsyn.expressions.algebra import text
-from incrsyn.intervals.bounds import EFFORT, is_at_most
+from incrsyn.intervals.bounds import BUDGET, is_at_most
 from incrsyn.intervals.region import Region
 
 
@@ -36,7 +36,7 @@ def uncovered(form: AffineForm, polytope: Polytope) -> str | None:
         bound = Fraction(int((offset - margin).p), int((offset - margin).q))
         limit = float(bound) if float(bound) <= bound else math.nextafter(float(bound), -math.inf)
         expression = combination(form.psi, normal)
-        if not is_at_most(expression, limit, form.plant.region, effort=5 * EFFORT):
+        if not is_at_most(expression, limit, form.plant.region, budget=5 * BUDGET):
             return f"{text(expression, 6)} <= {limit:.6g} cannot be proven on the region"
     return None
 
@@ -45,6 +45,6 @@ def out_of_range(psi: Sequence[Expr], ranges: Sequence[tuple[float, float]], reg
     """Prove that each scheduling variable stays in its range. Return None, or else what could not be proven."""
     for variable, (low, high) in zip(psi, ranges, strict=True):
         for expression, limit in ((variable, high), (-variable, -low)):
-            if not is_at_most(expression, limit, region, effort=5 * EFFORT):
+            if not is_at_most(expression, limit, region, budget=5 * BUDGET):
                 return f"{text(expression, 6)} <= {limit:.6g} cannot be proven on the region"
     return None

@@ -31,7 +31,7 @@ DEPENDENT = 1e-11
 
 
 @dataclass(frozen=True)
-class Condition:
+class AffineLmi:
     """A matrix inequality in the features: the sum of each feature's value times its matrix is positive definite."""
 
     terms: dict[Feature, arb_mat]
@@ -42,7 +42,7 @@ class Condition:
     is_transposed: bool = False
 
 
-def conditions_of(system: System, remainder: System, storage: Storage, form: NormForm, decay: float) -> list[Condition]:
+def conditions_of(system: System, remainder: System, storage: Storage, form: NormForm, decay: float) -> list[AffineLmi]:
     """Build the conditions that the storage must meet for the exact plant, system + remainder.
 
     Call it at the working precision.
@@ -71,7 +71,7 @@ def conditions_of(system: System, remainder: System, storage: Storage, form: Nor
     return [
         controls,
         measurements,
-        Condition({(0, 0, j): balls(block_diag(*pair) + across * (j == 0)) for j, pair in pairs}),
+        AffineLmi({(0, 0, j): balls(block_diag(*pair) + across * (j == 0)) for j, pair in pairs}),
     ]
 
 
@@ -89,7 +89,7 @@ def _complement(columns: arb_mat) -> arb_mat:
 
 def _condition(
     plant: list[arb_mat], N: arb_mat, storage: Array, scalings: tuple[arb_mat, arb_mat], is_transposed: bool
-) -> Condition:
+) -> AffineLmi:
     m, k = N.ncols(), plant[0].ncols()
     first, second = balls(np.eye(m + k, m)) * N.transpose(), balls(np.eye(m + k, k, -m))
 
@@ -112,4 +112,4 @@ def _condition(
             deadline.check()
             corner = first * matrix * weighted.transpose()
             add(feature(i, 0, j), corner + corner.transpose())
-    return Condition(terms, first * scalings[0], second * padded(0, k) * scalings[1], is_transposed)
+    return AffineLmi(terms, first * scalings[0], second * padded(0, k) * scalings[1], is_transposed)

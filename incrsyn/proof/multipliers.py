@@ -14,12 +14,12 @@ from flint import arb, arb_mat
 from incrsyn.base import deadline
 from incrsyn.base.arrays import Array
 from incrsyn.proof.balls import balls, middles, norm_bound, whitening
-from incrsyn.proof.elimination import CONSTANT, Condition
+from incrsyn.proof.elimination import CONSTANT, AffineLmi
 from incrsyn.proof.storage_function import Multipliers
 
 
 def margin_by_multipliers(
-    conditions: Sequence[Condition], ranges: Sequence[tuple[float, float]], multipliers: Multipliers
+    conditions: Sequence[AffineLmi], ranges: Sequence[tuple[float, float]], multipliers: Multipliers
 ) -> float | None:
     """Prove the conditions on the box of the ranges by the S-procedure, and return their margin.
 
@@ -35,7 +35,7 @@ def margin_by_multipliers(
 
 
 def _margin(
-    condition: Condition, ranges: Sequence[tuple[float, float]], multipliers: Multipliers, weights: Array
+    condition: AffineLmi, ranges: Sequence[tuple[float, float]], multipliers: Multipliers, weights: Array
 ) -> float:
     centre = condition.terms[CONSTANT]
     bound, leftovers = centre * 0, []

@@ -14,7 +14,7 @@ from incrsyn.base import deadline
 from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.intervals.interpolation import Patch
 from incrsyn.proof.balls import balls, middles, norm_bound, whitening
-from incrsyn.proof.elimination import CONSTANT, Condition, Feature
+from incrsyn.proof.elimination import CONSTANT, AffineLmi, Feature
 
 # Directions that the features reach by less than this are left out, and counted as an error.
 _UNREACHED = 1e-9
@@ -39,7 +39,7 @@ class Pencil:
     absolutes: Array
 
     @classmethod
-    def of(cls, condition: Condition, features: Sequence[Feature], samples: Array) -> Pencil | None:
+    def of(cls, condition: AffineLmi, features: Sequence[Feature], samples: Array) -> Pencil | None:
         """Build the pencil of a condition, centred at the mean of the samples.
 
         `samples` are values of the features, one a row. None if the condition fails at their mean.

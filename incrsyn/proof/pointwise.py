@@ -51,7 +51,7 @@ def prove(
     form: AffineForm,
     ranges: Sequence[tuple[float, float]],
     boxes: BoxProof | None,
-    effort: float,
+    budget: float,
 ) -> Verdict:
     """Try to prove a claim on the whole region: by its multipliers if it has any, and otherwise by boxes.
 
@@ -71,6 +71,6 @@ def prove(
         conditions = conditions_of(*claim.systems(form), claim.storage, norm_form, objective.decay)
         if claim.multipliers is None:
             assert boxes is not None
-            return boxes.run(conditions, effort)
+            return boxes.run(conditions, budget)
         margin = None if claim.storage.basis else margin_by_multipliers(conditions, ranges, claim.multipliers)
         return refuted if margin is None else Verdict(round_down(margin, 2), 0, refuted.weakest)

@@ -10,7 +10,7 @@ from incrsyn.design import Design
 from incrsyn.errors import InputError
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.margins.frozen_loops import FrozenLoop
-from incrsyn.margins.ports import Ports
+from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.survey import Survey, survey
 from incrsyn.review.model_error import ModelError
 from incrsyn.simulation.run import Run, simulate
@@ -51,7 +51,7 @@ class Evidence:
         return {self.own.design.kind: self.own} | ({"linear": self.linear} if self.linear else {})
 
 
-def measured(controller: Controller, ports: Ports, loops: Sequence[FrozenLoop]) -> Measured:
+def measured(controller: Controller, ports: LoopOpening, loops: Sequence[FrozenLoop]) -> Measured:
     """Run a controller's scenarios, and measure its margins and gain on these frozen loops."""
     runs, refusals = {}, {}
     for name in controller.spec.scenarios:

@@ -12,7 +12,7 @@ from incrsyn.base.deadline import Progress
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import IncrsynError, InputError
 from incrsyn.margins.frozen_loops import FrozenLoop, frozen_loops, loop_at_centre
-from incrsyn.margins.ports import Ports
+from incrsyn.margins.ports import LoopOpening
 from incrsyn.review.evidence import Evidence, Measured, measured
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import model_error
@@ -41,7 +41,7 @@ def review_controller(
     tell, realized = progress or (lambda _: None), realized_of(controller)
     with np.errstate(all="ignore"):
         tell("measuring the margins and running the scenarios")
-        ports, loops = Ports(realized), [*frozen_loops(realized, POINTS)[:-1], loop_at_centre(realized)]
+        ports, loops = LoopOpening(realized), [*frozen_loops(realized, POINTS)[:-1], loop_at_centre(realized)]
         own = measured(controller, ports, loops)
         linear, no_linear = _linear(controller, ports, loops, tell)
         changed = None
@@ -51,7 +51,7 @@ def review_controller(
 
 
 def _linear(
-    controller: Controller, ports: Ports, loops: Sequence[FrozenLoop], tell: Progress
+    controller: Controller, ports: LoopOpening, loops: Sequence[FrozenLoop], tell: Progress
 ) -> tuple[Measured | None, str]:
     """The linear design, or why there is none."""
     if not ports.realized.design.form.psi:

@@ -14,7 +14,7 @@ from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.design import Design
 from incrsyn.errors import InputError
 from incrsyn.margins.frozen_loops import FrozenLoop
-from incrsyn.margins.ports import Ports
+from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.stability_margins import disk_margin
 from incrsyn.plots.spread import Traces, traces_of
 from incrsyn.simulation.changed_plant import changed_plant
@@ -29,7 +29,7 @@ Values = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunSummary:
     """What is kept of a run."""
 
     metrics: dict[str, float | None]
@@ -39,13 +39,13 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Trial:
+class PerturbedLoop:
     """The controller on one changed plant."""
 
     values: Values
     # At the worst frozen point. The standard design has none, since its frozen plant is no linearization.
     disk_margin: float | None
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, RunSummary]
     # Why the plant, or some of its scenarios, could not be run.
     refusals: tuple[str, ...]
 
@@ -55,16 +55,16 @@ class ModelError:
     """The results of one controller on plants at the corners of the uncertain ranges, and at random draws."""
 
     # The corners come first.
-    trials: Sequence[Trial]
+    trials: Sequence[PerturbedLoop]
     corners: int
     # The uncertain parameters that the plant does not hold, and which therefore change nothing.
-    idle: Sequence[str]
+    unused: Sequence[str]
 
-    def runs_of(self, scenario: str) -> list[tuple[Trial, Outcome]]:
+    def runs_of(self, scenario: str) -> list[tuple[PerturbedLoop, RunSummary]]:
         """Return each changed plant on which this scenario ran, with the outcome."""
         return [(trial, trial.outcomes[scenario]) for trial in self.trials if scenario in trial.outcomes]
 
-    def worst_run(self, scenario: str) -> tuple[Trial, Outcome] | None:
+    def worst_run(self, scenario: str) -> tuple[PerturbedLoop, RunSummary] | None:
         """Return a run of this scenario that diverged, or else that of the largest rms error."""
         return max(
             self.runs_of(scenario), key=lambda run: (run[1].diverged, run[1].metrics["rms_error"] or 0), default=None
@@ -77,7 +77,7 @@ class ModelError:
         return (min(found), float(np.median(found)), max(found)) if found else None
 
     @property
-    def least_robust(self) -> Trial | None:
+    def least_robust(self) -> PerturbedLoop | None:
         """The changed plant with the smallest disk margin; None if no margin was measured."""
         measured = [trial for trial in self.trials if trial.disk_margin is not None]
         return min(measured, key=lambda trial: trial.disk_margin or 0.0, default=None)
@@ -110,13 +110,13 @@ def model_error(
         _Job(design_of(controller), controller.realization, loops, scenarios, dict(zip(ranges, row, strict=True)))
         for row in np.vstack([corners, drawn]).tolist()
     ]
-    trials: dict[int, Trial] = {}
+    trials: dict[int, PerturbedLoop] = {}
     progress(f"0 of {len(work)} changed plants done")
     for index, trial in completed(_trial, work, jobs, scheduler, progress):
         trials[index] = trial
         progress(f"{len(trials)} of {len(work)} changed plants done")
-    idle = [name for name in ranges if _is_idle(controller.spec, name)]
-    return ModelError([trials[index] for index in range(len(work))], len(corners), idle)
+    unused = [name for name in ranges if _is_unused(controller.spec, name)]
+    return ModelError([trials[index] for index in range(len(work))], len(corners), unused)
 
 
 def _corners(ranges: Mapping[str, tuple[float, float]]) -> Array:
@@ -139,7 +139,7 @@ def _changed_spec(own: Spec, values: Values) -> Spec:
     return replace(other, diagram=diagram, scenarios=own.scenarios)
 
 
-def _is_idle(spec: Spec, name: str) -> bool:
+def _is_unused(spec: Spec, name: str) -> bool:
     try:
         low, high = (_changed_spec(spec, {name: end}).diagram for end in spec.uncertain[name])
     except InputError:
@@ -147,13 +147,13 @@ def _is_idle(spec: Spec, name: str) -> bool:
     return low == high
 
 
-def _trial(job: _Job) -> Trial:
+def _trial(job: _Job) -> PerturbedLoop:
     controller = Controller(job.design, job.realization)
     try:
         spec = _changed_spec(controller.spec, job.values)
         margin = _disk_margin(controller, spec, job.loops) if job.design.is_incremental else None
     except InputError as error:
-        return Trial(job.values, None, {}, (error.findings[0].cause,))
+        return PerturbedLoop(job.values, None, {}, (error.findings[0].cause,))
     outcomes, refusals = {}, []
     for name in job.scenarios:
         try:
@@ -162,11 +162,11 @@ def _trial(job: _Job) -> Trial:
             refusals.append(error.findings[0].cause)
             continue
         traces = traces_of(job.design, run)
-        outcomes[name] = Outcome(run.metrics, run.left_region is not None, run.diverged is not None, traces)
-    return Trial(job.values, margin, outcomes, tuple(refusals))
+        outcomes[name] = RunSummary(run.metrics, run.left_region is not None, run.diverged is not None, traces)
+    return PerturbedLoop(job.values, margin, outcomes, tuple(refusals))
 
 
 def _disk_margin(controller: Controller, spec: Spec, loops: Sequence[FrozenLoop]) -> float | None:
     realized = realized_of(controller)
-    closed = Ports(realized, changed_plant(realized, spec)).all_closed(loops)
+    closed = LoopOpening(realized, changed_plant(realized, spec)).all_closed(loops)
     return min((disk_margin(loop.sensitivity) for loop in closed if loop.actuators), default=None)

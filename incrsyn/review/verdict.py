@@ -77,7 +77,7 @@ def _of_model_error(found: ModelError, own: Measured) -> Iterator[str]:
     if refused := [trial for trial in found.trials if trial.refusals]:
         example = f"with {in_words(refused[0].values)}, {refused[0].refusals[0]}"
         yield f"{len(refused)} of {count} changed plants could not be run in full: {example}."
-    for name in found.idle:
+    for name in found.unused:
         yield f"The uncertain parameter {name} changes nothing in the plant, and the controller stays fixed."
 
 

@@ -180,7 +180,7 @@ class Deployment:
         """The observer's estimates of the disturbances."""
         return state.estimate[len(state.estimate) - len(self.loads) :]
 
-    def outside(self, commands: Array, state: State) -> Array:
+    def exogenous(self, commands: Array, state: State) -> Array:
         """Return w as far as it is known or estimated, and then the varying parameters."""
         w, nr, nw = np.zeros(len(state.steady_for)), len(self.signals.references), self.Dyw.shape[1]
         w[:nr], w[nw:], w[self.loads] = commands[:nr], commands[nr:], self.load_estimate(state)

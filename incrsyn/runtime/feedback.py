@@ -24,7 +24,7 @@ def feedback(
     `commands` are the references and then the varying parameters, and `given` the states that `sensing` yields.
     """
     gain, observer, saturation = deployment.gain, deployment.observer, deployment.saturation
-    w, status, x = deployment.outside(commands, state), Status.OK, given
+    w, status, x = deployment.exogenous(commands, state), Status.OK, given
     if not deployment.is_velocity:
         status = _update_steady_state(deployment, state, w, target)
     if observer:

@@ -40,7 +40,7 @@ def begin(deployment: Deployment, state: State, values: Array, target: Array | N
     status = hold(deployment, values, state.outputs) if state.takes_over else Status.OK
     present = start.present(values)
     wanted, varying = np.split(values[signals.at_commands], [len(present)])
-    steady, is_found = equations.set_point(deployment.outside(np.r_[present, varying], state), equations.nominal)
+    steady, is_found = equations.set_point(deployment.exogenous(np.r_[present, varying], state), equations.nominal)
     is_found &= deployment.is_incremental
     if not is_found:
         steady = equations.nominal if target is None else target[: len(steady)]

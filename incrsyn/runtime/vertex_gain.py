@@ -10,7 +10,7 @@ from incrsyn.base.arrays import Array, blend
 from incrsyn.expressions.program import Program
 
 # As a share of the set's depth: how far outside a facet rho may lie by rounding.
-OUTSIDE = 1e-7
+POLYTOPE_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,6 @@ class VertexGain:
         """
         # A path mean leaves the set only if its segment leaves a region that is no box.
         reach = (self.weights.normals @ (rho - self.centre) / self.clearances).max(initial=0.0)
-        is_inside = bool(reach <= 1 + OUTSIDE)
+        is_inside = bool(reach <= 1 + POLYTOPE_TOLERANCE)
         weights = self.weights(rho if is_inside else self.centre + (rho - self.centre) / reach)
         return blend(weights, self.gains) @ fed, is_inside

@@ -23,7 +23,7 @@ def first_step(
     realized: Realized,
     side: PlantSide,
     scenario: Scenario,
-    outside: Array,
+    exogenous: Array,
     plan: SteadyState | None,
     target: Array | None,
 ) -> tuple[Array, State]:
@@ -32,14 +32,14 @@ def first_step(
     The controller is reset, with the scenario's `initial` in its filters. At a steady start it takes over instead.
     """
     deployment, plant, values = realized.deployment, side.plant, np.zeros(len(side.names))
-    values[side.at_outside], state = outside, deployment.reset()
+    values[side.at_exogenous], state = exogenous, deployment.reset()
     if scenario.starts_steady:
-        state = _at_rest(realized, side, values, _first_steady_state(realized, side, scenario, outside, plan), target)
+        state = _at_rest(realized, side, values, _first_steady_state(realized, side, scenario, exogenous, plan), target)
     else:
         initial = dict(
             zip(
                 plant.states,
-                initial_states(plant, scenario.initial, dict(zip(side.outside, outside, strict=True))),
+                initial_states(plant, scenario.initial, dict(zip(side.exogenous, exogenous, strict=True))),
                 strict=True,
             )
         )
@@ -51,23 +51,23 @@ def first_step(
     return values, state
 
 
-def _is_loaded(side: PlantSide, outside: Array) -> bool:
-    return bool(outside[len(side.plant.channels.references) : len(side.plant.channels.outside)].any())
+def _is_loaded(side: PlantSide, exogenous: Array) -> bool:
+    return bool(exogenous[len(side.plant.channels.references) : len(side.plant.channels.exogenous)].any())
 
 
 def _first_steady_state(
-    realized: Realized, side: PlantSide, scenario: Scenario, outside: Array, plan: SteadyState | None
+    realized: Realized, side: PlantSide, scenario: Scenario, exogenous: Array, plan: SteadyState | None
 ) -> dict[str, float]:
     """The states and controls at which the true plant rests, for the first inputs."""
     own, plant = realized.equations, side.plant
     guess = plan.steady[0] if plan else own.nominal
-    if plant is realized.plant and plan and not _is_loaded(side, outside):
+    if plant is realized.plant and plan and not _is_loaded(side, exogenous):
         return dict(zip(own.unknowns, guess, strict=True))
     unknowns = [*plant.states, *plant.channels.controls]
     units, guessed = (dict(zip(own.unknowns, values, strict=True)) for values in (own.units, guess))
     equations = plant.steady_equations(np.array([units.get(name, 1.0) for name in unknowns]))
     start = np.array([guessed.get(name, value) for name, value in zip(unknowns, equations.nominal, strict=True)])
-    steady, found = equations.nearest_set_point(outside[: len(plant.symbols) - len(unknowns)], start)
+    steady, found = equations.nearest_set_point(exogenous[: len(plant.symbols) - len(unknowns)], start)
     if not found:
         raise InputError(
             f"the scenario '{scenario.name}' starts steady, but no steady state was found for its first inputs",
@@ -95,13 +95,13 @@ def _at_rest(realized: Realized, side: PlantSide, values: Array, rest: dict[str,
     running = replace(state, filters=values[side.at_filters].copy(), controls=controls)
     if not deployment.is_incremental:
         return running
-    if deployment.is_velocity or not _is_loaded(side, values[side.at_outside]):
+    if deployment.is_velocity or not _is_loaded(side, values[side.at_exogenous]):
         return state.taking_over(deployment.acting(np.r_[inputs, running.filters, controls])[len(signals.filters) :])
     # A takeover would let the load's share of the controls fade, and wait for the integrators to build it up again.
     running.references, running.varying = np.split(inputs[signals.at_commands], [len(signals.references)])
     running.started, running.steady = True, np.array([rest.get(name, 0.0) for name in deployment.equations.unknowns])
     if deployment.observer:
-        named = rest | dict(zip(side.outside, values[side.at_outside], strict=True))
+        named = rest | dict(zip(side.exogenous, values[side.at_exogenous], strict=True))
         running.estimate = np.array([named.get(name, 0.0) for name in deployment.observer.states])
     return _balanced(deployment, running, inputs, target)
 

@@ -57,18 +57,18 @@ class Loop:
             cause = f"initial names '{name}', which is not a state with this controller"
             raise InputError(cause, "Remove it.", key=("scenarios", scenario.name, "initial"))
         self.side = side = PlantSide(realized, plant, scenario, continuous)
-        names, deviations = [*plant.written.channels.outside, *plant.varying], list(scenario.noise.values())
+        names, deviations = [*plant.written.channels.exogenous, *plant.varying], list(scenario.noise.values())
         self.inputs = Inputs(spec, scenario, names)
         noise = np.random.default_rng(scenario.seed).normal(0.0, deviations, (scenario.steps, len(deviations)))
         # w, the varying parameters and the noise, one row a step.
-        self.outside = np.hstack([self.inputs.values, noise])
+        self.exogenous = np.hstack([self.inputs.values, noise])
         # The places of the controller's references among the plant side's values.
-        self.references = [side.at_outside.start + names.index(name) for name in realized.signals.references]
+        self.references = [side.at_exogenous.start + names.index(name) for name in realized.signals.references]
         self.plan, self.refusal = self._planned(spec, needs_plan and not realized.is_velocity)
         self.targets = self._targets()
         first_target = None if self.targets is None else self.targets[0]
         self.first_values, self.first_state = first_step(
-            realized, side, scenario, self.outside[0], self.plan, first_target
+            realized, side, scenario, self.exogenous[0], self.plan, first_target
         )
 
     def run(self) -> Trace:
@@ -84,7 +84,7 @@ class Loop:
         )
         values, inputs, rho, steady, estimates = (np.zeros((steps, size)) for size in sizes)
         trace = Trace(values, inputs, np.zeros(steps, dtype=np.uint8), rho, steady, estimates)
-        values[0], values[:, side.at_outside] = self.first_values, self.outside
+        values[0], values[:, side.at_exogenous] = self.first_values, self.exogenous
         bound = DIVERGED * (1 + np.abs(values).max() + (np.abs(self.plan.steady).max() if self.plan else 0))
         filters, places = list(offsets), list(offsets.values())
         for k, row in enumerate(values):

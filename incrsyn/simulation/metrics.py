@@ -34,8 +34,8 @@ def judged(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Judged:
     jumps = jumps_of(inputs, [piece.start for piece in loop.inputs.pieces()])
     moves = (np.diff(inputs, axis=0, prepend=inputs[:1]) != 0) & ~jumps
     starts = [0, *np.flatnonzero(jumps.any(axis=1)).tolist()]
-    references = slice(side.at_outside.start, side.at_outside.start + nr)
-    noise = slice(side.at_outside.stop - len(loop.scenario.noise), side.at_outside.stop)
+    references = slice(side.at_exogenous.start, side.at_exogenous.start + nr)
+    noise = slice(side.at_exogenous.stop - len(loop.scenario.noise), side.at_exogenous.stop)
     tracking = side.final_errors()
 
     def errors_at(rows: Array, wanted: Array | float) -> Array:
@@ -59,7 +59,7 @@ def judged(loop: Loop, trace: Trace, columns: dict[str, Array]) -> Judged:
         for index, (name, error) in enumerate(errors.items())
     }
     first_stretch = slice(starts[1] if starts[1:] else None)
-    if loop.scenario.noise and not (inputs[0, nr : len(plant.channels.outside)].any() or moves[first_stretch].any()):
+    if loop.scenario.noise and not (inputs[0, nr : len(plant.channels.exogenous)].any() or moves[first_stretch].any()):
         # Noise alone moves the error from the start on, and that is no response to a load.
         responses = {
             name: [each for each in found if each.first or each.cause != "load"] for name, found in responses.items()

@@ -149,7 +149,7 @@ def unreachable(loop: Loop, trace: Trace) -> str:
         # The step has time for one search only, so a wider one must fail too.
         commands = trace.inputs[k, loop.deployment.signals.at_commands].copy()
         commands[: len(loop.references)] = trace.values[k, loop.references]
-        w = loop.deployment.outside(commands, loop.first_state)
+        w = loop.deployment.exogenous(commands, loop.first_state)
         w[loop.deployment.loads] = trace.estimates[k]
         steady = most_plausible(equations, w, loop.realized.design.spec)
         if steady is not None and equations.admits(steady):

@@ -39,7 +39,7 @@ def leftover(loop: Loop, run: Judged) -> Leftover | bool:
     """
     found, is_judged = [], True
     loads = loop.inputs.values[
-        len(run.moves) - 1, len(loop.side.plant.channels.references) : len(loop.side.plant.channels.outside)
+        len(run.moves) - 1, len(loop.side.plant.channels.references) : len(loop.side.plant.channels.exogenous)
     ]
     for name, responses in run.responses.items():
         if not responses or (last := responses[-1]).settling_steps is not None:

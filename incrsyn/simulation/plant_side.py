@@ -39,12 +39,14 @@ class PlantSide:
         self.plant, self.signals = plant, realized.signals
         split, signals = _Split(realized, plant, scenario, continuous), realized.signals
         self.states = list(split.following)
-        self.outside = [*plant.channels.outside, *plant.varying, *map(_noise, scenario.noise)]
+        self.exogenous = [*plant.channels.exogenous, *plant.varying, *map(_noise, scenario.noise)]
         from_controller = [*map(_copy, signals.filters), *signals.controls, *map(_output, signals.outputs)]
-        names = [*self.states, *self.outside, *from_controller]
-        sizes = map(len, (self.states, self.outside, signals.filters, signals.controls, signals.outputs))
+        names = [*self.states, *self.exogenous, *from_controller]
+        sizes = map(len, (self.states, self.exogenous, signals.filters, signals.controls, signals.outputs))
         ends = np.cumsum([0, *sizes]).tolist()
-        self.at_states, self.at_outside, self.at_filters, self.at_controls, self.at_outputs = map(slice, ends, ends[1:])
+        self.at_states, self.at_exogenous, self.at_filters, self.at_controls, self.at_outputs = map(
+            slice, ends, ends[1:]
+        )
         self.names = names
 
         self.read = Program(split.inputs, names)
@@ -145,19 +147,21 @@ class _Split:
         }
         moving = {name for name in shared if owners[name] in readings.sensing_filters and realized.is_velocity}
         for _ in shared:
-            idle = {Symbol(_offset(name)): ZERO for name in shared if name not in moving}
-            moving |= {name for name in shared if substitute(drifts[name], idle) != 0}
-        idle = {Symbol(_offset(name)): ZERO for name in shared if name not in moving}
-        self._true = {name: substitute(value, idle) for name, value in self._true.items()}
+            zero_offsets = {Symbol(_offset(name)): ZERO for name in shared if name not in moving}
+            moving |= {name for name in shared if substitute(drifts[name], zero_offsets) != 0}
+        zero_offsets = {Symbol(_offset(name)): ZERO for name in shared if name not in moving}
+        self._true = {name: substitute(value, zero_offsets) for name, value in self._true.items()}
         self.offsets = [name for name in shared if name in moving]
         if continuous:
-            self._true |= self._unfiltered_loads({name: substitute(drifts[name], idle) for name in self.offsets})
+            self._true |= self._unfiltered_loads(
+                {name: substitute(drifts[name], zero_offsets) for name in self.offsets}
+            )
 
         loads = {name: self._added(self._unaltered[name], value) for name, value in boundary.actuators.items()}
         driven, _ = self._wired(plant, {name: Symbol(_output(name)) + load for name, load in loads.items()})
         self.wiring = Wiring({}, {name: self.true(value) for name, value in driven.signals.items()}, {})
         self.following = {name: self.true(value) for name, value in driven.next.items() if name not in shared}
-        self.following |= {_offset(name): substitute(drifts[name], idle) for name in self.offsets}
+        self.following |= {_offset(name): substitute(drifts[name], zero_offsets) for name in self.offsets}
 
         signals = realized.signals
         given = [*realized.plant.channels.references, *signals.varying, *signals.unmeasured]
@@ -230,8 +234,8 @@ class _Split:
 
         A disturbance that reaches it only through a sensor's reading is no part of that: nothing takes it out again.
         """
-        outside = {*self._plant.channels.disturbances, *map(_noise, self._scenario.noise)}
-        absent = dict.fromkeys(map(Symbol, outside - names_of(true)), ZERO)
+        exogenous = {*self._plant.channels.disturbances, *map(_noise, self._scenario.noise)}
+        absent = dict.fromkeys(map(Symbol, exogenous - names_of(true)), ZERO)
         readings = {
             name: substitute(value, absent) for name, value in self._readings.items() if name.name in names_of(own)
         }

@@ -36,7 +36,7 @@ class Response:
 
 @dataclass(frozen=True)
 class Events:
-    """The steps of a run at which an outside input jumps. The first is the start."""
+    """The steps of a run at which an exogenous input jumps. The first is the start."""
 
     steps: list[int]
     # For each of those: what the references' jump adds to each error, and whether a load jumps too.

@@ -179,14 +179,16 @@ def _most_inserted(diagram: Diagram, lines: DelayLines) -> int:
     graph |= {name: {arrival.new} for name, arrival in lines.arrivals.items()}
     used = diagram.used()
     equations = diagram.dynamics | diagram.outputs | diagram.signals
-    curved = {name: names_of(*nonlinear_terms(value)) for name, value in equations.items() if name in used}
+    nonlinear = {name: names_of(*nonlinear_terms(value)) for name, value in equations.items() if name in used}
     for line in lines.outputs:
         if inside := names_of(*nonlinear_terms(unclipped(line.source))):
-            curved[f"before {line.name}"] = inside | set(diagram.inputs if line.read_at else ())
-    entering = upstream(graph, set().union(*curved.values()))
+            nonlinear[f"before {line.name}"] = inside | set(diagram.inputs if line.read_at else ())
+    entering = upstream(graph, set().union(*nonlinear.values()))
     fed = upstream(graph, upstream(diagram.sources_outside_plant(), set(channels.measurements)))
     filtered = entering & {*diagram.inputs, *channels.controls} | fed & set(channels.controls)
-    bent = {name for name, inside in curved.items() if inside and name not in diagram.dynamics} | set(diagram.varying)
+    bent = {name for name, inside in nonlinear.items() if inside and name not in diagram.dynamics} | set(
+        diagram.varying
+    )
     return len(filtered) + sum(bool(upstream(graph, {name}) & bent) for name in channels.measurements)
 
 
@@ -214,6 +216,6 @@ def _check_loop_and_size(diagram: Diagram, scope: Scope) -> None:
         scope.fault(("plant",), "neither the plant nor a filter has a state", "Give the plant a pole or a dead time.")
     if not diagram.channels.performance and "performance" not in scope.excused:
         scope.fault(("channels", "performance"), "channels.performance is empty", "Name the signals to keep small.")
-    if not diagram.channels.outside and not scope.excused & {"references", "disturbances"}:
+    if not diagram.channels.exogenous and not scope.excused & {"references", "disturbances"}:
         cause = "there is no reference and no disturbance, so there is no gain to bound"
         scope.fault(("channels",), cause, "Add one under channels.references or channels.disturbances.")

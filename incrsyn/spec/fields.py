@@ -119,10 +119,10 @@ Names = Annotated[
 Row = Annotated[list[Expression], BeforeValidator(_row), WithJsonSchema(_LIST)]
 Rows = Annotated[list[Row], BeforeValidator(_matrix), WithJsonSchema(_LIST | {"items": _LIST})]
 Range = Annotated[list[Expression], BeforeValidator(_range), Field(min_length=2, max_length=2)]
-Equations = dict[Name, Expression]
+NamedExpressions = dict[Name, Expression]
 Domain = Annotated[Literal["s", "z", "q"], Field(description="s for continuous time; z or q for discrete time.")]
-ByState = Annotated[Equations | None, BeforeValidator(_by_state)]
-ByOutput = Annotated[Equations | None, BeforeValidator(_by_output)]
+ByState = Annotated[NamedExpressions | None, BeforeValidator(_by_state)]
+ByOutput = Annotated[NamedExpressions | None, BeforeValidator(_by_output)]
 EquationList = Annotated[list[str] | None, BeforeValidator(_equations)]
 Unit = Annotated[str, BeforeValidator(_unit)]
 # Stands in `Scenario.initial` for the word `steady`.
@@ -138,4 +138,4 @@ def _initial(value: Any) -> Any:
     return {STEADY: 0}
 
 
-Initial = Annotated[Equations, BeforeValidator(_initial), WithJsonSchema(_INITIAL)]
+Initial = Annotated[NamedExpressions, BeforeValidator(_initial), WithJsonSchema(_INITIAL)]

@@ -52,7 +52,7 @@ class Channels:
     tracking: tuple[str, ...]
 
     @property
-    def outside(self) -> tuple[str, ...]:
+    def exogenous(self) -> tuple[str, ...]:
         """The exogenous inputs w: the references, then the disturbances."""
         return self.references + self.disturbances
 
@@ -67,7 +67,7 @@ class Arrival:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class ApproximatedDelay:
     """A part of the dead time of `signal` that the design approximates. In truth it is `source`, `steps` earlier."""
 
     signal: str
@@ -89,7 +89,7 @@ class Delays:
     read_at: dict[str, Rational] = field(default_factory=dict)
     arrivals: dict[str, Arrival] = field(default_factory=dict)
     # By the state at the end of each.
-    approximated: dict[str, Stretch] = field(default_factory=dict)
+    approximated: dict[str, ApproximatedDelay] = field(default_factory=dict)
     # The plant inputs that are delayed.
     inputs: tuple[str, ...] = ()
     # The keys of `plant.delays`, also those whose dead time is zero.
@@ -160,7 +160,7 @@ class Diagram:
             *self.outputs,
             *self.signals,
             *self.filters,
-            *self.channels.outside,
+            *self.channels.exogenous,
             *self.channels.controls,
             *self.varying,
         }

@@ -61,7 +61,7 @@ def read_scenarios(
 def _scenario(
     name: str, entry: schema.Scenario, diagram: Diagram, table: Table | None, sample_time: float, scope: Scope
 ) -> Scenario:
-    where, given = ("scenarios", name), diagram.channels.outside + diagram.varying
+    where, given = ("scenarios", name), diagram.channels.exogenous + diagram.varying
     initial = {key: text for key, text in entry.initial.items() if key != STEADY}
     samples = _samples(name, table, given, sample_time, scope) if table is not None else {}
     signals = {name for name, kind in scope.kinds.items() if kind not in ("a parameter", STATE, VARYING)}
@@ -127,7 +127,7 @@ def may_be_states(diagram: Diagram) -> set[str]:
         *diagram.inputs,
         *diagram.filters,
         *diagram.channels.controls,
-        *diagram.channels.outside,
+        *diagram.channels.exogenous,
     }
 
 

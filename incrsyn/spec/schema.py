@@ -11,10 +11,10 @@ from incrsyn.spec.fields import (
     ByState,
     Domain,
     EquationList,
-    Equations,
     Expression,
     Initial,
     Name,
+    NamedExpressions,
     Names,
     Range,
     Row,
@@ -57,7 +57,7 @@ class Operating(Section):
 
     set_points: dict[Name, Range] = {}
     """[low, high] for a reference. One that is left out is zero."""
-    within: Equations
+    within: NamedExpressions
     """A distance for a state."""
 
 
@@ -66,7 +66,7 @@ class Plant(Section):
 
     inputs: Names = []
     """Signals that drive the plant."""
-    terms: Equations = {}
+    terms: NamedExpressions = {}
     """Named expressions of states, inputs and other terms."""
     next: ByState = None
     """The next value of each state."""
@@ -76,11 +76,11 @@ class Plant(Section):
     """LEFT = RIGHT, linear in the derivatives, which are written x'."""
     tf: ByOutput = None
     """For each output, a sum of transfer functions in s or z times inputs. exp(-T*s) is a dead time."""
-    delays: Equations = {}
+    delays: NamedExpressions = {}
     """The dead time of an input or an output."""
     state_space: StateSpace | None = None
     discretization: Annotated[Literal["zoh", "euler"], BeforeValidator(lowered)] = "zoh"
-    outputs: Equations = {}
+    outputs: NamedExpressions = {}
     """Named expressions of states and inputs."""
     region: dict[Expression, Range] = {}
     """[low, high] for a state, or for a linear combination of states; the guarantee holds inside."""
@@ -169,7 +169,7 @@ class Scenario(Section):
     steps: Expression | None = None
     duration: Expression | None = None
     """In seconds."""
-    inputs: Equations = {}
+    inputs: NamedExpressions = {}
     """Expressions of k and t, with step(.)."""
     file: str | None = None
     """A CSV file with a column for each of its inputs, and one for t or k."""
@@ -179,7 +179,7 @@ class Scenario(Section):
     """Initial states, or `steady` to start at the steady state of the first inputs."""
     feedforward: bool = False
     """Gives the standard design u* too."""
-    noise: Equations = {}
+    noise: NamedExpressions = {}
     """The standard deviation of white noise added to a signal."""
     seed: Annotated[int, Field(ge=0)] = 0
     limits: dict[Name, Range] = {}
@@ -197,10 +197,10 @@ class Document(Section):
     """In seconds, or in `time_unit`."""
     time_unit: Unit = "s"
     """A label for plots and messages, such as min. All times and rates are then in that unit."""
-    parameters: Equations = {}
+    parameters: NamedExpressions = {}
     varying: dict[Name, Varying] = {}
     plant: Plant
-    signals: Equations = {}
+    signals: NamedExpressions = {}
     filters: dict[Name, Filter] = {}
     channels: Channels
     limits: dict[Name, Range] = {}

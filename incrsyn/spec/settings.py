@@ -21,7 +21,7 @@ def read_decay(entry: schema.Synthesis, scope: Scope) -> Rational:
 
 def read_settings(entry: schema.Synthesis, decay: Rational, channels: Channels, scope: Scope) -> Settings:
     """Read the `synthesis` section, and build the supply (Q, S, R) of an objective that has one."""
-    nw, nz = len(channels.outside), len(channels.performance)
+    nw, nz = len(channels.exogenous), len(channels.performance)
     qsr = None
     if isinstance(entry.objective, schema.Supply):
         qsr = _supply(entry.objective, nw, nz, scope)

@@ -32,9 +32,11 @@ class Mode:
         """
         owners = plant.wiring.owners
         names = [states[i] for i in np.argsort(-self.shares)[:4] if self.shares[i] > 0.2]
-        curved = [name for name, rate in plant.diagram.dynamics.items() if nonlinear_terms(rate)]
-        culprits = [name for name, size in zip(states, self.direction, strict=True) if name in curved and size > 1e-3]
-        if is_local and culprits and set(names).isdisjoint(curved):
+        nonlinear = [name for name, rate in plant.diagram.dynamics.items() if nonlinear_terms(rate)]
+        culprits = [
+            name for name, size in zip(states, self.direction, strict=True) if name in nonlinear and size > 1e-3
+        ]
+        if is_local and culprits and set(names).isdisjoint(nonlinear):
             # With one integrator among the filters, its name says most: the steady-state gain to it is zero.
             names = culprits if sum(block.integrates for block in plant.diagram.filters.values()) > 1 else names
         places = [f"the filter '{owners[name]}'" if name in owners else f"'{name}'" for name in names]

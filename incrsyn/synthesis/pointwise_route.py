@@ -24,10 +24,10 @@ from incrsyn.proof.pointwise import Claim, prove
 from incrsyn.proof.storage_function import Storage
 from incrsyn.synthesis.projection import OutputFeedback
 from incrsyn.synthesis.scalings import Scaled, scaled_optimum
-from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.task import ProvenLaw, Task
 from incrsyn.synthesis.true_states import TrueStates
 
-# Shares above the optimum, tried in turn, each with the effort that its proof by boxes is worth, in about seconds.
+# Shares above the optimum, tried in turn, each with the budget that its proof by boxes is worth, in about seconds.
 # A larger share leaves wider margins, which take fewer boxes.
 BACKOFFS = ((0.0, 1.0), (0.015, 2.0), (0.04, 10.0), (0.1, 40.0), (0.25, 60.0), (1.0, 60.0))
 # At one gamma, how often the states that fail are added before the next gamma is tried.
@@ -42,7 +42,7 @@ class Ending(Enum):
     PROVEN = auto()
     # The LMIs have no solution at this gamma, with the states that were added.
     NO_SOLUTION = auto()
-    # The proof ran out of effort, or failed at states that the design already holds.
+    # The proof ran out of budget, or failed at states that the design already holds.
     UNPROVEN = auto()
 
 
@@ -60,9 +60,9 @@ def suits_boxes(states: TrueStates) -> bool:
     return len(chart.names) <= limits.BOX_SIDES and np.sum(~np.isfinite(chart.high - chart.low)[0]) <= UNBOUNDED_SIDES
 
 
-def effort_at(backoff: float) -> float:
+def budget_at(backoff: float) -> float:
     """The work that a proof by boxes is worth at this backoff."""
-    return max(effort for share, effort in BACKOFFS if share <= backoff)
+    return max(budget for share, budget in BACKOFFS if share <= backoff)
 
 
 def prove_and_refine(
@@ -70,7 +70,7 @@ def prove_and_refine(
     iterate: Iterate,
     basis: tuple[Expr, ...],
     boxes: BoxProof | None,
-    effort: float,
+    budget: float,
     solver: Solver,
     disturbances: Array | None = None,
 ) -> Refined:
@@ -87,7 +87,7 @@ def prove_and_refine(
         claim = replace(claim_of(inner, basis), disturbances=disturbances)
         if boxes is None:
             deadline.stage("proving the region by multipliers")
-        verdict = prove(claim, task.objective, form, ranges, boxes, effort)
+        verdict = prove(claim, task.objective, form, ranges, boxes, budget)
         if verdict.margin is not None:
             return Refined(Ending.PROVEN, iterate, PointwiseLaw(ranges, claim, verdict.margin, verdict.boxes))
         if boxes is None:
@@ -98,7 +98,7 @@ def prove_and_refine(
     return Refined(Ending.UNPROVEN, iterate)
 
 
-def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> Outcome | None:
+def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> ProvenLaw | None:
     """Find a pointwise controller that is proven by boxes, at the least backoff that works and a gamma `below` this."""
     deadline.stage("preparing the proof by boxes")
     boxes, iterate = BoxProof(states.schedule, len(states.basis)), floor
@@ -107,9 +107,9 @@ def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, bel
             if iterate.gamma * (1 + backoff) >= below:
                 return None
             aimed = _aimed(iterate, backoff)
-            ending, iterate, law = prove_and_refine(task, aimed, states.basis, boxes, effort_at(backoff), solver)
+            ending, iterate, law = prove_and_refine(task, aimed, states.basis, boxes, budget_at(backoff), solver)
             if law:
-                return Outcome(law, "pointwise", iterate, solver.name)
+                return ProvenLaw(law, "pointwise", iterate, solver.name)
             if ending is Ending.UNPROVEN:
                 break
             # The states that were added may have raised the optimum. If so, the same backoff is tried from there.
@@ -121,7 +121,7 @@ def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, bel
     return None
 
 
-def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: float = np.inf) -> Outcome | None:
+def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: float = np.inf) -> ProvenLaw | None:
     """Find a pointwise controller that is proven by multipliers. The search starts in the coordinates of `near`."""
     if (optimum := scaled_optimum(task, solver, near)) is None:
         return None
@@ -130,7 +130,7 @@ def by_multipliers(task: Task, solver: Solver, near: Iterate | None, below: floa
             break
         _, optimum, law = prove_and_refine(task, _aimed(optimum, backoff), (), None, 0.0, solver)
         if law:
-            return Outcome(law, "pointwise", optimum, solver.name)
+            return ProvenLaw(law, "pointwise", optimum, solver.name)
     return None
 
 

@@ -21,7 +21,7 @@ from incrsyn.lmi.subproblems import Iterate
 from incrsyn.synthesis import tightening
 from incrsyn.synthesis.pointwise_route import by_boxes, by_multipliers, suits_boxes
 from incrsyn.synthesis.scalings import factors_of
-from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.task import ProvenLaw, Task
 from incrsyn.synthesis.tightening import Candidate
 from incrsyn.synthesis.true_states import TrueStates, frozen_gamma, least_gamma
 from incrsyn.synthesis.vertex_route import at_vertices, check_size, through_multipliers
@@ -74,7 +74,7 @@ def checked_method(task: Task, method: str) -> str:
     return method
 
 
-def by_method(task: Task, method: str, solver: Solver) -> Outcome | None:
+def by_method(task: Task, method: str, solver: Solver) -> ProvenLaw | None:
     """Find a proven law with one solver, by the method auto, pointwise, projection or affine."""
     if method in ("projection", "affine"):
         return _vertices_only(task, method, solver)
@@ -104,14 +104,14 @@ def _on_range_box(task: Task, solver: Solver, near: Iterate | None = None) -> Ca
     return Candidate(task.model, least_gamma(task, task.model.polytope.vertices, solver, near))
 
 
-def _vertices_only(task: Task, method: str, solver: Solver) -> Outcome | None:
+def _vertices_only(task: Task, method: str, solver: Solver) -> ProvenLaw | None:
     candidate = _on_range_box(task, solver)
     if may_be_loose(task.model) and (floor := least_gamma(task, TrueStates.of(task).values, solver, candidate.optimum)):
         candidate = tightening.tightened(candidate, floor, solver)
     return at_vertices(task, candidate, method, solver)
 
 
-def _pointwise_only(task: Task, solver: Solver) -> Outcome | None:
+def _pointwise_only(task: Task, solver: Solver) -> ProvenLaw | None:
     states = TrueStates.of(task)
     if not suits_boxes(states):
         return by_multipliers(task, solver, None)
@@ -119,7 +119,7 @@ def _pointwise_only(task: Task, solver: Solver) -> Outcome | None:
     return _with_rates(task, floor, solver) or (_pointwise(task, states, floor, solver) if floor else None)
 
 
-def _best_route(task: Task, solver: Solver) -> Outcome | None:
+def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
     """The method auto: vertex controllers if they come near the floor, and otherwise a pointwise controller."""
     states, variables, box = TrueStates.of(task), len(task.model.form.psi), None
 
@@ -184,7 +184,9 @@ def _enough(task: Task, floor: Iterate) -> float:
     return floor.gamma * (VERTICES_SUFFICE_IN_ANALYSIS if task.is_analysis else VERTICES_SUFFICE)
 
 
-def _pointwise(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> Outcome | None:
+def _pointwise(
+    task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf
+) -> ProvenLaw | None:
     """Try both pointwise proofs. Boxes come nearer to the floor, unless the variables are independent."""
     if not suits_boxes(states):
         return by_multipliers(task, solver, floor, below)
@@ -193,7 +195,7 @@ def _pointwise(task: Task, states: TrueStates, floor: Iterate, solver: Solver, b
     return by_boxes(task, states, floor, solver, below) or by_multipliers(task, solver, floor, below)
 
 
-def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> Outcome | None:
+def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> ProvenLaw | None:
     """Design with a storage that depends on the slow parameters, if that does better than a `constant` one."""
     form, best = task.model.form, None
     slow = slow_parameters(form, task.steps)

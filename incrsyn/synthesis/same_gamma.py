@@ -24,13 +24,13 @@ from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
 from incrsyn.proof.boxes import BoxProof
 from incrsyn.proof.vertices import certify
-from incrsyn.synthesis.pointwise_route import effort_at, prove_and_refine
-from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.pointwise_route import budget_at, prove_and_refine
+from incrsyn.synthesis.task import ProvenLaw, Task
 
 # The share of the room that the stricter problem may take. The rest is the proof's.
 _TAKEN = 0.75
-# With less room, a proof by boxes may take this many times the effort.
-_EFFORT = 3
+# With less room, a proof by boxes may take this many times the budget.
+_BUDGET_FACTOR = 3
 # Solves in the search for the disturbances' size, and the share of the room that it aims at.
 _TRIES, _AIM = 4, 0.7
 
@@ -53,7 +53,7 @@ class Disturbances:
         return np.asarray(np.sqrt(conditions.frame.gamma) * both[:, both.any(axis=0)])
 
 
-def at_same_gamma(task: Task, found: Outcome, disturbances: Disturbances) -> Law | None:
+def at_same_gamma(task: Task, found: ProvenLaw, disturbances: Disturbances) -> Law | None:
     """Design again at the same gamma, with as much of these disturbances as the backoff has room for.
 
     Returns None if the room is too small to matter, or the new controller cannot be proven.
@@ -83,12 +83,12 @@ def at_same_gamma(task: Task, found: Outcome, disturbances: Disturbances) -> Law
         return None
     if isinstance(found.law, VertexLaw):
         return _at_vertices(task, found.law, optimum.aimed_at(gamma), solver)
-    basis, effort = found.law.claim.storage.basis, _EFFORT * effort_at(gamma / least - 1)
+    basis, budget = found.law.claim.storage.basis, _BUDGET_FACTOR * budget_at(gamma / least - 1)
     boxes = (
         None if found.law.claim.multipliers else BoxProof(Schedule.of(task.model.form, basis, task.steps), len(basis))
     )
     # The claim keeps the disturbances: a step that computed its gain without them would trust the sensors again.
-    return prove_and_refine(task, optimum.aimed_at(gamma), basis, boxes, effort, solver, share * columns).law
+    return prove_and_refine(task, optimum.aimed_at(gamma), basis, boxes, budget, solver, share * columns).law
 
 
 def _largest_share(cost_of: Callable[[float], float], least: float) -> float | None:

@@ -44,7 +44,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ProvenLaw:
     """A proven control law, with the method and the solver that found it."""
 
     law: Law

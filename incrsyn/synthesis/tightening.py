@@ -72,17 +72,17 @@ def _better_box(box: Candidate, floor: Iterate, goal: float, solver: Solver) -> 
 
 def _cut_down(current: Candidate, floor: Iterate, goal: float, solver: Solver) -> Candidate:
     """Cut off the corners that limit gamma and solve again, in rounds; return the best set found."""
-    best, idle_rounds, most = current, 0, len(current.model.polytope.vertices) + EXTRA_VERTICES
+    best, stalled_rounds, most = current, 0, len(current.model.polytope.vertices) + EXTRA_VERTICES
     for _ in range(ROUNDS):
-        if current.reaches(goal) or idle_rounds == _patience(current.model):
+        if current.reaches(goal) or stalled_rounds == _patience(current.model):
             break
         model = _without_binding_corners(current, most)
         if model is current.model:
             break
         current = Candidate(model, search.minimize_on(model.polytope.vertices, current.optimum or floor, solver))
-        idle_rounds += 1
+        stalled_rounds += 1
         if best.optimum is None or current.beats(best, by=WORTH_A_ROUND):
-            best, idle_rounds = current, 0
+            best, stalled_rounds = current, 0
     return best
 
 

@@ -18,7 +18,7 @@ from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
 from incrsyn.synthesis.lemma import Lemma, is_too_large
 from incrsyn.synthesis.scalings import scaled_optimum
-from incrsyn.synthesis.task import Outcome, Task
+from incrsyn.synthesis.task import ProvenLaw, Task
 from incrsyn.synthesis.tightening import Candidate
 
 # The most that the shortcut through multipliers may cost, as a factor on gamma.
@@ -33,7 +33,7 @@ def check_size(task: Task, method: str) -> None:
         raise InputError(cause, "Use the projection method, which gives the same gamma or a lower one.")
 
 
-def at_vertices(task: Task, candidate: Candidate, method: str, solver: Solver) -> Outcome | None:
+def at_vertices(task: Task, candidate: Candidate, method: str, solver: Solver) -> ProvenLaw | None:
     """Design and prove a controller at each vertex of the candidate's polytope. `method` is projection or affine."""
     polytope, optimum, form = candidate.model.polytope, candidate.optimum, task.model.form
     if optimum and method == "affine":
@@ -45,7 +45,7 @@ def at_vertices(task: Task, candidate: Candidate, method: str, solver: Solver) -
     return _outcome(polytope, proven[0], method, proven[1], solver)
 
 
-def through_multipliers(task: Task, solver: Solver) -> Outcome | None:
+def through_multipliers(task: Task, solver: Solver) -> ProvenLaw | None:
     """Find the vertex controllers of a box from one solve by multipliers.
 
     For a box with many vertices: three LMIs give a storage for them all. None if that is not near the best.
@@ -76,6 +76,6 @@ def through_multipliers(task: Task, solver: Solver) -> Outcome | None:
     )
 
 
-def _outcome(polytope: Polytope, result: Certified, method: str, optimum: Iterate, solver: Solver) -> Outcome:
+def _outcome(polytope: Polytope, result: Certified, method: str, optimum: Iterate, solver: Solver) -> ProvenLaw:
     gains = np.zeros((len(polytope.vertices), 0, 0)) if result.gains is None else result.gains
-    return Outcome(VertexLaw(polytope, gains, result.certificate), method, optimum, solver.name)
+    return ProvenLaw(VertexLaw(polytope, gains, result.certificate), method, optimum, solver.name)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import incrsyn
-from incrsyn.crosscheck.equations import Equations
+from incrsyn.crosscheck.equations import PlainFunctions
 from incrsyn.errors import CrossCheckError
 from incrsyn.expressions.functions import DEFINITIONS
 from incrsyn.expressions.parser import parse
@@ -23,7 +23,7 @@ FAULTS = {
     "period": ("intervals.rewriting._period", lambda *_: 2 * math.pi, incrsyn.analyze),
     "smooth_pieces": ("realization.path_mean.is_continuous", lambda *_: True, incrsyn.synthesize),
     "step_at_zero": ("embedding.model.check_as_written", accept, incrsyn.analyze),
-    "nested_sign": ("intervals.smoothness._open_seam", accept, incrsyn.analyze),
+    "nested_sign": ("intervals.smoothness._possible_discontinuity", accept, incrsyn.analyze),
     "undefined_switch": ("embedding.model.check_as_written", accept, incrsyn.analyze),
     "idle_switch": ("embedding.estimation.nonlinear_terms", lambda _: {}, incrsyn.synthesize),
     "sensor_offset": ("realization.realized.terms_of", lambda _: {}, incrsyn.synthesize),
@@ -68,7 +68,7 @@ def test_values_and_slopes_of_each_function(name):
     points = np.array(
         [[1.3], [2.0]] if name == "acosh" else [[0.3], [0.8]] if name in ("log", "sqrt") else [[-0.4], [0.7]]
     )
-    program, equations = Program([expression], ["x"]), Equations([expression], ["x"])
+    program, equations = Program([expression], ["x"]), PlainFunctions([expression], ["x"])
     np.testing.assert_allclose(equations(points), program.rows(points), rtol=1e-13)
     differences = (program.rows(points + 1e-6) - program.rows(points - 1e-6)) / 2e-6
     np.testing.assert_allclose(equations.jacobians(points)[:, 0], differences, rtol=1e-7)

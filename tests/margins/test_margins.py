@@ -11,7 +11,7 @@ import pytest
 import incrsyn
 from incrsyn.controller import realized_of
 from incrsyn.margins.frozen_loops import frozen_loops
-from incrsyn.margins.ports import Ports
+from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.stability_margins import disk_margin
 from incrsyn.margins.survey import survey
 from tests.support import ROOT, saved, spec_of
@@ -46,7 +46,7 @@ def designed(name, observer=False):
 
 def surveyed(controller):
     realized = realized_of(controller)
-    ports = Ports(realized)
+    ports = LoopOpening(realized)
     return survey(ports, ports.all_closed(frozen_loops(realized, 12)))
 
 
@@ -129,7 +129,7 @@ def test_the_margin_is_that_of_the_deployed_step_with_its_observer(realization):
 
 def test_each_frozen_loop_of_a_nonlinear_plant_is_its_linearization():
     realized = realized_of(incrsyn.load_controller(ROOT / "tests/fixtures/paper.controller.json"))
-    ports, measured = Ports(realized), control.ss(control.tf([1, 1 / np.pi], [1, -1], True))
+    ports, measured = LoopOpening(realized), control.ss(control.tf([1, 1 / np.pi], [1, -1], True))
     for loop in frozen_loops(realized, 5):
         G = control.ss([[0.1, -1], [0.9 * np.cos(loop.point["x1"]), 1]], [[0], [1]], [[1, 0]], 0, True)
         K = loop.controller

@@ -12,7 +12,7 @@ from incrsyn.intervals.region import Region
 from incrsyn.lmi.objectives import Objective
 from incrsyn.proof.balls import balls
 from incrsyn.proof.boxes import BoxProof
-from incrsyn.proof.elimination import CONSTANT, Condition
+from incrsyn.proof.elimination import CONSTANT, AffineLmi
 from incrsyn.proof.pencils import Pencil
 from incrsyn.proof.pointwise import Claim, prove
 from incrsyn.proof.storage_function import Storage
@@ -51,18 +51,18 @@ def test_the_control_points_hold_the_functions_in_their_convex_hull(seed):
 def test_a_pencil_holds_up_to_its_exact_limit(point, radius, margin, holds):
     """[[1, rho], [rho, 1]] has the least eigenvalue 1 - |rho|, here in units that lie 1e8 apart."""
     terms = {CONSTANT: balls(np.diag([2.0**-26, 2.0**26])), (1, 0, 0): balls(np.array([[0, 1.0], [1, 0]]))}
-    pencil = Pencil.of(Condition(terms), [(1, 0, 0)], np.array([[-1.0], [1.0]]))
+    pencil = Pencil.of(AffineLmi(terms), [(1, 0, 0)], np.array([[-1.0], [1.0]]))
     patch = Patch(np.full((1, 1, 1), point), np.full((1, 1, 1), radius), *[np.zeros(0)] * 3)
     with np.errstate(invalid="ignore"):
         assert pencil.holds(patch, margin).item() == holds
 
 
-def verdict(function, region, gamma, effort=20.0):
+def verdict(function, region, gamma, budget=20.0):
     """For x+ = f(x) + w and z = x. If the steepest slope of f is m, V = x^2 proves exactly the gain 1/(1 - m)."""
     model = embedded({"x": function}, region)
     claim = Claim(Storage(np.eye(1), (), None, np.ones((1, 1, 1))), gamma, 0.0, None)
     boxes = BoxProof(Schedule.of(model.form, (), {}), 0)
-    return prove(claim, Objective("l2", 1.0), model.form, model.ranges, boxes, effort)
+    return prove(claim, Objective("l2", 1.0), model.form, model.ranges, boxes, budget)
 
 
 # A peak of the slope, 0.3 high and 1e-5 wide, which no sample meets.
@@ -92,7 +92,7 @@ def test_a_peak_between_the_samples_is_proven_or_named():
     assert found.weakest[0, 0] == pytest.approx(0.3771, abs=1e-5)
 
 
-def test_a_proof_that_runs_out_of_effort_claims_nothing():
-    found = verdict("0.75*x*exp(-x^2)", {"x": [-3, 2.5]}, 4.01, effort=0.0)
+def test_a_proof_that_runs_out_of_budget_claims_nothing():
+    found = verdict("0.75*x*exp(-x^2)", {"x": [-3, 2.5]}, 4.01, budget=0.0)
     assert (found.margin, found.is_refuted) == (None, False)
     assert verdict("0.75*x*exp(-x^2)", {"x": [-3, 2.5]}, 4.01).margin > 0

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from incrsyn.proof.balls import balls
-from incrsyn.proof.elimination import CONSTANT, Condition
+from incrsyn.proof.elimination import CONSTANT, AffineLmi
 from incrsyn.proof.multipliers import margin_by_multipliers
 from incrsyn.proof.storage_function import Multipliers
 
@@ -20,7 +20,7 @@ def proven(centre, lefts, rights, ranges, weights, error=0.0):
     stored = Multipliers(
         np.arange(len(lefts)), lefts.T * halves * (1 - error), rights, np.array([weights], dtype=float)
     )
-    return margin_by_multipliers([Condition(terms, identity, identity)], ranges, stored)
+    return margin_by_multipliers([AffineLmi(terms, identity, identity)], ranges, stored)
 
 
 def two_by_two(low, high, weight=None, error=0.0):

@@ -14,7 +14,7 @@ def steps_of(controller, scenario, offset, kick, seed=0, count=80):
     start = offset * generator.choice([-1, 1], len(plant.states))
     start[len(plant.diagram.dynamics) :] = 0
     return list(
-        deviations(controller, scenario, start, kick * generator.normal(size=(count, len(plant.channels.outside))))
+        deviations(controller, scenario, start, kick * generator.normal(size=(count, len(plant.channels.exogenous))))
     )
 
 

@@ -30,7 +30,7 @@ def run(controller, inputs):
 @pytest.mark.parametrize(("name", "size"), [("paper", 0.1), ("paper", 10), ("van_der_pol", 0.03), ("duffing", 0.02)])
 def test_the_inequality_for_increments_holds_at_every_step(design, name, size):
     controller = design(name)
-    count, gamma = len(design_of(controller).plant.channels.outside), controller.gamma
+    count, gamma = len(design_of(controller).plant.channels.exogenous), controller.gamma
     w = np.cumsum(size * np.random.default_rng(0).normal(size=(120, count)), axis=0)
     x, own, z, _ = run(controller, w)
     dx, dw, dz = (np.diff(part, axis=0) for part in (x, w, z))

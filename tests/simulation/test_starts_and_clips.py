@@ -5,8 +5,8 @@ import pytest
 
 import incrsyn
 from tests.export.test_example import printed
+from tests.plant.test_boundary import heater
 from tests.plant.test_twins import loop
-from tests.plant.test_world import heater
 from tests.plants import book_plant
 
 

@@ -12,7 +12,7 @@ from incrsyn.base import limits
 from incrsyn.expressions.realization import realize
 from incrsyn.expressions.transfer import Ratio, rational
 from incrsyn.spec.document import Where
-from incrsyn.spec.model import Arrival, Delays, Stretch
+from incrsyn.spec.model import ApproximatedDelay, Arrival, Delays
 from incrsyn.spec.scope import Scope
 
 # The most states for an approximated stretch. Its phase is then within a degree up to a lag of a full turn.
@@ -107,7 +107,7 @@ class DelayLines:
                 all_pass = _thiran(old - young - 1, size - 1)
                 states = self._approximated(end, source, all_pass)
                 denominator = tuple(map(float, all_pass.bottom(fmpq_poly([1, 1])).coeffs()[::-1]))
-                delays.approximated[end] = Stretch(line.name, source, old - young, size, denominator)
+                delays.approximated[end] = ApproximatedDelay(line.name, source, old - young, size, denominator)
             for state, (following, share) in states.items():
                 delays.next[state], delays.at_rest[state] = following, share * line.source
                 self.scope.origins[state] = line.where

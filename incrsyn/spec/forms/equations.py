@@ -21,7 +21,7 @@ _WHERE = ("plant", "equations")
 
 
 @dataclass(frozen=True)
-class State:
+class DerivativeState:
     """A state of `plant.equations`: a name that is differentiated, or one of its lower derivatives."""
 
     # Its derivative as it is written, such as q''.
@@ -30,7 +30,7 @@ class State:
     equation: int
 
 
-def states_of(document: schema.Document) -> dict[str, State]:
+def states_of(document: schema.Document) -> dict[str, DerivativeState]:
     """The names that are differentiated. With q'' in the equations, q' is a state too, named q_dot."""
     plant = document.plant
     others = {*document.parameters, *document.varying, *document.signals, *plant.inputs, *plant.terms}
@@ -42,13 +42,13 @@ def states_of(document: schema.Document) -> dict[str, State]:
                 orders[name] = min(max(orders.get(name, 0), len(written) - len(name)), limits.STATES + 1)
                 first.setdefault(name, index)
     return {
-        f"{name}_{'d' * order}ot" if order else name: State(name + "'" * (order + 1), first[name])
+        f"{name}_{'d' * order}ot" if order else name: DerivativeState(name + "'" * (order + 1), first[name])
         for name, highest in orders.items()
         for order in range(highest)
     }
 
 
-def lower_derivatives(states: Mapping[str, State]) -> dict[str, Expr]:
+def lower_derivatives(states: Mapping[str, DerivativeState]) -> dict[str, Expr]:
     """Map each derivative that is itself a state to that state, such as q' to q_dot."""
     return {state.rate[:-1]: Symbol(name) for name, state in states.items() if state.rate.endswith("''")}
 
