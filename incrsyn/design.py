@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from incrsyn.expressions.terms import names_of
 from incrsyn.lmi.objectives import Certificate, Objective
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.proof.pointwise import Claim
+from incrsyn.proof.vertices import certify
 from incrsyn.spec.model import Spec
 
 
@@ -70,6 +71,12 @@ class VertexLaw:
     def corners(self, centre: Array) -> Array:
         """Values of rho, one a row, that span the sizes of the plant's matrices."""
         return self.polytope.vertices
+
+    def certified(self, objective: Objective, form: AffineForm) -> VertexLaw | None:
+        """Prove these gains, storage and gamma on this model. Return the law with its new margin, or None."""
+        level, vertices = self.certificate.level, self.polytope.vertices
+        proven = certify(objective, level, self.factor, form.system, vertices, self.gains, form.remainder)
+        return replace(self, certificate=proven) if proven else None
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,17 @@ def positive_or_one(sizes: Array) -> Array:
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
 
 
+def column_space(columns: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    """Return orthonormal bases of the columns' range and its complement, and the combinations that give the first.
+
+    The rank counts the singular values above `tolerance`, with each column scaled to unit length.
+    """
+    lengths = positive_or_one(np.linalg.norm(columns, axis=0))
+    left, values, right = np.linalg.svd(columns / lengths)
+    rank = int(np.sum(values > tolerance))
+    return left[:, :rank], left[:, rank:], right[:rank].T / values[:rank] / lengths[:, None]
+
+
 def round_down(value: float, digits: int) -> float:
     """A positive number cut to this many significant digits, or zero."""
     if not value:

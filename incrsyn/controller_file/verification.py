@@ -28,7 +28,7 @@ from incrsyn.planning.safe_start import SafeStart, safe_start
 from incrsyn.proof.boxes import MAX_BUDGET, BoxProof
 from incrsyn.proof.coverage import out_of_range, uncovered
 from incrsyn.proof.pointwise import prove
-from incrsyn.proof.vertices import certify, certify_contraction, estimated_margins
+from incrsyn.proof.vertices import certify_contraction, estimated_margins
 from incrsyn.realization.gains import vertex_weights
 from incrsyn.realization.realized import Realized
 
@@ -121,23 +121,18 @@ def _inequality(design: Design) -> str:
 
 
 def _prove_vertices(design: Design, law: VertexLaw) -> VertexLaw:
-    objective, level, system, vertices = (
-        design.objective,
-        law.certificate.level,
-        design.form.system,
-        law.polytope.vertices,
-    )
+    objective, vertices = design.objective, law.polytope.vertices
     if gap := uncovered(design.form, law.polytope):
         raise _Unproven("embedding", f"the scheduling set does not cover the region: {gap}")
     # Weights that are exact at the vertices are exact in between; those of a damaged set are not.
     weights = vertex_weights(law.polytope)
     if not np.allclose([weights(vertex) for vertex in vertices], np.eye(len(vertices)), rtol=0, atol=1e-6):
         raise _Unproven("embedding", "the scheduling set's vertices do not lie on its facets")
-    proven = certify(objective, level, law.factor, system, vertices, law.gains, design.form.remainder)
-    if proven is None:
-        worst = int(np.argmin(estimated_margins(objective, level, law.factor, system.at(vertices), law.gains)))
+    if (proven := law.certified(objective, design.form)) is None:
+        plants = design.form.system.at(vertices)
+        worst = int(np.argmin(estimated_margins(objective, law.certificate.level, law.factor, plants, law.gains)))
         raise _Unproven("certificate", f"{_inequality(design)} does not hold at vertex {worst + 1}")
-    return replace(law, certificate=proven)
+    return proven
 
 
 def _prove_pointwise(design: Design, law: PointwiseLaw) -> PointwiseLaw:

@@ -20,7 +20,6 @@ from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import text
 from incrsyn.expressions.functions import FRACTION
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import jumps_in
 from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.bounds import BUDGET, maximize
 from incrsyn.intervals.region import Region
@@ -114,11 +113,8 @@ def evaluated(expressions: Sequence[Expr], names: Sequence[str], points: Array) 
 
     Points on a kink are left out too, unless all are on one: a kink has no true slope.
     """
-    values = Program(expressions, names).rows(points)
-    kept = np.isfinite(values).all(axis=1)
-    if jumps := jumps_in(*expressions):
-        off_kinks = kept & Program([jump.args[0] for jump in jumps], names).rows(points).all(axis=1)
-        kept = off_kinks if off_kinks.any() else kept
+    program = Program(expressions, names)
+    kept = program.with_slope(points, values := program.rows(points))
     return points[kept], values[kept]
 
 

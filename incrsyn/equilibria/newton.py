@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from sympy import Expr, Symbol
+from sympy import Expr
 
 from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import derivative
+from incrsyn.expressions.switches import gradients
 
 ITERATIONS, HALVINGS = 40, 12
 DEPENDENT, CONVERGED, SOLVED = 1e-11, 1e-10, 1e-9
@@ -60,8 +60,7 @@ class Equations:
                 error, step = np.linalg.norm(residual), _least_norm(rows / lengths[:, None], -residual) * units
                 if interior:
                     step /= max(1.0, np.max(np.abs(step) / np.where(step > 0, high - v, v - low)) / TO_BOUND)
-                for halving in range(HALVINGS):
-                    trial = np.minimum(np.maximum(v + step / 2**halving, low), high)
+                for trial in backtracking(v, step, low, high):
                     trial_error = np.linalg.norm(self.residual(np.concatenate([trial, w])) / lengths)
                     if trial_error < error:
                         v, error = trial, trial_error
@@ -74,10 +73,14 @@ class Equations:
         return v, bool(error <= SOLVED * size)
 
 
+def backtracking(v: Array, step: Array, low: Array | float = -np.inf, high: Array | float = np.inf) -> Iterator[Array]:
+    """Yield the points that a damped Newton step tries: the whole step and then each half, clipped to the bounds."""
+    return (np.minimum(np.maximum(v + step / 2**halving, low), high) for halving in range(HALVINGS))
+
+
 def compiled(rows: Sequence[Expr], unknowns: Sequence[str], inputs: Sequence[str]) -> tuple[Program, Program]:
     """The residual and its Jacobian, as programs of the unknowns and then the inputs."""
-    slopes = [derivative(row, Symbol(name)) for row in rows for name in unknowns]
-    return Program(rows, [*unknowns, *inputs]), Program(slopes, [*unknowns, *inputs])
+    return Program(rows, [*unknowns, *inputs]), Program(gradients(rows, unknowns), [*unknowns, *inputs])
 
 
 def _least_norm(rows: Array, targets: Array) -> Array:

@@ -64,13 +64,13 @@ class SteadyEquations(Equations):
                 return shared, True
         return steady, is_found
 
-    def nearest_set_point(self, w: Array, start: Array) -> tuple[Array, bool]:
-        """Find the equilibrium as the step does: from `start`, or else from the nominal point.
+    def nearest_set_point(self, w: Array, start: Array, retries: bool = True) -> tuple[Array, bool]:
+        """Find the equilibrium as the step does: from `start`, or else, with `retries`, from the nominal point.
 
         Failing that, it looks for one outside the region. The flag says whether one was found.
         """
         steady, is_found = self.set_point(w, start)
-        if not is_found and start is not self.nominal:
+        if retries and not is_found and start is not self.nominal:
             steady, is_found = self.set_point(w, self.nominal)
         return (steady, True) if is_found else self.solve(w, steady)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.equilibria.banded import BandBlock, solved_in_blocks
+from incrsyn.equilibria.newton import backtracking
 from incrsyn.equilibria.set_point import SteadyEquations
 
 # Smoothness only chooses among exact solutions, so its weight is far below that of the equations.
@@ -114,11 +115,9 @@ def _newton(equations: SteadyEquations, w: Array, v: Array) -> tuple[Array, int 
         previous = error
         if not is_finite:
             break
-        step = units * _smoothest_step(equations, v, w, residuals)
-        for halving in range(12):
-            trial = _residuals(equations, v + step / 2**halving, w)
-            if np.isfinite(trial).all():
-                v, residuals = v + step / 2**halving, trial
+        for trial in backtracking(v, units * _smoothest_step(equations, v, w, residuals)):
+            if np.isfinite(at_trial := _residuals(equations, trial, w)).all():
+                v, residuals = trial, at_trial
                 break
         else:
             break

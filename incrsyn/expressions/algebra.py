@@ -91,22 +91,26 @@ def within_limits(expression: Expr) -> Expr:
     return expression
 
 
-def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
-    """Replace parts of an expression like xreplace, keeping constants rational and the size within its limits."""
-    done: dict[Expr, Expr] = dict(values)
+def rebuilt(expression: Expr, values: Mapping[Expr, Expr], finish: Callable[[Expr, bool], Expr]) -> Expr:
+    """Rebuild an expression from its leaves up, with `values` in place of the parts that they name.
 
-    def rebuilt(part: Expr) -> Expr:
+    Each other distinct part passes once through `finish`, which is also told whether its arguments have changed.
+    """
+    done = dict(values)
+
+    def visit(part: Expr) -> Expr:
         if part not in done:
-            arguments = tuple(map(rebuilt, part.args))
-            changed = arguments != part.args
-            done[part] = (
-                within_limits(with_short_coefficients((power if part.is_Pow else part.func)(*arguments)))
-                if changed
-                else part
-            )
+            arguments = tuple(map(visit, part.args))
+            is_new = arguments != part.args
+            done[part] = finish((power if part.is_Pow else part.func)(*arguments) if is_new else part, is_new)
         return done[part]
 
-    return rebuilt(expression)
+    return visit(expression)
+
+
+def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """Replace parts of an expression like xreplace, keeping constants rational and the size within its limits."""
+    return rebuilt(expression, values, lambda part, new: within_limits(with_short_coefficients(part)) if new else part)
 
 
 def _log(base: int) -> Callable[[Expr], Expr]:

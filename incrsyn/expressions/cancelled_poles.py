@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 from flint import arb_mat, ctx, fmpq, fmpq_mat, fmpq_poly
 from sympy import Rational
 
 from incrsyn.base import limits
 from incrsyn.base.arrays import round_up
-from incrsyn.expressions.dead_times import Delayed, Layout, Path, arranged, layout_of, partial_fractions
+from incrsyn.expressions.dead_times import Delayed, Layout, Path, arranged, layout_of, split_at_pole
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.realization import Rows, StateSpace, restricted_to, unstable_factors
 from incrsyn.expressions.transfer import exact
@@ -43,13 +42,12 @@ def without_cancelled_poles(
         # Euler's rule moves every other pole away from the zero that cancels it.
         if continuous and is_euler and factor != fmpq_poly([0, 1]):
             continue
-        halves = [(path, *partial_fractions(path.ratio, factor)) for path in paths]
-        own = [replace(path, ratio=part) for path, part, _ in halves if not part.top.is_zero()]
+        own, rest = split_at_pole(paths, factor)
         delayed = layout_of(own, continuous)
         aligned = _at_one_time(delayed, sample_time)
         if len(aligned.system.rows) < poles.gcd(factor ** poles.degree()).degree():
             reduced.append(_with_windows(aligned, delayed, sample_time))
-            paths = [replace(path, ratio=rest) for path, _, rest in halves if not rest.top.is_zero()]
+            paths = rest
     return [*reduced, arranged(paths, continuous)] if reduced else [whole]
 
 

@@ -133,16 +133,22 @@ def _with_unstable_poles_once(paths: list[Path], continuous: bool) -> list[Path]
     if not any(path.steps for path in paths):
         return paths
     for factor in unstable_factors([path.ratio.bottom for path in paths], continuous):
-        halves = [(path, *partial_fractions(path.ratio, factor)) for path in paths]
-        unstable = [replace(path, ratio=part) for path, part, _ in halves if not part.top.is_zero()]
+        unstable, rest = split_at_pole(paths, factor)
         if len({path.output for path in unstable}) > 1 and (division := _aligned(unstable)):
             moved = _divided(unstable, division)
             if len(layout_of(moved, continuous).system.rows) < len(layout_of(unstable, continuous).system.rows):
-                paths = moved + [replace(path, ratio=rest) for path, _, rest in halves if not rest.top.is_zero()]
+                paths = moved + rest
     return paths
 
 
-def partial_fractions(ratio: Ratio, factor: fmpq_poly) -> tuple[Ratio, Ratio]:
+def split_at_pole(paths: list[Path], factor: fmpq_poly) -> tuple[list[Path], list[Path]]:
+    """Split the paths by partial fractions: the parts with this factor's poles, and the rest. Zeros are left out."""
+    halves = [(path, *_partial_fractions(path.ratio, factor)) for path in paths]
+    own = [replace(path, ratio=part) for path, part, _ in halves if not part.top.is_zero()]
+    return own, [replace(path, ratio=rest) for path, _, rest in halves if not rest.top.is_zero()]
+
+
+def _partial_fractions(ratio: Ratio, factor: fmpq_poly) -> tuple[Ratio, Ratio]:
     """Split a ratio into the strictly proper part with the poles of this factor, and the rest."""
     own = ratio.bottom.gcd(factor ** ratio.bottom.degree())
     other = ratio.bottom // own

@@ -16,7 +16,7 @@ from sympy import Expr, Rational
 from incrsyn.base.arrays import Array
 from incrsyn.expressions.far_kinks import without_cancellation
 from incrsyn.expressions.functions import DEFINITIONS, FRACTION, Call
-from incrsyn.expressions.switches import common_argument, is_jump
+from incrsyn.expressions.switches import common_argument, is_jump, jumps_in
 
 # Below this share of its unit, a quotient of two vanishing terms is less accurate than the slope half-way.
 SMALL_DENOMINATOR = 1e-5
@@ -148,3 +148,10 @@ class Program:
                 for index, column in enumerate(self._arrays(*values[block].T)):
                     results[block, index] = column
         return results
+
+    def with_slope(self, points: Array, values: Array) -> Array:
+        """Mark the points whose `values`, from `rows`, are all finite and that lie on no kink, unless all do."""
+        kept = np.isfinite(values).all(axis=1)
+        switches = Program([jump.args[0] for jump in jumps_in(*self.expressions)], self.names)
+        off_kinks = kept & switches.rows(points).all(axis=1) if switches.expressions else kept
+        return np.asarray(off_kinks if off_kinks.any() else kept)

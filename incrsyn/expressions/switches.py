@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import sympy
 from sympy import Expr, Rational
 
-from incrsyn.expressions.algebra import power, substitute
+from incrsyn.expressions.algebra import rebuilt, substitute
 from incrsyn.expressions.functions import Call, ExpressionError, call, is_call
 from incrsyn.expressions.terms import ONE, monomials, slope, terms_of, total
 
@@ -47,16 +47,7 @@ def _in_order(jumps: frozenset[Expr]) -> tuple[Expr, ...]:
 
 def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     """Apply a rule to every part of an expression, from the inside out."""
-    done: dict[Expr, Expr] = {}
-
-    def rebuilt(part: Expr) -> Expr:
-        if part not in done:
-            arguments = tuple(map(rebuilt, part.args))
-            same = arguments == part.args
-            done[part] = rule(part if same else (power if part.is_Pow else part.func)(*arguments))
-        return done[part]
-
-    return rebuilt(expression)
+    return rebuilt(expression, {}, lambda part, _: rule(part))
 
 
 def in_signs(expression: Expr) -> Expr:
@@ -87,6 +78,11 @@ def derivative(expression: Expr, variable: Expr) -> Expr:
 
     result = slope(expression, variable)
     return rewritten(in_signs(result), merged) if _jumps(result) else result
+
+
+def gradients(expressions: Sequence[Expr], names: Sequence[str]) -> list[Expr]:
+    """Return the entries of the expressions' Jacobian in the named variables, row by row."""
+    return [derivative(expression, sympy.Symbol(name)) for expression in expressions for name in names]
 
 
 def is_continuous_across(expression: Expr, jump: Expr) -> bool:

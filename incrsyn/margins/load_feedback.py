@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from sympy import Symbol
 
 from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.embedding.system import quarters
 from incrsyn.equilibria.newton import DEPENDENT
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import derivative
+from incrsyn.expressions.switches import gradients
 from incrsyn.margins.frozen_loops import FrozenLoop
 from incrsyn.realization.realized import Realized
 
@@ -47,8 +46,8 @@ def _steady_slopes(realized: Realized, point: Mapping[str, float]) -> Array:
     """Return the slope of the equilibrium (x*, u*) in each load: that of least norm, as a set-point takes it."""
     equations, names = realized.equations, realized.equations.residual.names
     values = np.array([point.get(name, 0.0) for name in names])
-    loads = [Symbol(realized.plant.channels.exogenous[index]) for index in realized.deployment.loads]
-    by_loads = Program([derivative(row, load) for row in equations.residual.expressions for load in loads], names)
+    loads = [realized.plant.channels.exogenous[index] for index in realized.deployment.loads]
+    by_loads = Program(gradients(equations.residual.expressions, loads), names)
     rows = np.nan_to_num(equations.jacobian(values).reshape(equations.shape) * equations.units)
     lengths = positive_or_one(np.linalg.norm(rows, axis=1))[:, None]
     pushed = by_loads(values).reshape(len(rows), len(loads))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from incrsyn.base.arrays import Array, spectral_radius
 from incrsyn.embedding.system import System
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import ZERO, derivative
+from incrsyn.expressions.switches import gradients
 from incrsyn.margins.frozen_loops import FrozenLoop
 from incrsyn.margins.load_feedback import with_load_feedback
 from incrsyn.plant.generalized import GeneralizedPlant
@@ -76,8 +76,8 @@ class LoopOpening:
         ]
         added = [_added(name).name for name in terminals]
         self._sizes = len(plant.states), len(terminals), len(terminals)
-        self._names = [*plant.symbols, *added]
-        self._jacobian = _jacobian(rows, [*plant.states, *added, *plant.channels.controls], self._names)
+        columns = [*plant.states, *added, *plant.channels.controls]
+        self._jacobian, self._rows = Program(gradients(rows, columns), [*plant.symbols, *added]), len(rows)
         equations = realized.equations
         self._elsewhere = dict(zip(equations.unknowns, equations.nominal.tolist(), strict=True))
 
@@ -87,7 +87,8 @@ class LoopOpening:
         Returns None where a slope cannot be evaluated, as at a removable singularity.
         """
         point = self._elsewhere | loop.point
-        system = System.split(self._jacobian(point), *self._sizes)
+        slopes = self._jacobian(np.array([point.get(name, 0.0) for name in self._jacobian.names]))
+        system = System.split(slopes.reshape(self._rows, -1), *self._sizes)
         if not self._is_changed:
             # The standard design's frozen plant is no Jacobian.
             system = replace(system, A=loop.plant.A)
@@ -127,16 +128,3 @@ def _tapped(plant: GeneralizedPlant, actuators: Sequence[str], sensors: Sequence
     }
     tapped = replace(diagram, signals=signals, filters=filters, saturated={})
     return wire(tapped, plant.sampling, lambda name, value: value + _added(name) if name in actuators else value)
-
-
-def _jacobian(
-    rows: Sequence[Expr], columns: Sequence[str], names: Sequence[str]
-) -> Callable[[Mapping[str, float]], Array]:
-    """Compile the rows' Jacobian into a function of a point, in which a name that is left out is zero."""
-    symbols = [Symbol(name) for name in columns]
-    slopes = []
-    for row in rows:
-        present = row.free_symbols
-        slopes += [derivative(row, symbol) if symbol in present else ZERO for symbol in symbols]
-    program = Program(slopes, names)
-    return lambda point: program(np.array([point.get(name, 0.0) for name in names])).reshape(len(rows), len(columns))

@@ -95,8 +95,7 @@ def _without_rounding(equations: SteadyEquations, w: Array, steady: Array, round
 
 def _solved(equations: SteadyEquations, w: Array, start: Array) -> Array | None:
     """Find an equilibrium from this start, inside the region if possible; None if none is found."""
-    steady, is_found = equations.set_point(w, start)
-    steady = steady if is_found else equations.solve(w, steady)[0]
+    steady, _ = equations.nearest_set_point(w, start, retries=False)
     return steady if _is_steady(equations, w, steady) else None
 
 

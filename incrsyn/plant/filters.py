@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import sympy
-from sympy import QQ, Expr, Poly, Rational, Symbol
+from flint import fmpq_poly
+from sympy import Expr, Rational
 
 from incrsyn.expressions.functions import ExpressionError
+from incrsyn.expressions.transfer import rational
 from incrsyn.spec.model import Filter
-
-_DELTA = Symbol("delta")
 
 
 @dataclass(frozen=True)
@@ -40,19 +40,9 @@ class FilterRealization:
 @lru_cache(maxsize=256)
 def realize(block: Filter, sample_time: Rational) -> FilterRealization:
     """Realize a filter in state-space form. One in s is discretized by Tustin's rule."""
-    order = len(block.denominator) - 1
-    if block.continuous:
-        # Tustin's rule: s = 2 delta / (T (delta + 2)).
-        top, bottom = Poly(2 * _DELTA / sample_time, _DELTA, domain=QQ), Poly(_DELTA + 2, _DELTA, domain=QQ)
-    else:
-        top, bottom = Poly(_DELTA + 1, _DELTA, domain=QQ), Poly(1, _DELTA, domain=QQ)
-
-    def in_delta(coefficients: tuple[Rational, ...]) -> list[Rational]:
-        parts = (top**degree * bottom ** (order - degree) * value for degree, value in enumerate(coefficients[::-1]))
-        found = sum(parts, Poly(0, _DELTA, domain=QQ)).all_coeffs()
-        return [Rational(0)] * (order + 1 - len(found)) + list(found)
-
-    numerator, (lead, *denominator) = in_delta(block.numerator), in_delta(block.denominator)
+    in_delta = (part(fmpq_poly([1, 1])) for part in block.in_z(sample_time))
+    degrees = range(len(block.denominator))[::-1]
+    numerator, (lead, *denominator) = ([rational(part[degree]) for degree in degrees] for part in in_delta)
     if lead == 0:
         raise ExpressionError("Tustin's rule cannot sample its pole at s = 2/sample_time", "Move that pole.")
     feedthrough, monic = numerator[0] / lead, tuple(value / lead for value in denominator)

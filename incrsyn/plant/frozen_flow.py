@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 
 from incrsyn.base.arrays import Array
 from incrsyn.expressions.program import Program
-from incrsyn.expressions.switches import ZERO, jumps_in
+from incrsyn.expressions.switches import ZERO
 from incrsyn.expressions.terms import names_of, nonlinear_terms, slope
 from incrsyn.intervals.region import Region
 from incrsyn.plant.discretization import arrived
@@ -64,10 +64,7 @@ class FrozenFlow:
         """Linearize at these points, leaving out those at which the plant has no slope."""
         values = self._nonlinear_values.rows(points)
         slopes = self.slopes_at(values)
-        kept = np.isfinite(slopes).all(axis=(1, 2))
-        switches = [jump.args[0] for jump in jumps_in(*self._slopes.expressions)]
-        off_kinks = kept & Program(switches, self.nonlinear_names).rows(values).all(axis=1)
-        kept = off_kinks if off_kinks.any() else kept
+        kept = self._slopes.with_slope(values, slopes.reshape(len(values), -1))
         self.points, self.nonlinear_values = points[kept], values[kept]
         self.A, self.B = np.split(slopes[kept], [len(self.states)], axis=2)
 

@@ -88,16 +88,9 @@ def wire(
             following |= {
                 state.name: with_short_coefficients(update) for state, update in zip(states[name], updates, strict=True)
             }
-    order = [
-        *diagram.plant_states,
-        *channels.exogenous,
-        *channels.controls,
-        *diagram.varying,
-        *equations,
-        *diagram.filters,
-    ]
+
     return Wiring(
         next=following,
-        signals={name: values.get(Symbol(name), Symbol(name)) for name in order},
+        signals={name: values.get(Symbol(name), Symbol(name)) for name in diagram.names_in_order()},
         owners={state.name: name for name in states for state in states[name]},
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from incrsyn.base.arrays import Array, positive_or_one
+from incrsyn.base.arrays import Array, column_space, positive_or_one
 from incrsyn.design import Design, PointwiseLaw, VertexLaw
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.expressions.program import Program
@@ -90,7 +90,5 @@ def _middle_of(points: Array) -> Array:
 
 def _split(columns: Array) -> tuple[Array, Array]:
     """An orthogonal basis whose last vectors span the columns, and the combinations of columns that give those."""
-    lengths = positive_or_one(np.linalg.norm(columns, axis=0))
-    left, values, right = np.linalg.svd(columns / lengths)
-    rank = int(np.sum(values > DEPENDENT / 100))
-    return np.hstack([left[:, rank:], left[:, :rank]]), right[:rank].T / values[:rank] / lengths[:, None]
+    spanned, complement, combinations = column_space(columns, DEPENDENT / 100)
+    return np.hstack([complement, spanned]), combinations

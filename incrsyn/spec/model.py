@@ -7,12 +7,14 @@ from graphlib import TopologicalSorter
 from itertools import pairwise
 from typing import Any
 
+from flint import fmpq_poly
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.base.arrays import Array, round_up
 from incrsyn.errors import Finding
 from incrsyn.expressions.algebra import brief
 from incrsyn.expressions.terms import names_of
+from incrsyn.expressions.transfer import exact
 from incrsyn.intervals.region import Bounds, Slab
 from incrsyn.spec.document import Source, Where
 
@@ -38,6 +40,19 @@ class Filter:
     def integrates(self) -> bool:
         """Whether it has a pole at s = 0 or q = 1."""
         return bool((self.denominator[-1] if self.continuous else sum(self.denominator)) == 0)
+
+    def in_z(self, sample_time: Rational) -> tuple[fmpq_poly, fmpq_poly]:
+        """Return the numerator and the denominator in z, with nothing cancelled.
+
+        A filter in s is discretized by Tustin's rule, s = 2 (z - 1) / (T (z + 1)).
+        """
+        z, order = fmpq_poly([0, 1]), len(self.denominator) - 1
+        top, bottom = ((z - 1) * exact(2 / sample_time), z + 1) if self.continuous else (z, z**0)
+        numerator, denominator = (
+            sum((top**k * bottom ** (order - k) * exact(value) for k, value in enumerate(part[::-1])), fmpq_poly())
+            for part in (self.numerator, self.denominator)
+        )
+        return numerator, denominator
 
 
 @dataclass(frozen=True)
@@ -152,18 +167,14 @@ class Diagram:
         arrival = self.delays.arrivals.get(alias := self.aliases[name].name)
         return [alias, arrival.old, arrival.new] if arrival else [alias]
 
+    def names_in_order(self) -> list[str]:
+        """List the plant's states, then what enters the diagram, then what is computed from those."""
+        entering = [*self.channels.exogenous, *self.channels.controls, *self.varying]
+        return [*self.plant_states, *entering, *self.outputs, *self.signals, *self.delays.arrivals, *self.filters]
+
     def names(self) -> set[str]:
         """Return the names of all states, signals, filters, inputs and varying parameters."""
-        return {
-            *self.plant_states,
-            *self.delays.arrivals,
-            *self.outputs,
-            *self.signals,
-            *self.filters,
-            *self.channels.exogenous,
-            *self.channels.controls,
-            *self.varying,
-        }
+        return set(self.names_in_order())
 
     def used(self) -> set[str]:
         """The names that reach the plant's states or a channel."""

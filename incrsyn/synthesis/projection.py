@@ -13,13 +13,14 @@ from typing import cast
 import numpy as np
 from scipy.linalg import block_diag
 
-from incrsyn.base.arrays import Array, positive_or_one, symmetric_power
+from incrsyn.base.arrays import Array, column_space, positive_or_one, symmetric_power
 from incrsyn.embedding.system import System, quarters
 from incrsyn.lmi.affine import Matrix, SameMatrix, block, symmetric
 from incrsyn.lmi.conditions import Certified, Conditions, Unknowns, Values, Variables, Vertex
 from incrsyn.lmi.objectives import Inequality, Level
 from incrsyn.lmi.problem import Problem
 from incrsyn.lmi.scaling import Frame
+from incrsyn.proof.elimination import DEPENDENT
 from incrsyn.proof.vertices import certify
 
 # A vertex's LMIs: on what the controls cannot move, on what the measurements cannot see, and the coupling of R and S.
@@ -127,7 +128,7 @@ class Projection(OutputFeedback):
     def _complement(self, columns: Array) -> Array:
         """A basis of the vectors orthogonal to the columns, orthonormal where the storage is the identity."""
         scale = np.r_[self.root, np.ones(len(columns) - len(self.root))][:, None]
-        return _range_and_complement(columns / scale)[1] / scale
+        return column_space(columns / scale, DEPENDENT)[1] / scale
 
     def certified(self, values: Values, scaled_level: Level, level: Level) -> Certified | None:
         """Build the closed-loop storage and each vertex controller in closed form, and prove them; None on failure."""
@@ -154,12 +155,6 @@ class Projection(OutputFeedback):
         return self.proven(level, factor, np.array(controllers))
 
 
-def _range_and_complement(columns: Array) -> tuple[Array, Array]:
-    vectors, values, _ = np.linalg.svd(columns / positive_or_one(np.linalg.norm(columns, axis=0)))
-    rank = int(np.sum(values > 1e-11))
-    return vectors[:, :rank], vectors[:, rank:]
-
-
 def _vertex_controller(plant: System, step: Inequality, factor: Array, inverse: Array, output: Array | None) -> Array:
     """Compute K = [[Ac, Bc], [Cc, Dc]] that meets the inequality with this storage; `output` fixes its last rows."""
     n, states = len(plant.A), len(factor)
@@ -180,7 +175,7 @@ def _completion(F: Array, L: Array, R: Array) -> Array:
 
     This is the central solution of the elimination lemma; for a norm bound it is Parrott's.
     """
-    (left, not_left), (right, not_right) = _range_and_complement(L), _range_and_complement(R)
+    (left, not_left, _), (right, not_right, _) = column_space(L, DEPENDENT), column_space(R, DEPENDENT)
     slack = min(np.linalg.eigvalsh(basis.T @ F @ basis)[0] for basis in (not_left, not_right))
     F = F - slack / 2 * np.eye(len(F))
     Z = not_left @ np.linalg.solve(not_left.T @ F @ not_left, not_left.T @ right)

@@ -23,7 +23,6 @@ from incrsyn.lmi.conditions import Conditions
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
 from incrsyn.proof.boxes import BoxProof
-from incrsyn.proof.vertices import certify
 from incrsyn.synthesis.pointwise_route import budget_at, prove_and_refine
 from incrsyn.synthesis.task import ProvenLaw, Task
 
@@ -113,14 +112,4 @@ def _at_vertices(task: Task, law: VertexLaw, iterate: Iterate, solver: Solver) -
     result = inner and inner.iterate.conditions.certified(inner.values, inner.scaled_level, inner.level)
     if not result or result.gains is None:
         return None
-    stricter, form = result.certificate, task.model.form
-    own = certify(
-        task.objective,
-        stricter.level,
-        stricter.factor,
-        form.system,
-        law.polytope.vertices,
-        result.gains,
-        form.remainder,
-    )
-    return VertexLaw(law.polytope, result.gains, own) if own else None
+    return VertexLaw(law.polytope, result.gains, result.certificate).certified(task.objective, task.model.form)

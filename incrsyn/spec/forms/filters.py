@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 
 import sympy
-from sympy import QQ, Expr, Symbol
+from sympy import Expr, Symbol
 from sympy.polys.polyerrors import HeuristicGCDFailed
 
 from incrsyn.base import limits
@@ -104,13 +104,8 @@ def _from_function(
     try:
         if _degree(function) > 10 * limits.FILTER_ORDER:
             fault = _ORDER_FAULT
-        elif is_varying:
-            numerator, denominator = polynomials_of(function, _VARIABLE)
         else:
-            fraction = QQ.frac_field(_VARIABLE).from_sympy(function)
-            numerator, denominator = (
-                tuple(sympy.Poly(part.as_expr(), _VARIABLE).all_coeffs()) for part in (fraction.numer, fraction.denom)
-            )
+            numerator, denominator = polynomials_of(function, _VARIABLE)
     except HeuristicGCDFailed:
         fault = "its order is too high for its coefficients", "Write it as filters in series."
     except (ValueError, ZeroDivisionError):

@@ -45,17 +45,6 @@ def with_poles_once(diagram: Diagram, sample_time: Rational, decay: Rational, sc
     return diagram
 
 
-def _in_z(block: Filter, sample_time: Rational) -> Ratio:
-    """Return a filter's transfer function in z, by Tustin's rule if it is in s."""
-    top, bottom = ((_Z - 1) * exact(2 / sample_time), _Z + 1) if block.continuous else (_Z, _ONE)
-    order = len(block.denominator) - 1
-    numerator, denominator = (
-        sum((top**k * bottom ** (order - k) * exact(value) for k, value in enumerate(part[::-1])), fmpq_poly())
-        for part in (block.numerator, block.denominator)
-    )
-    return Ratio.of(numerator, denominator)
-
-
 def _filter(source: str, ratio: Ratio) -> Filter:
     top, bottom = (tuple(map(rational, part.coeffs()[::-1])) or (Rational(0),) for part in (ratio.top, ratio.bottom))
     return Filter(source, top, bottom, continuous=False)
@@ -89,7 +78,7 @@ class _Network:
     def __init__(self, diagram: Diagram, sample_time: Rational, decay: Rational) -> None:
         self.decay = exact(decay)
         self.diagram, self.graph, used = diagram, diagram.sources_outside_plant(), diagram.used()
-        ratios = {name: _in_z(block, sample_time) for name, block in diagram.filters.items() if name in used}
+        ratios = {name: Ratio.of(*block.in_z(sample_time)) for name, block in diagram.filters.items() if name in used}
         # One that Tustin's rule cannot sample is reported when the plant is wired.
         self.ratios = {name: each for name, each in ratios.items() if each.top.degree() <= each.bottom.degree()}
         self.unstable = {name: unstable_factors([each.bottom], False, self.decay) for name, each in self.ratios.items()}
