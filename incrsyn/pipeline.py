@@ -150,11 +150,8 @@ def chosen_solver(spec: Spec, name: str | None = None, time_limit: float | None 
     """The solver that the caller or the spec names, if any. Refuses a wrong name or limit before any work is done."""
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit is {time_limit:g}", "Give a positive number of seconds.")
-    try:
-        return solver_name(chosen) if (chosen := name or spec.settings.solver) else None
-    except InputError as error:
-        place = "" if name else spec.source.place("synthesis", "solver")
-        raise InputError(error.findings[0].cause, error.findings[0].remedy, place) from None
+    place = "" if name else spec.source.place("synthesis", "solver")
+    return solver_name(chosen, place) if (chosen := name or spec.settings.solver) else None
 
 
 def _check_choices(kind: str, method: str) -> None:

@@ -26,25 +26,24 @@ _CLOCK: ContextVar[_Clock | None] = ContextVar("clock", default=None)
 
 
 @contextmanager
-def limited(seconds: float | None, progress: Progress | None = None) -> Iterator[None]:
-    """Run the block under a time limit in seconds, or none, and report each stage to `progress`."""
-    token = _CLOCK.set(_Clock(seconds or math.inf, progress))
+def _running(clock: _Clock) -> Iterator[None]:
+    token = _CLOCK.set(clock)
     try:
         yield
     finally:
         _CLOCK.reset(token)
 
 
-@contextmanager
-def _until(limit: Callable[[float, float], float]) -> Iterator[None]:
+def limited(seconds: float | None, progress: Progress | None = None) -> AbstractContextManager[None]:
+    """Run the block under a time limit in seconds, or none, and report each stage to `progress`."""
+    return _running(_Clock(seconds or math.inf, progress))
+
+
+def _until(limit: Callable[[float, float], float]) -> AbstractContextManager[None]:
     """Run the block under an earlier limit, computed from the seconds that are spent and the present limit."""
     clock = _CLOCK.get() or _Clock()
     earlier = min(clock.limit, limit(time.monotonic() - clock.started, clock.limit))
-    token = _CLOCK.set(replace(clock, limit=earlier))
-    try:
-        yield
-    finally:
-        _CLOCK.reset(token)
+    return _running(replace(clock, limit=earlier))
 
 
 def as_fallback() -> AbstractContextManager[None]:

@@ -25,7 +25,7 @@ from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import parse
 from incrsyn.pipeline import chosen_solver, synthesize
 from incrsyn.simulation.metrics import METRICS
-from incrsyn.simulation.run import simulate
+from incrsyn.simulation.run import run_or_refusal
 from incrsyn.spec.document import Source
 from incrsyn.spec.loader import resolve, with_parameters
 from incrsyn.spec.model import Spec
@@ -68,10 +68,8 @@ def design_point(point: Point) -> tuple[Row, str | None]:
     row: Row = {"gamma": controller.gamma, "exit_code": 0, "controller": point.file}
     notes = []
     for name in spec.scenarios:
-        try:
-            run = simulate(controller, name)
-        except InputError as error:
-            notes.append(error.findings[0].cause)
+        if isinstance(run := run_or_refusal(controller, name), str):
+            notes.append(run)
             continue
         row |= {f"{name}.{key}": value for key, value in run.metrics.items()}
         if run.left_region is not None or run.diverged is not None:

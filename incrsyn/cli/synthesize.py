@@ -1,5 +1,5 @@
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,14 +9,6 @@ import incrsyn
 from incrsyn.base.files import make_folder, write_files
 from incrsyn.cli import describe, options, terminal
 from incrsyn.errors import Finding, InputError
-
-
-@dataclass(frozen=True)
-class _Job:
-    path: Path
-    parameters: dict[str, str]
-    keywords: dict[str, Any]
-    progress: Callable[[str], None] | None
 
 
 @dataclass
@@ -29,15 +21,15 @@ class _Result:
     record: dict[str, Any] = field(default_factory=dict)
 
 
-def _design(job: _Job) -> _Result:
+def _design(parameters: dict[str, str], keywords: dict[str, Any], path: Path) -> _Result:
     from incrsyn.controller import realized_of
     from incrsyn.controller_file.document import file_name, serialized
 
     result = _Result()
     try:
-        spec = incrsyn.load_spec(job.path, job.parameters)
+        spec = incrsyn.load_spec(path, parameters)
         result.warnings = spec.warnings
-        controller = incrsyn.synthesize(spec, progress=job.progress, **job.keywords)
+        controller = incrsyn.synthesize(spec, **keywords)
         result.warnings = controller.warnings
         result.file_name, result.content = file_name(spec.name, controller.design), serialized(controller)
         result.rows, result.record = describe.design_summary(realized_of(controller), controller.gamma)
@@ -77,8 +69,8 @@ def command(
     parameters, code, shown = options.assignments(settings), 0, 0
     finished: dict[int, _Result] = {}
     with terminal.progress("synthesizing") as progress:
-        work = [_Job(path, parameters, keywords, progress if min(jobs, len(specs)) == 1 else None) for path in specs]
-        for index, result in completed(_design, work, jobs):
+        in_this_process = {"progress": progress} if min(jobs, len(specs)) == 1 else {}
+        for index, result in completed(partial(_design, parameters, keywords | in_this_process), specs, jobs):
             # Files are written as they come, so that an interruption loses none; the reports keep the order given.
             _save(result, file or Path(output, result.file_name), specs[index], finished)
             finished[index] = result

@@ -15,6 +15,7 @@ from incrsyn.base.files import decode, read_bytes
 from incrsyn.errors import GuaranteeError, InputError
 
 FORMAT, VERSION = "incrsyn-controller", 3
+_NO_CONTROLLER = "this is not a controller file", "Make one with `incrsyn synthesize`."
 _AGAIN = "Restore the file, or synthesize it again from its spec."
 
 
@@ -42,9 +43,7 @@ class JsonFile:
             self.data = json.loads(content)
         except json.JSONDecodeError as error:
             if not content.lstrip().startswith("{") and content.strip():
-                raise InputError(
-                    "this is not a controller file", "Make one with `incrsyn synthesize`.", self.place
-                ) from None
+                raise InputError(*_NO_CONTROLLER, self.place) from None
             fault = (
                 "is cut short"
                 if error.pos >= len(content.rstrip()) - 30 or "Unterminated" in error.msg
@@ -54,7 +53,7 @@ class JsonFile:
         except (RecursionError, ValueError):
             raise InputError("the file is nested too deeply, or holds an overlong number", _AGAIN, self.place) from None
         if not isinstance(self.data, dict) or self.data.get("format") != FORMAT:
-            raise InputError("this is not a controller file", "Make one with `incrsyn synthesize`.", self.place)
+            raise InputError(*_NO_CONTROLLER, self.place)
         version = self.get("version")
         if type(version) is not int or version < 1:
             raise self.damaged("version", "is not a positive whole number")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import subprocess
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -68,9 +68,7 @@ def try_float(controller: Controller) -> FloatComparison:
     if not trials:
         raise InputError("the spec has no scenario that can be run", "Add one under `scenarios`, and synthesize again.")
     worst = max(trials, key=lambda trial: trial.share)
-    return FloatComparison(
-        [trial.scenario for trial in trials], worst.scenario, worst.signal, worst.difference, worst.span
-    )
+    return replace(worst, scenarios=[trial.scenario for trial in trials])
 
 
 def _compared(scenario: str, found: Array, expected: Array, names: list[str]) -> FloatComparison:

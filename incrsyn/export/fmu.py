@@ -42,7 +42,11 @@ class Written:
 
 def write_fmu(controller: Controller, folder: str | Path, prefix: str | None, single: bool) -> Written:
     """Write the FMU as `export_fmu` does, and return its path, platform and timing."""
-    toolchain, realized = _Toolchain.found(), realized_of(controller)
+    try:
+        import fmpy
+    except ImportError:
+        raise InputError("FMPy is not installed", "Install incrsyn with its `fmu` extra.") from None
+    compiler, realized = find_compiler("an FMU"), realized_of(controller)
     code, groups = controller_code(controller, prefix, single), variables_of(realized.deployment)
     name, variables, timing = code.prefix, [each for group in groups.values() for each in group], timing_of(realized)
     # The same controller gives the same guid, and any other a different one.
@@ -60,38 +64,24 @@ def write_fmu(controller: Controller, folder: str | Path, prefix: str | None, si
     }
     sources = code.files | {f"{name}_fmu.c": render("fmu.c", code.context | context)}
     units = [file for file in sources if file.endswith(".c")]
+    # FMPy has FMI's own headers, and FMI's names for this platform and its libraries.
+    headers, extension = Path(fmpy.__file__).with_name("c-code"), fmpy.sharedLibraryExtension
+    library = _library(compiler, [f"-I{headers}", *units], sources, f"library{extension}")
     entries = {
         "modelDescription.xml": model_description(controller, variables, name, guid, units, timing),
-        f"binaries/{toolchain.platform}/{name}{toolchain.extension}": toolchain.library(sources, units),
+        f"binaries/{fmpy.platform}/{name}{extension}": library,
     } | {f"sources/{file}": text.encode() for file, text in sources.items()}
     path = Path(folder, f"{name}.fmu")
     write_files({path: _zipped(entries)})
-    return Written(path, toolchain.platform, timing)
+    return Written(path, fmpy.platform, timing)
 
 
-@dataclass(frozen=True)
-class _Toolchain:
-    compiler: list[str]
-    # The folder of FMI's own headers, and FMI's names for this platform and its libraries.
-    headers: Path
-    platform: str
-    extension: str
-
-    @classmethod
-    def found(cls) -> _Toolchain:
-        try:
-            import fmpy
-        except ImportError:
-            raise InputError("FMPy is not installed", "Install incrsyn with its `fmu` extra.") from None
-        headers = Path(fmpy.__file__).with_name("c-code")
-        return cls(find_compiler("an FMU"), headers, fmpy.platform, fmpy.sharedLibraryExtension)
-
-    def library(self, sources: Mapping[str, str], units: list[str]) -> bytes:
-        with tempfile.TemporaryDirectory() as folder:
-            write_files({Path(folder, name): text for name, text in sources.items()})
-            binary = f"library{self.extension}"
-            build(self.compiler, [*_FLAGS, f"-I{self.headers}", *units, "-lm"], folder, binary, "the FMU")
-            return Path(folder, binary).read_bytes()
+def _library(compiler: list[str], arguments: list[str], sources: Mapping[str, str], binary: str) -> bytes:
+    """Build the sources into a shared library of this name, and return its bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_files({Path(folder, name): text for name, text in sources.items()})
+        build(compiler, [*_FLAGS, *arguments, "-lm"], folder, binary, "the FMU")
+        return Path(folder, binary).read_bytes()
 
 
 def _zipped(entries: Mapping[str, bytes]) -> bytes:

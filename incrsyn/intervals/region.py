@@ -140,12 +140,9 @@ class Region:
             for row in np.flatnonzero((column < low - room) | (column > high + room))[:1]:
                 name = label if isinstance(label, str) else text(label, 6)
                 found.append((int(row), f"{name} = {column[row]:.6g}, outside the region [{low:g}, {high:g}]"))
-        for row in np.flatnonzero(~self._in_cells(values))[:1] if self.cells else ():
-            where = (
-                ", ".join(f"{name} = {values[name][row]:.6g}" for name in self.cells.names if name in values)
-                if self.cells
-                else ""
-            )
+        cell_names = self.cells.names if self.cells else ()
+        for row in np.flatnonzero(~self._in_cells(values))[:1]:
+            where = ", ".join(f"{name} = {values[name][row]:.6g}" for name in cell_names if name in values)
             found.append((int(row), f"{where}, outside the region around the steady states"))
         return min(found, key=lambda breach: breach[0], default=None)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import threading
 import warnings
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -65,31 +65,26 @@ class Solver:
         results = [(np.full(len(cost), np.nan), np.full(ends[-1], np.nan))]
 
         def solve() -> None:
-            solver = clarabel.DefaultSolver(
-                sparse.csc_matrix((len(cost), len(cost))),
-                cost,
-                sparse.csc_matrix(-np.vstack([cone.coefficients for cone in cones])),
-                np.concatenate([cone.constant for cone in cones]),
-                [clarabel.PSDTriangleConeT(cone.size) for cone in cones],
-                settings,
-            )
-            solver.set_termination_callback(lambda _: abandoned.is_set())
-            # A panic in the solver's Rust code is a BaseException, and means only that it has no answer.
             try:
-                solution = solver.solve()
-            except BaseException:
-                return
-            results.append((np.array(solution.x), np.array(solution.z)))
-
-        def solve_and_tell() -> None:
-            try:
-                solve()
+                solver = clarabel.DefaultSolver(
+                    sparse.csc_matrix((len(cost), len(cost))),
+                    cost,
+                    sparse.csc_matrix(-np.vstack([cone.coefficients for cone in cones])),
+                    np.concatenate([cone.constant for cone in cones]),
+                    [clarabel.PSDTriangleConeT(cone.size) for cone in cones],
+                    settings,
+                )
+                solver.set_termination_callback(lambda _: abandoned.is_set())
+                # A panic in the solver's Rust code is a BaseException, and means only that it has no answer.
+                with suppress(BaseException):
+                    solution = solver.solve()
+                    results.append((np.array(solution.x), np.array(solution.z)))
             finally:
                 finished.set()
 
         # In a thread, so that Ctrl-C and the time limit act at once and not after the solve. It is no daemon: one
         # that calls back into an interpreter that is shutting down aborts it.
-        threading.Thread(target=solve_and_tell, name="solver", daemon=False).start()
+        threading.Thread(target=solve, name="solver", daemon=False).start()
         try:
             # Not Thread.join, which after Ctrl-C takes a running thread for ended.
             while not finished.wait(min(deadline.seconds_left(), POLL_SECONDS)):
@@ -128,7 +123,7 @@ def _through_cvxpy(name: str, options: dict[str, float], cost: Array, cones: lis
     return np.full(len(cost), np.nan) if x.value is None else x.value, duals
 
 
-def solver_name(chosen: str) -> str:
+def solver_name(chosen: str, place: str) -> str:
     """Return a solver's name as `Solver` takes it, and refuse one that is not an installed SDP solver."""
     name = chosen.lower()
     if name not in (*DEFAULT_SOLVERS, DENSE):
@@ -141,8 +136,6 @@ def solver_name(chosen: str) -> str:
             if {PSD, SvecPSD} & set(SOLVER_MAP_CONIC[installed].SUPPORTED_CONSTRAINTS)
         ]
         if name not in usable:
-            raise InputError(
-                f"'{chosen}' is not an installed SDP solver",
-                f"{did_you_mean(name, usable)}Choose one of {', '.join(usable)}, or install it for cvxpy.",
-            )
+            remedy = f"{did_you_mean(name, usable)}Choose one of {', '.join(usable)}, or install it for cvxpy."
+            raise InputError(f"'{chosen}' is not an installed SDP solver", remedy, place)
     return name

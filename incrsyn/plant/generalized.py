@@ -105,10 +105,8 @@ class GeneralizedPlant:
         nominal = inner_point(low, high)
         anchors, anchor_inputs = np.zeros((0, len(unknowns))), np.zeros((0, len(inputs)))
         if self.branch:
-            anchors, anchor_inputs = (
-                self.branch.columns(unknowns, nominal),
-                self.branch.columns(inputs, np.zeros(len(inputs))),
-            )
+            anchors = self.branch.columns(unknowns, nominal)
+            anchor_inputs = self.branch.columns(inputs, np.zeros(len(inputs)))
         widths = np.ptp(anchor_inputs, axis=0) if self.branch else np.zeros(len(inputs))
         return SteadyEquations(
             unknowns,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -51,7 +51,7 @@ def certify(
             # Floating point with a bound on its error is many times quicker, and enough unless the margin is tiny.
             if _holds_in_floats(objective, level, margin, *loop.near(rho, controller)):
                 continue
-            if not all(is_positive(lmi, margin) for lmi in _lmis(objective, exact, [loop.enclosed(rho, controller)])):
+            if not all(is_positive(lmi, margin) for lmi in _lmis(objective, exact, loop.enclosed(rho, controller))):
                 return False
         return True
 
@@ -86,7 +86,7 @@ def estimated_margins(
             inverse = np.linalg.inv(factor)
             for index, controller in enumerate(controllers):
                 A, B, C, D = plants[index].closed_loop(controller)
-                lmis = _lmis(objective, level, [(factor @ A @ inverse, factor @ B, C @ inverse, D)])
+                lmis = _lmis(objective, level, (factor @ A @ inverse, factor @ B, C @ inverse, D))
                 margins.append(min(_scaled_least_eigenvalue(lmi) for lmi in lmis))
         except np.linalg.LinAlgError:
             return [-np.inf] * len(controllers)
@@ -99,11 +99,10 @@ def _scaled_least_eigenvalue(lmi: Array) -> float:
     return float(np.linalg.eigvalsh(scaled)[0]) if np.isfinite(scaled).all() else -np.inf
 
 
-def _lmis(objective: Objective, level: Level, loops: Iterable[Quarters]) -> Iterator[Array]:
-    for A, B, C, D in loops:
-        identity = np.eye(len(A))
-        for inequality in objective.inequalities(level, D.shape[1], D.shape[0]):
-            yield np.asarray(inequality.matrix(identity, identity, A, B, C, D))
+def _lmis(objective: Objective, level: Level, loop: Quarters) -> Iterator[Array]:
+    (A, B, C, D), identity = loop, np.eye(len(loop[0]))
+    for inequality in objective.inequalities(level, D.shape[1], D.shape[0]):
+        yield np.asarray(inequality.matrix(identity, identity, A, B, C, D))
 
 
 class _Loop:

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 from incrsyn.controller import Controller, design_of
 from incrsyn.design import Design
-from incrsyn.errors import InputError
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.margins.frozen_loops import FrozenLoop
 from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.survey import Survey, survey
 from incrsyn.review.model_error import ModelError
-from incrsyn.simulation.run import Run, simulate
+from incrsyn.simulation.run import Run, run_or_refusal
 
 
 @dataclass(frozen=True)
@@ -53,12 +52,9 @@ class Evidence:
 
 def measured(controller: Controller, ports: LoopOpening, loops: Sequence[FrozenLoop]) -> Measured:
     """Run a controller's scenarios, and measure its margins and gain on these frozen loops."""
-    runs, refusals = {}, {}
-    for name in controller.spec.scenarios:
-        try:
-            runs[name] = simulate(controller, name)
-        except InputError as error:
-            refusals[name] = error.findings[0].cause
+    tried = {name: run_or_refusal(controller, name) for name in controller.spec.scenarios}
+    runs = {name: run for name, run in tried.items() if isinstance(run, Run)}
+    refusals = {name: cause for name, cause in tried.items() if isinstance(cause, str)}
     objective = design_of(controller).objective
     gain = max(frozen_gain(objective.kind, *loop.closed) for loop in loops) if objective.has_gain else None
     closed = ports.all_closed(loops) if ports.actuators and ports.sensors else []

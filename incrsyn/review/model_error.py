@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.stability_margins import disk_margin
 from incrsyn.plots.spread import Traces, traces_of
 from incrsyn.simulation.changed_plant import changed_plant
-from incrsyn.simulation.run import simulate
+from incrsyn.simulation.run import run_or_refusal
 from incrsyn.spec.loader import resolve, with_parameters
 from incrsyn.spec.model import Spec
 
@@ -83,15 +84,6 @@ class ModelError:
         return min(measured, key=lambda trial: trial.disk_margin or 0.0, default=None)
 
 
-@dataclass(frozen=True)
-class _Job:
-    design: Design
-    realization: str
-    loops: Sequence[FrozenLoop]
-    scenarios: Sequence[str]
-    values: Values
-
-
 def model_error(
     controller: Controller,
     loops: Sequence[FrozenLoop],
@@ -106,13 +98,11 @@ def model_error(
     corners = _corners(ranges)
     low, high = np.transpose(list(ranges.values()))
     drawn = np.random.default_rng(0).uniform(low, high, (samples, len(ranges)))
-    work = [
-        _Job(design_of(controller), controller.realization, loops, scenarios, dict(zip(ranges, row, strict=True)))
-        for row in np.vstack([corners, drawn]).tolist()
-    ]
+    work = [dict(zip(ranges, row, strict=True)) for row in np.vstack([corners, drawn]).tolist()]
+    tried = partial(_trial, design_of(controller), controller.realization, loops, scenarios)
     trials: dict[int, PerturbedLoop] = {}
     progress(f"0 of {len(work)} changed plants done")
-    for index, trial in completed(_trial, work, jobs, scheduler, progress):
+    for index, trial in completed(tried, work, jobs, scheduler, progress):
         trials[index] = trial
         progress(f"{len(trials)} of {len(work)} changed plants done")
     unused = [name for name in ranges if _is_unused(controller.spec, name)]
@@ -147,23 +137,23 @@ def _is_unused(spec: Spec, name: str) -> bool:
     return low == high
 
 
-def _trial(job: _Job) -> PerturbedLoop:
-    controller = Controller(job.design, job.realization)
+def _trial(
+    design: Design, realization: str, loops: Sequence[FrozenLoop], scenarios: Sequence[str], values: Values
+) -> PerturbedLoop:
+    controller = Controller(design, realization)
     try:
-        spec = _changed_spec(controller.spec, job.values)
-        margin = _disk_margin(controller, spec, job.loops) if job.design.is_incremental else None
+        spec = _changed_spec(controller.spec, values)
+        margin = _disk_margin(controller, spec, loops) if design.is_incremental else None
     except InputError as error:
-        return PerturbedLoop(job.values, None, {}, (error.findings[0].cause,))
+        return PerturbedLoop(values, None, {}, (error.findings[0].cause,))
     outcomes, refusals = {}, []
-    for name in job.scenarios:
-        try:
-            run = simulate(controller, name, spec=spec)
-        except InputError as error:
-            refusals.append(error.findings[0].cause)
+    for name in scenarios:
+        if isinstance(run := run_or_refusal(controller, name, spec), str):
+            refusals.append(run)
             continue
-        traces = traces_of(job.design, run)
+        traces = traces_of(design, run)
         outcomes[name] = RunSummary(run.metrics, run.left_region is not None, run.diverged is not None, traces)
-    return PerturbedLoop(job.values, margin, outcomes, tuple(refusals))
+    return PerturbedLoop(values, margin, outcomes, tuple(refusals))
 
 
 def _disk_margin(controller: Controller, spec: Spec, loops: Sequence[FrozenLoop]) -> float | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -13,40 +12,16 @@ from incrsyn.equilibria.newton import Equations
 from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.expressions.program import Program
 from incrsyn.runtime.observer import Observer
+from incrsyn.runtime.pointwise_gain import PointwiseGain
 from incrsyn.runtime.saturation import Saturation
 from incrsyn.runtime.scheduling import Scheduling
 from incrsyn.runtime.state import State
 from incrsyn.runtime.varying import Varying
+from incrsyn.runtime.vertex_gain import VertexGain
 
-
-class Gain(Protocol):
-    """The scheduled controller K(rho) = [[A, B], [C, D]], from its state and y to its next state and u."""
-
-    @property
-    def order(self) -> int:
-        """The number of the controller's states."""
-
-    @property
-    def centre(self) -> Array:
-        """A value of rho near the middle of the region."""
-
-    @property
-    def usual(self) -> Array:
-        """The varying parameters that go with `centre`."""
-
-    @property
-    def template(self) -> str:
-        """The name of the gain's C template."""
-
-    @property
-    def programs(self) -> dict[str, Program]:
-        """The programs that its C template calls, by name."""
-
-    def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
-        """Return K(rho) @ fed, where `fed` is the state and then y, and whether the certificate covers this step.
-
-        `before` and `now` are the varying parameters of the previous step and of this one.
-        """
+# The scheduled controller K(rho) = [[A, B], [C, D]], from its state and y to its next state and u. Each kind has its
+# `order`, a `centre` of rho with the `usual` varying parameters, `apply`, and its C `template` with its `programs`.
+Gain = VertexGain | PointwiseGain
 
 
 @dataclass(frozen=True)
@@ -163,9 +138,6 @@ class Deployment:
             estimate=zeros(len(self.observer.states) if self.observer else 0),
             steady=zeros(len(self.equations.unknowns)),
             steady_for=zeros(self.Dyw.shape[1] + len(signals.varying)),
-            settled=False,
-            started=False,
-            takes_over=False,
             controls=zeros(len(signals.controls)),
             references=zeros(len(signals.references)),
             varying=zeros(len(signals.varying)),
@@ -173,7 +145,6 @@ class Deployment:
             measurements=zeros(len(self.y_offset) * self.is_velocity),
             lag=zeros(len(signals.references)),
             bias=zeros(len(signals.controls)),
-            fade=0.0,
         )
 
     def load_estimate(self, state: State) -> Array:

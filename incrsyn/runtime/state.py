@@ -30,7 +30,7 @@ class Status(enum.IntFlag):
     UNREACHABLE = 128
 
 
-@dataclass
+@dataclass(kw_only=True)
 class State:
     """All that a step keeps for the next. All zeros is the state after a reset.
 
@@ -44,10 +44,10 @@ class State:
     # The steady state (x*, u*). If `settled`, it is the set-point for the inputs `steady_for`.
     steady: Array
     steady_for: Array
-    settled: bool
-    started: bool
+    settled: bool = False
+    started: bool = False
     # Whether the next step takes over from `outputs`, the actuators' present values.
-    takes_over: bool
+    takes_over: bool = False
     # The previous step's: the controls as applied, the references as ramped, and the varying parameters.
     controls: Array
     references: Array
@@ -59,7 +59,7 @@ class State:
     lag: Array
     # The control offset at a takeover: the present u less the feedback's. Both offsets count with the factor `fade`.
     bias: Array
-    fade: float
+    fade: float = 0.0
 
     def taking_over(self, outputs: Array) -> State:
         """A copy whose next step gives these outputs, and whose later steps go on from there without a jump."""

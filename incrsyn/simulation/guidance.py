@@ -8,14 +8,13 @@ import numpy as np
 from sympy import Rational
 
 from incrsyn.controller import Controller, realized_of
-from incrsyn.errors import InputError
 from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.guarantee.gaps import USE_TRAJECTORY
 from incrsyn.guarantee.sentences import listed
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.runtime.state import Status
 from incrsyn.simulation.columns import column_names
-from incrsyn.simulation.run import Run, simulate
+from incrsyn.simulation.run import Run, run_or_refusal
 from incrsyn.spec.model import Spec, upstream
 
 # An overshoot is worth a word from this size on, and is the feedforward's if it falls below half of itself without.
@@ -29,12 +28,8 @@ def feedforward_note(controller: Controller, run: Run, spec: Spec | None, contin
     is_spoilt = overshoot is not None and (overshoot > NOTABLE or has_left)
     if controller.design != "incremental" or controller.realization != "trajectory" or not is_spoilt:
         return None
-    try:
-        other = simulate(controller.realized("velocity"), run.scenario, spec=spec, continuous=continuous)
-    except InputError:
-        return None
-    without = other.metrics["overshoot"]
-    if not _is_fine(other) or without is None:
+    other = run_or_refusal(controller.realized("velocity"), run.scenario, spec, continuous)
+    if isinstance(other, str) or not _is_fine(other) or (without := other.metrics["overshoot"]) is None:
         return None
     if has_left:
         return f"the feedforward jumps with the set-point, and drives the run out of the region. {_REMEDIES}"
@@ -106,7 +101,7 @@ def _load_remedy(loads: list[str], run: Run, step: int) -> str:
     return f"{cause} A faster loop stays nearer: raise the bandwidth, or weight the control less. Or widen the region."
 
 
-def _run_with(controller: Controller, spec: Spec, run: Run, held: list[str], continuous: bool) -> Run | None:
+def _run_with(controller: Controller, spec: Spec, run: Run, held: list[str], continuous: bool) -> Run | str:
     """The scenario with these inputs held: at their first values, or at zero for a load that the start lacks."""
     scenario, loads = spec.scenarios[run.scenario], spec.diagram.channels.disturbances
     values = {name: run.columns[name][0] * (scenario.starts_steady or name not in loads) for name in held}
@@ -115,13 +110,8 @@ def _run_with(controller: Controller, spec: Spec, run: Run, held: list[str], con
         inputs=scenario.inputs | {name: Rational(value) for name, value in values.items()},
         samples={name: samples for name, samples in scenario.samples.items() if name not in held},
     )
-    try:
-        return simulate(
-            controller, run.scenario, spec=replace(spec, scenarios={run.scenario: calm}), continuous=continuous
-        )
-    except InputError:
-        return None
+    return run_or_refusal(controller, run.scenario, replace(spec, scenarios={run.scenario: calm}), continuous)
 
 
-def _is_fine(run: Run | None) -> bool:
-    return run is not None and run.left_region is None and run.diverged is None
+def _is_fine(run: Run | str) -> bool:
+    return isinstance(run, Run) and run.left_region is None and run.diverged is None

@@ -36,19 +36,17 @@ class PlantSide:
 
     def __init__(self, realized: Realized, plant: GeneralizedPlant, scenario: Scenario, continuous: bool) -> None:
         """`plant` is the design's own, or a changed one."""
-        self.plant, self.signals = plant, realized.signals
+        self.plant = plant
         split, signals = _Split(realized, plant, scenario, continuous), realized.signals
         self.states = list(split.following)
         self.exogenous = [*plant.channels.exogenous, *plant.varying, *map(_noise, scenario.noise)]
         from_controller = [*map(_copy, signals.filters), *signals.controls, *map(_output, signals.outputs)]
-        names = [*self.states, *self.exogenous, *from_controller]
+        self.names = names = [*self.states, *self.exogenous, *from_controller]
         sizes = map(len, (self.states, self.exogenous, signals.filters, signals.controls, signals.outputs))
         ends = np.cumsum([0, *sizes]).tolist()
         self.at_states, self.at_exogenous, self.at_filters, self.at_controls, self.at_outputs = map(
             slice, ends, ends[1:]
         )
-        self.names = names
-
         self.read = Program(split.inputs, names)
         self.next = Program(list(split.following.values()), names)
         self.signal_names = list(split.wiring.signals)

@@ -87,6 +87,14 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
         return _summed_up(loop, loop.run())
 
 
+def run_or_refusal(controller: Controller, name: str, spec: Spec | None = None, continuous: bool = False) -> Run | str:
+    """Simulate the scenario of this name; or, if it cannot be run, return the cause."""
+    try:
+        return simulate(controller, name, spec=spec, continuous=continuous)
+    except InputError as error:
+        return error.findings[0].cause
+
+
 def _check_memory(scenario: Scenario, signals: int) -> None:
     """Refuse at once a run that would fail for memory after minutes. The memory is asked for, and never touched."""
     size = scenario.steps * signals * _BYTES_A_VALUE

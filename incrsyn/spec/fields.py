@@ -7,15 +7,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
+from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import NAME, VALUE, normalized, spaced_entries, with_plain_primes
 
 
-class ShapeError(ValueError):
+class ShapeError(ExpressionError, ValueError):
     """A value of the wrong form. pydantic passes it on whole, so `shape` can report cause and remedy apart."""
-
-    def __init__(self, cause: str, remedy: str) -> None:
-        super().__init__(cause)
-        self.cause, self.remedy = cause, remedy
 
 
 def _text(value: Any) -> str:

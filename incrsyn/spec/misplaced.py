@@ -4,13 +4,7 @@ from __future__ import annotations
 
 from incrsyn.spec.document import Where
 
-_IN_PLANT = (
-    ("plant", "next"),
-    ("plant", "derivative"),
-    ("plant", "equations"),
-    ("plant", "outputs"),
-    ("plant", "terms"),
-)
+_IN_PLANT = [("plant", key) for key in ("next", "derivative", "equations", "outputs", "terms")]
 
 
 def right_place(name: str, kind: str | None, where: Where) -> str | None:
