@@ -137,11 +137,9 @@ def analyze(
     mismatch = model.form.plant.mismatch.size if model.form.plant.mismatch else 0.0
     if not objective.has_gain:
         return Analysis(objective.kind, None, None, law.margin, ranges, mismatch)
-    points = (
-        np.unique(np.vstack([extreme_samples(model.samples, 100), model.samples[:30]]), axis=0)
-        if ranges
-        else model.samples[:1]
-    )
+    points = model.samples[:1]
+    if ranges:
+        points = np.unique(np.vstack([extreme_samples(model.samples, 100), model.samples[:30]]), axis=0)
     frozen = max(frozen_gain(objective.kind, at.A, at.Bw, at.Cz, at.Dzw) for at in map(model.form.system.at, points))
     return Analysis(objective.kind, law.gamma, frozen, law.margin, ranges, mismatch)
 

@@ -40,12 +40,8 @@ def command(
     ]
     if result.gamma and result.frozen_gain:
         excess = result.gamma / result.frozen_gain - 1
-        rows.append(
-            (
-                "frozen",
-                f"{result.frozen_gain:.5g} is the largest gain found at a frozen point; gamma is {excess:.1%} above it",
-            )
-        )
+        found = f"{result.frozen_gain:.5g} is the largest gain found at a frozen point"
+        rows.append(("frozen", f"{found}; gamma is {excess:.1%} above it"))
     if result.sampling_mismatch:
         words = f"the model's step responses differ from the differential equation's by {result.sampling_mismatch:.1%}"
         rows.append(("sampling", f"measured mismatch: {words}"))

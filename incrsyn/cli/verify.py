@@ -47,12 +47,8 @@ def command(
             *describe.labelled("safe start", (f"{name}: {_words(start)}" for name, start in proof.starts.items())),
         ]
         if any(start and any(start.offsets.values()) for start in proof.starts.values()):
-            rows.append(
-                (
-                    "",
-                    "for the trajectory realization, with no disturbance, noise, saturation or estimation error",
-                )
-            )
+            caveat = "for the trajectory realization, with no disturbance, noise, saturation or estimation error"
+            rows.append(("", caveat))
         terminal.show_table(f"{path}: verified", rows)
     raise typer.Exit(code)
 

@@ -152,12 +152,9 @@ def read_design(path: Path) -> Design:
     law = laws.read(
         file, form, objective_of(spec), is_pointwise=version > 1 and "vertices" not in file.section("controller")
     )
+    request = spec.observer if kind == "incremental" else None
     with located(spec):
-        observer = (
-            _read_observer(file, form, law, spec.observer.disturbances)
-            if spec.observer and kind == "incremental"
-            else None
-        )
+        observer = _read_observer(file, form, law, request.disturbances) if request else None
     return Design(spec, kind, form, law, observer, file.origin())
 
 

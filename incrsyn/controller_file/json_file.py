@@ -44,11 +44,8 @@ class JsonFile:
         except json.JSONDecodeError as error:
             if not content.lstrip().startswith("{") and content.strip():
                 raise InputError(*_NO_CONTROLLER, self.place) from None
-            fault = (
-                "is cut short"
-                if error.pos >= len(content.rstrip()) - 30 or "Unterminated" in error.msg
-                else "is damaged"
-            )
+            is_cut = error.pos >= len(content.rstrip()) - 30 or "Unterminated" in error.msg
+            fault = "is cut short" if is_cut else "is damaged"
             raise InputError(f"the file {fault}: {error.msg}", _AGAIN, f"{path}:{error.lineno}") from None
         except (RecursionError, ValueError):
             raise InputError("the file is nested too deeply, or holds an overlong number", _AGAIN, self.place) from None

@@ -90,12 +90,8 @@ def _pointwise(file: JsonFile, form: AffineForm, objective: Objective, gamma: fl
         basis = tuple(map(parse, file.texts("certificate", "basis")))
     except ExpressionError:
         raise file.damaged("certificate.basis", "is not a list of expressions") from None
-    if (
-        len(basis) > _MOST_BASIS
-        or not names_of(*basis) <= set(form.plant.varying)
-        or jumps_in(*basis)
-        or clips_in(*basis)
-    ):
+    is_short = len(basis) <= _MOST_BASIS
+    if not (is_short and names_of(*basis) <= set(form.plant.varying)) or jumps_in(*basis) or clips_in(*basis):
         raise file.damaged("certificate.basis", "is not a short list of continuous functions of varying parameters")
     R, S = (file.numbers((1 + len(basis), n, n), "certificate", key) for key in "RS")
     if (R.mT != R).any() or (S.mT != S).any():

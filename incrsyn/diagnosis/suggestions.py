@@ -162,11 +162,8 @@ def _narrower_claims(task: Task, spec: Spec, solver: Solver, wanted: tuple[Array
         listed = ", ".join(f"{name}: [{low:.10g}, {high:.10g}]" for name, (low, high) in narrowed.items())
         document = spec.document | {"plant": spec.document["plant"] | {"region": region}}
         keeps = Region(narrowed).contains(task.model.form.scheduling_states, wanted[0]).all()
-        more = (
-            ""
-            if keeps
-            else " It leaves out a start or a set-point of your scenarios; none was found that keeps them all."
-        )
+        left_out = " It leaves out a start or a set-point of your scenarios; none was found that keeps them all."
+        more = "" if keeps else left_out
         if len(narrowed) > 1 and not spec.operating:
             more += " If these states move together, `plant.operating` may keep a wider travel."
         yield _Change(document, f"There is a solution with {{{listed}}} in plant.region.{more}", region)

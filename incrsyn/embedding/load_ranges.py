@@ -13,8 +13,7 @@ from incrsyn.embedding.model import LpvModel, embed
 from incrsyn.errors import Finding, NeedsRange
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import names_of
-from incrsyn.intervals.arithmetic import extension
-from incrsyn.intervals.region import Bounds
+from incrsyn.intervals.region import Bounds, Region
 from incrsyn.plant.boundary import filtered_loads
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.spec.loader import resolve
@@ -73,8 +72,7 @@ def _of_loads(name: str, plant: GeneralizedPlant) -> _Range | None:
     loads = list(plant.channels.disturbances)
     if name not in filtered_loads(plant) or not names_of(source := _source(name, plant)) <= set(loads):
         return None
-    corner = np.full((1, len(loads)), _ROOM)
-    ends = [float(f"{end.item():.6g}") for end in extension([source], loads)(-corner, corner)]
+    ends = [float(f"{end:.6g}") for end in Region(dict.fromkeys(loads, (-_ROOM, _ROOM))).enclosure(source)]
     return _Range(ends, "disturbances up to 1") if np.isfinite(ends).all() and ends[0] < ends[1] else None
 
 
@@ -90,8 +88,8 @@ def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
         return None
     sizes = {each: _largest(each, spec) or 1.0 for each in used.values() if each in written.exogenous}
     known: Bounds = spec.limits | {each: (-_ROOM * size, _ROOM * size) for each, size in sizes.items()}
-    low, high = np.array([known.get(label, plant.range_of(each)) for each, label in used.items()]).T
-    ends = [end.item() for end in extension([source], list(used))(low[None], high[None])]
+    box = {each: known.get(label, plant.range_of(each)) for each, label in used.items()}
+    ends = list(Region(box).enclosure(source))
     if not (np.isfinite(ends).all() and ends[0] < ends[1]):
         return None
     # Outward to six digits, but not for the last bit that interval arithmetic adds.

@@ -80,11 +80,8 @@ class Dialect:
         text = ", ".join(literals or ["0"])
         if len(text) < 60:
             return f"{{{text}}}"
-        return (
-            "{\n"
-            + textwrap.fill(text, 110, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
-            + "\n}"
-        )
+        lines = textwrap.fill(text, 110, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
+        return f"{{\n{lines}\n}}"
 
     def function(self, name: str, expressions: Sequence[Expr], names: Sequence[str]) -> str:
         """Print expressions as the C function `static void PREFIX_name(const real *in, real *out)`."""

@@ -124,9 +124,8 @@ def _flow(A: fmpq_mat, time: Rational) -> tuple[fmpq_mat, fmpq_mat]:
             whole = [
                 [exact(Rational(x.mid().str(40, radius=False))) if abs(x) > 1e-200 else 0 for x in row] for row in balls
             ]
-    return fmpq_mat(n, n, [x for row in whole[:n] for x in row[:n]]), fmpq_mat(
-        n, n, [x for row in whole[:n] for x in row[n:]]
-    )
+    exponential = fmpq_mat(n, n, [x for row in whole[:n] for x in row[:n]])
+    return exponential, fmpq_mat(n, n, [x for row in whole[:n] for x in row[n:]])
 
 
 def _absolute(matrix: fmpq_mat) -> fmpq_mat:

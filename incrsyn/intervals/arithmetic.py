@@ -123,10 +123,8 @@ def _rising(name: str, domain: Interval = ENTIRE, image: Interval = ENTIRE) -> C
     far = 1e4 if name in ("exp", "sinh", "cosh", "tanh", "erf") else inf
 
     def extension(x: Interval) -> Interval:
-        low, high = (
-            np.clip(x.low, domain.low, min(domain.high, far)),
-            np.clip(x.high, max(domain.low, -far), domain.high),
-        )
+        low = np.clip(x.low, domain.low, min(domain.high, far))
+        high = np.clip(x.high, max(domain.low, -far), domain.high)
         return Interval(_values(name, low).low, _values(name, high).high) & image
 
     return extension

@@ -112,9 +112,8 @@ def _range_away_from_zero(
     expression: Expr, sides: tuple[tuple[str, tuple[float, float]], ...]
 ) -> tuple[float, float] | None:
     """Prove a range that excludes zero. Return None if the plain enclosure does as well, or if none is found."""
-    low, high = np.array([[side for _, side in sides]]).transpose(2, 0, 1)
-    floor, ceiling = extension([expression], [name for name, _ in sides])(low, high)
-    if floor.item() > 0 or ceiling.item() < 0:
+    floor, ceiling = Region(dict(sides)).enclosure(expression)
+    if floor > 0 or ceiling < 0:
         return None
     most, least = (
         side * maximize(side * expression, Region(dict(sides)), lambda top: top + abs(top) / 100, BUDGET // 10).bound
@@ -132,9 +131,8 @@ class Limits:
 
     def __call__(self, low: Array, high: Array) -> tuple[Array, Array]:
         least, most = self.values(low, high)
-        return ((least > self.high) | (most < self.low)).any(axis=1), ((least >= self.low) & (most <= self.high)).all(
-            axis=1
-        )
+        is_outside = ((least > self.high) | (most < self.low)).any(axis=1)
+        return is_outside, ((least >= self.low) & (most <= self.high)).all(axis=1)
 
 
 def middle_of(low: Array, high: Array) -> Array:

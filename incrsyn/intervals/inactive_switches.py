@@ -21,8 +21,7 @@ from incrsyn.expressions.switches import (
     largest_number,
     rewritten,
 )
-from incrsyn.expressions.terms import ONE, names_of, terms_of
-from incrsyn.intervals.arithmetic import extension
+from incrsyn.expressions.terms import ONE, terms_of
 from incrsyn.intervals.bounds import is_at_most
 from incrsyn.intervals.region import Region
 
@@ -78,7 +77,7 @@ def check_rounding(function: Expr, region: Region) -> None:
 
 
 def _may_switch(jump: Expr, region: Region) -> bool:
-    low, high = _enclosure(jump, region)
+    low, high = region.enclosure(jump)
     return low != high
 
 
@@ -135,13 +134,6 @@ def _keeps_its_sign(argument: Expr) -> bool:
     return len(terms) <= 2 and all(map(is_exact, terms))
 
 
-def _enclosure(expression: Expr, region: Region) -> tuple[float, float]:
-    """Enclose an expression on the region's box, including every value that floating point gives there."""
-    names = sorted(names_of(expression))
-    low, high = extension([expression], names)(*(corner[None] for corner in region.ends(names)))
-    return low.item(), high.item()
-
-
 def _plain_range(argument: Expr, region: Region) -> tuple[float | Expr, float | Expr]:
     """Bound an argument on the region: exactly if it is affine, with the ends as the decimals that were written.
 
@@ -150,7 +142,7 @@ def _plain_range(argument: Expr, region: Region) -> tuple[float | Expr, float | 
     terms = terms_of(argument)
     constant = terms.pop(ONE, ZERO)
     if not all(term.is_Symbol for term in terms):
-        return _enclosure(argument, region)
+        return region.enclosure(argument)
 
     def scaled(weight: Expr, ends: tuple[float, float]) -> list[Expr]:
         return sorted(

@@ -77,10 +77,8 @@ class Interpolation:
         self._arguments = [extension([argument], sides) for argument in signs]
         self._separated = Separated(curvatures, sides)
         self._jumping = [side in jumping for side in signs.values()]
-        self._corners, self._curvatures = (
-            at_corners(smooth, sides),
-            at_corners(self._separated.expressions, [*sides, *self._separated.symbols]),
-        )
+        self._corners = at_corners(smooth, sides)
+        self._curvatures = at_corners(self._separated.expressions, [*sides, *self._separated.symbols])
         self._plain = extension([sharpened(function) for function in functions], chart.names)
         self.uses = np.array([[name in names_of(each) for each in functions] for name in chart.names], dtype=bool)
         self.uses = self.uses.reshape(self.own, len(functions))
@@ -121,9 +119,8 @@ class Interpolation:
         # Only the spanning sides get an axis: a long table has more signs than an array can have axes.
         counts = (2 + self.is_nonlinear[spanning]).tolist()
         is_inner = np.zeros((points.shape[1], len(spanning)), dtype=bool)
-        is_inner[:, spanning] = (np.indices(counts).reshape(len(counts), len(is_inner)).T == 1) & self.is_nonlinear[
-            spanning
-        ]
+        is_middle = np.indices(counts).reshape(len(counts), len(is_inner)).T == 1
+        is_inner[:, spanning] = is_middle & self.is_nonlinear[spanning]
         return Patch(
             points=np.where(plain[:, None], middle[:, None], points),
             radii=np.where(plain[:, None], spread[:, None], radii),

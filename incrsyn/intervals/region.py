@@ -113,6 +113,12 @@ class Region:
         low, high = np.array([self.range_of(name) for name in names], dtype=float).reshape(-1, 2).T
         return low, high
 
+    def enclosure(self, expression: Expr) -> tuple[float, float]:
+        """Bound an expression on the region's box, by one pass of interval arithmetic."""
+        names = sorted(names_of(expression))
+        low, high = extension([expression], names)(*(corner[None] for corner in self.ends(names)))
+        return low.item(), high.item()
+
     def narrowed(self, ranges: Mapping[str, tuple[float, float]]) -> Region:
         """Return the region with its box intersected with these ranges."""
         own = {name: self.range_of(name) for name in ranges}
@@ -234,9 +240,7 @@ class Region:
         if cells:
             columns = [list(sides).index(name) for name in cells.names]
             low, high = (np.repeat(corner, len(cells.low), axis=0) for corner in (low, high))
-            low[:, columns], high[:, columns] = (
-                np.fmax(low[:, columns], cells.low),
-                np.fmin(high[:, columns], cells.high),
-            )
+            low[:, columns] = np.fmax(low[:, columns], cells.low)
+            high[:, columns] = np.fmin(high[:, columns], cells.high)
             low, high = (corner[(low <= high).all(axis=1)] for corner in (low, high))
         return Chart(list(sides), low, high, changed, originals, limits)

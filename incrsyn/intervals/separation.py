@@ -59,10 +59,8 @@ class Separated:
             boxes, places = np.unique(np.hstack([low[:, sides], high[:, sides]]), axis=0, return_inverse=True)
             starts, ends = _pieces(*np.split(boxes, 2, axis=1))
             floors, ceilings = (end.reshape(len(boxes), -1, len(members)) for end in enclosure(starts, ends))
-            least[:, members], most[:, members] = (
-                floors.min(axis=1)[places.ravel()],
-                ceilings.max(axis=1)[places.ravel()],
-            )
+            least[:, members] = floors.min(axis=1)[places.ravel()]
+            most[:, members] = ceilings.max(axis=1)[places.ravel()]
         return np.hstack([low, least]), np.hstack([high, most])
 
     def _with_symbols(self, expression: Expr) -> Expr:

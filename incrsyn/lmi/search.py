@@ -107,10 +107,8 @@ def descend(iterate: Iterate, solver: Solver) -> Iterate | None:
         if added:
             # Each is dropped once at most, so the active set cannot go round in a circle.
             inactive = step.inactive - dropped if len(iterate.active) > MANY_ACTIVE else set()
-            iterate, dropped = (
-                replace(iterate, active=tuple(each for each in iterate.active if each not in inactive)),
-                dropped | inactive,
-            )
+            iterate = replace(iterate, active=tuple(each for each in iterate.active if each not in inactive))
+            dropped |= inactive
             best = None
             continue
         if best is not None and _falls_steeply(best.gamma, gamma):

@@ -146,11 +146,8 @@ def _is_ideal(realized: Realized, scenario: Scenario) -> bool:
     design, spec, plant = realized.design, realized.design.spec, realized.design.plant
     loads = set(plant.written.channels.disturbances)
     disturbed = any(scenario.inputs.get(name, 0) != 0 or name in scenario.samples for name in loads)
-    inserted = (
-        set(plant.states)
-        - {*plant.written.plant_states}
-        - {state for state, owner in plant.wiring.owners.items() if owner in plant.written.filters}
-    )
+    weights = {state for state, owner in plant.wiring.owners.items() if owner in plant.written.filters}
+    inserted = set(plant.states) - {*plant.written.plant_states} - weights
     is_moved = not (
         scenario.starts_steady or realized.deployment.start.rests_at_zero or all(map(scenario.initial.get, inserted))
     )

@@ -158,15 +158,8 @@ def _holds_in_floats(objective: Objective, level: Level, margin: float, loop: Qu
         lmi = np.asarray(inequality.matrix(identity, identity, A, B, C, D))
         # The loop enters the LMI twice, in part through S and T, whose products round too.
         gain = 1 + np.linalg.norm(inequality.S) + np.linalg.norm(inequality.T)
-        rounding = (
-            _EPSILON
-            * (len(lmi) + 4)
-            * (
-                np.abs(lmi).trace()
-                + gain * (np.linalg.norm(C) + np.linalg.norm(D))
-                + np.linalg.norm(np.asarray(inequality.Q))
-            )
-        )
+        size = np.abs(lmi).trace() + gain * (np.linalg.norm(C) + np.linalg.norm(D))
+        rounding = _EPSILON * (len(lmi) + 4) * (size + np.linalg.norm(np.asarray(inequality.Q)))
         lowered = lmi - np.diag(margin * np.diag(lmi) + 6 * (gain * error + rounding))
         if whitening(lowered) is None:
             return False

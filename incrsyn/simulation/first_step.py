@@ -36,13 +36,8 @@ def first_step(
     if scenario.starts_steady:
         state = _at_rest(realized, side, values, _first_steady_state(realized, side, scenario, exogenous, plan), target)
     else:
-        initial = dict(
-            zip(
-                plant.states,
-                initial_states(plant, scenario.initial, dict(zip(side.exogenous, exogenous, strict=True))),
-                strict=True,
-            )
-        )
+        inputs = dict(zip(side.exogenous, exogenous, strict=True))
+        initial = dict(zip(plant.states, initial_states(plant, scenario.initial, inputs), strict=True))
         values[side.at_states] = [initial.get(name, 0.0) for name in side.states]
         state.filters[:] = [scenario.initial.get(name, 0.0) for name in deployment.signals.filters]
         values[side.at_filters] = deployment.saturation.confined(state.filters)

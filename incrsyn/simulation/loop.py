@@ -75,14 +75,8 @@ class Loop:
         """Run the scenario. It can be run only once, since a dead time remembers."""
         deployment, side, steps = self.deployment, self.side, self.scenario.steps
         signals, state, offsets = deployment.signals, self.first_state, side.offsets
-        sizes = (
-            len(side.names),
-            len(signals.inputs),
-            len(deployment.gain.centre),
-            len(state.steady),
-            len(deployment.loads),
-        )
-        values, inputs, rho, steady, estimates = (np.zeros((steps, size)) for size in sizes)
+        columns = side.names, signals.inputs, deployment.gain.centre, state.steady, deployment.loads
+        values, inputs, rho, steady, estimates = (np.zeros((steps, len(each))) for each in columns)
         trace = Trace(values, inputs, np.zeros(steps, dtype=np.uint8), rho, steady, estimates)
         values[0], values[:, side.at_exogenous] = self.first_values, self.exogenous
         bound = DIVERGED * (1 + np.abs(values).max() + (np.abs(self.plan.steady).max() if self.plan else 0))

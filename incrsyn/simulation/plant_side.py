@@ -44,9 +44,8 @@ class PlantSide:
         self.names = names = [*self.states, *self.exogenous, *from_controller]
         sizes = map(len, (self.states, self.exogenous, signals.filters, signals.controls, signals.outputs))
         ends = np.cumsum([0, *sizes]).tolist()
-        self.at_states, self.at_exogenous, self.at_filters, self.at_controls, self.at_outputs = map(
-            slice, ends, ends[1:]
-        )
+        places = map(slice, ends, ends[1:])
+        self.at_states, self.at_exogenous, self.at_filters, self.at_controls, self.at_outputs = places
         self.read = Program(split.inputs, names)
         self.next = Program(list(split.following.values()), names)
         self.signal_names = list(split.wiring.signals)
@@ -63,10 +62,7 @@ class PlantSide:
             if name in split.offsets
         }
         self.delays = TrueDelays(plant, split.wiring, names)
-        self._corrections: list[Flow | TrueDelays] = [
-            *([Flow(plant, split.wiring, names)] if continuous else []),
-            self.delays,
-        ]
+        self._flow = Flow(plant, split.wiring, names) if continuous else None
         self._clips = clips_in(*plant.diagram.saturated.values())
         self._clip_arguments = Program([split.wiring.wired(part) for clip in self._clips for part in clip.args], names)
 
@@ -89,8 +85,9 @@ class PlantSide:
     def advance(self, values: Array) -> Array:
         """The next states. Call it once a step, in order: a true dead time remembers what has gone in."""
         following = self.next(values)
-        for correction in self._corrections:
-            correction.correct(values, following)
+        if self._flow:
+            self._flow.correct(values, following)
+        self.delays.correct(values, following)
         return following
 
     def active_clips(self, values: Array) -> dict[str, int]:
@@ -150,16 +147,15 @@ class _Split:
         zero_offsets = {Symbol(_offset(name)): ZERO for name in shared if name not in moving}
         self._true = {name: substitute(value, zero_offsets) for name, value in self._true.items()}
         self.offsets = [name for name in shared if name in moving]
+        drifts = {name: substitute(drifts[name], zero_offsets) for name in self.offsets}
         if continuous:
-            self._true |= self._unfiltered_loads(
-                {name: substitute(drifts[name], zero_offsets) for name in self.offsets}
-            )
+            self._true |= self._unfiltered_loads(drifts)
 
         loads = {name: self._added(self._unaltered[name], value) for name, value in boundary.actuators.items()}
         driven, _ = self._wired(plant, {name: Symbol(_output(name)) + load for name, load in loads.items()})
         self.wiring = Wiring({}, {name: self.true(value) for name, value in driven.signals.items()}, {})
         self.following = {name: self.true(value) for name, value in driven.next.items() if name not in shared}
-        self.following |= {_offset(name): substitute(drifts[name], zero_offsets) for name in self.offsets}
+        self.following |= {_offset(name): drift for name, drift in drifts.items()}
 
         signals = realized.signals
         given = [*realized.plant.channels.references, *signals.varying, *signals.unmeasured]

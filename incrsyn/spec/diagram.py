@@ -186,9 +186,8 @@ def _most_inserted(diagram: Diagram, lines: DelayLines) -> int:
     entering = upstream(graph, set().union(*nonlinear.values()))
     fed = upstream(graph, upstream(diagram.sources_outside_plant(), set(channels.measurements)))
     filtered = entering & {*diagram.inputs, *channels.controls} | fed & set(channels.controls)
-    bent = {name for name, inside in nonlinear.items() if inside and name not in diagram.dynamics} | set(
-        diagram.varying
-    )
+    bent = {name for name, inside in nonlinear.items() if inside and name not in diagram.dynamics}
+    bent |= set(diagram.varying)
     return len(filtered) + sum(bool(upstream(graph, {name}) & bent) for name in channels.measurements)
 
 

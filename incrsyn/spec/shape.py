@@ -148,11 +148,8 @@ def _mend(data: Any, where: Where, kind: str, source: Source) -> set[str]:
     if holder is None or (kind == "missing" and len(where) <= 2 and key != where[-1]):
         return set()
     del holder[key]
-    if (
-        kind == "extra_forbidden"
-        and (meant := nearest(_MATLAB_WORDS.get(str(key), str(key)), _keys(where[:-1])))
-        and meant not in holder
-    ):
+    meant = nearest(_MATLAB_WORDS.get(str(key), str(key)), _keys(where[:-1])) if kind == "extra_forbidden" else None
+    if meant and meant not in holder:
         holder[meant] = data
         for path, line in list(source.lines.items()):
             if path[: len(where)] == where:

@@ -40,11 +40,7 @@ class Mode:
             # With one integrator among the filters, its name says most: the steady-state gain to it is zero.
             names = culprits if sum(block.integrates for block in plant.diagram.filters.values()) > 1 else names
         places = [f"the filter '{owners[name]}'" if name in owners else f"'{name}'" for name in names]
-        pole = (
-            f"{self.pole.real:.6g}"
-            if abs(self.pole.imag) < 1e-9
-            else f"{self.pole.real:.6g} ± {abs(self.pole.imag):.6g}j"
-        )
+        pole = f"{self.pole.real:.6g}" + ("" if abs(self.pole.imag) < 1e-9 else f" ± {abs(self.pole.imag):.6g}j")
         kind = "integrator" if abs(self.pole - 1) < 1e-7 else "mode"
         return f"the {kind} (pole at {pole}) in {' and '.join(dict.fromkeys(places))}"
 
@@ -67,9 +63,8 @@ def weakest_for_integrators(plants_at: Callable[[Array], System], centre: Array,
     def strength(at: Array, unseen: bool) -> Array:
         plants = plants_at(at).in_coordinates(np.diag(states), np.diag(1 / states)).in_units(controls, measurements)
         blocks = [plants.A - identity, plants.Cy if unseen else plants.Bu]
-        return np.linalg.svd(np.nan_to_num(np.concatenate(blocks, axis=-2 if unseen else -1)), compute_uv=False)[
-            ..., -1
-        ]
+        pencil = np.nan_to_num(np.concatenate(blocks, axis=-2 if unseen else -1))
+        return np.linalg.svd(pencil, compute_uv=False)[..., -1]
 
     shares = np.linspace(0, 1, 9)[:, None]
     for unseen in (False, True):
@@ -77,11 +72,8 @@ def weakest_for_integrators(plants_at: Callable[[Array], System], centre: Array,
         rays = rays[np.argsort(strength(rays, unseen).min(axis=1))[:4]]
         for _ in range(26):
             best, each = strength(rays, unseen).argmin(axis=1), np.arange(len(rays))
-            start, end, weakest = (
-                rays[each, np.maximum(best - 1, 0)],
-                rays[each, np.minimum(best + 1, 8)],
-                rays[each, best],
-            )
+            weakest = rays[each, best]
+            start, end = rays[each, np.maximum(best - 1, 0)], rays[each, np.minimum(best + 1, 8)]
             rays = start[:, None] + shares * (end - start)[:, None]
         found += list(weakest)
     return np.array(found)

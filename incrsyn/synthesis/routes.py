@@ -141,11 +141,8 @@ def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
     # 3. Compare the best polytope with the floor.
     polytope = box or _tightened_if_promising(task, floor, solver)
     verdict, to_beat = _compared_with_floor(task, polytope, floor)
-    if (
-        polytope
-        and verdict is Vertices.NEAR_THE_FLOOR
-        and (outcome := at_vertices(task, polytope, "projection", solver))
-    ):
+    is_near = verdict is Vertices.NEAR_THE_FLOOR
+    if polytope and is_near and (outcome := at_vertices(task, polytope, "projection", solver)):
         return outcome
 
     # 4. Try a pointwise controller, and fall back on the polytope.

@@ -103,11 +103,8 @@ class ScaledProjection(Scaled, Projection):
         step, plant, (to_states, to_outputs, rows, _) = self.inequalities(level)[0], self.plants[0], self.in_frame
         if side == MEASUREMENT_SIDE:
             return [self.on_measurements(step, self.sized(unknowns["S"]), self.unseen, unknowns["on y"])]
-        (nominal,), weights, R = (
-            super().at_vertex(unknowns, level, 0, side),
-            unknowns["on u"],
-            self.sized(unknowns["R"]),
-        )
+        (nominal,) = super().at_vertex(unknowns, level, 0, side)
+        weights, R = unknowns["on u"], self.sized(unknowns["R"])
         pushed, through = self.reach(step, to_states, to_outputs), R @ rows.T * (1 / step.keep)
         cross = self.reach(step, plant.A, plant.Cz) @ through
         return [symmetric([nominal - pushed @ weights @ pushed.T, cross], [weights - rows @ through])]

@@ -69,11 +69,8 @@ def through_multipliers(task: Task, solver: Solver) -> ProvenLaw | None:
         return None
     deadline.stage(f"proving {len(vertices)} vertices")
     result = conditions.certified(inner.values, inner.scaled_level, inner.level)
-    return (
-        _outcome(task.model.polytope, result, "projection", replace(corners, gamma=scaled.gamma), solver)
-        if result
-        else None
-    )
+    optimum = replace(corners, gamma=scaled.gamma)
+    return _outcome(task.model.polytope, result, "projection", optimum, solver) if result else None
 
 
 def _outcome(polytope: Polytope, result: Certified, method: str, optimum: Iterate, solver: Solver) -> ProvenLaw:
