@@ -153,6 +153,7 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         ("controller", _controller(design)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
         *h2_meaning(spec, gamma),
+        *[("from", ", ".join(sentences.design_inputs(design)))] * bool(spec.settings.sizes or spec.settings.input_loads),
         ("holds for", sentences.bounded_signals(design, assumptions)),
         ("certificate", f"proven {design.law.proof}, margin {margin:g}"),
     ]

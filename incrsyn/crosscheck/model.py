@@ -40,7 +40,7 @@ def check_embedding(form: AffineForm, law: Law, incremental: bool) -> None:
     path_mean = path_mean_of(form, law.ranges) if incremental else None
     measured = slice(len(plant.rows) - len(plant.channels.measurements), None)
     largest = np.tensordot(
-        np.r_[1.0, np.abs(np.reshape(law.ranges, (-1, 2))).max(axis=1)], np.abs(form.system.matrix()), 1
+        np.r_[1.0, np.abs(np.reshape(law.ranges, (-1, 2))).max(axis=1)], np.abs(form.jacobian.matrix()), 1
     )
     for start, end in pairs_inside(plant, pairs):
         if path_mean:
@@ -57,7 +57,7 @@ def check_embedding(form: AffineForm, law: Law, incremental: bool) -> None:
                 np.nansum(equations.sizes(np.array([start, end])), axis=0)
                 + largest @ (np.abs(start) + np.abs(end))[:width]
             )
-            error = np.abs(equations(end[None])[0] - before - form.system.at(rho).matrix() @ (end - start)[:width])
+            error = np.abs(equations(end[None])[0] - before - form.jacobian.at(rho).matrix() @ (end - start)[:width])
             for row in np.flatnonzero(error > IDENTITY * sizes):
                 raise CrossCheckError(f"the LPV model does not reproduce the change of '{plant.rows[row][0]}'")
 
@@ -88,12 +88,11 @@ def check_frozen_loops(
     if incremental:
         jacobians = PlainFunctions([row for _, row in plant.rows], names).jacobians(points[chosen])[..., :width]
     else:
-        jacobians = form.system.at(values[chosen]).matrix()
-    sizes = len(plant.states), len(plant.channels.exogenous), len(plant.channels.performance)
+        jacobians = form.jacobian.at(values[chosen]).matrix()
     # Any coordinates serve, and those of the storage are well scaled.
     into, back = law.factor, np.linalg.inv(law.factor)
     for jacobian, rho, varying in zip(jacobians, values[chosen], points[chosen, width:], strict=True):
-        A, B, C, D = System.split(jacobian, *sizes).closed_loop(gain_at(rho, varying))
+        A, B, C, D = System.split(plant.for_design(jacobian), *plant.design_sizes).closed_loop(gain_at(rho, varying))
         loop = np.eye(len(A)) + into @ (A - np.eye(len(A))) @ back, into @ B, C @ back, D
         if np.isfinite(jacobian).all():
             _check_loop(*loop, objective, law.gamma)

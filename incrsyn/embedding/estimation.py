@@ -56,7 +56,7 @@ def unknown_variables(form: AffineForm, disturbances: Sequence[str]) -> list[int
     plant, known = form.plant, boundary_of(form.plant).known
     loads = [plant.written.channels.exogenous.index(name) for name in disturbances]
     columns = np.concatenate(
-        [form.system.A[1:, :, [name not in known for name in plant.states]], form.system.Bw[1:, :, loads]], axis=2
+        [form.jacobian.A[1:, :, [name not in known for name in plant.states]], form.jacobian.Bw[1:, :, loads]], axis=2
     )
     return np.flatnonzero(columns.any(axis=(1, 2))).tolist()
 
@@ -111,7 +111,7 @@ def error_dynamics(
     loads = [plant.written.channels.exogenous.index(name) for name in disturbances]
     states = [plant.states[index] for index in kept] + [plant.channels.exogenous[index] for index in loads]
     known = [name for name in states if name in boundary.known]
-    n, centre, system = len(states), corners.mean(axis=0) if centre is None else centre, form.system
+    n, centre, system = len(states), corners.mean(axis=0) if centre is None else centre, form.jacobian
 
     def extended(A: Array, Bw: Array, constant: float) -> Array:
         return np.block([[A[np.ix_(kept, kept)], Bw[np.ix_(kept, loads)]], [constant * np.eye(n)[len(kept) :]]])

@@ -36,11 +36,13 @@ _FEW = 3
 class AffineForm:
     """The plant as an LPV system that is affine in the scheduling variables psi.
 
-    system.at(psi(x)) is the plant's Jacobian at x, or for the standard design its matrix in f(x) = A(x) x.
+    jacobian.at(psi(x)) is the plant's Jacobian at x, or for the standard design its matrix in f(x) = A(x) x.
+    `system` is the same in the design's inputs, with any sizes and made-up loads. Gamma is about that one.
     """
 
     plant: GeneralizedPlant
     psi: tuple[Expr, ...]
+    jacobian: System
     system: System
     # The exact coefficients less those of `system`, which are rounded.
     remainder: System
@@ -120,7 +122,9 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
     for gradient, weights in zip(gradients, mixing, strict=True):
         for variable, entry in gradient.items():
             exact[:, :, variables.index(variable)] += np.outer(np.array(span.coordinates(entry)), weights)
-    sizes = len(plant.states), len(plant.channels.exogenous), len(plant.channels.performance)
+    sizes = plant.design_sizes
+    jacobian = System.split(exact.astype(float), sizes[0], len(plant.channels.exogenous), sizes[2])
+    exact = plant.for_design(exact)
     matrices = exact.astype(float)
     if not np.abs(matrices).max() < 1e100:
         raise InputError("the plant has a coefficient past 1e100", "Check its units.", key=("plant",))
@@ -130,7 +134,7 @@ def affine_form(plant: GeneralizedPlant, kind: str, named: Sequence[Expr | str] 
     system = System.split(matrices, *sizes)
     if any(matrix[1:].any() for matrix in (system.Bu, system.Dzu, system.Cy, system.Dyw)):
         raise ArithmeticError("the paths from the controls or to the measurements depend on the scheduling variables")
-    return AffineForm(plant, tuple(span.members), system, System.split(remainder, *sizes), tuple(functions))
+    return AffineForm(plant, tuple(span.members), jacobian, system, System.split(remainder, *sizes), tuple(functions))
 
 
 def _nonlinearities(rows: list[Terms], offsets: set[Expr]) -> tuple[list[Expr], list[list[Rational]]]:

@@ -16,7 +16,7 @@ def variable_label(form: AffineForm, index: int, digits: int, length: int) -> st
     terms = {name: without_inactive_switches(value, plant.region) for name, value in plant.diagram.terms.items()}
     if len(formula := brief(variable, terms, digits, length + 1)) <= length and " ... " not in formula:
         return formula
-    columns = np.flatnonzero(form.system[index + 1].matrix().any(axis=0))
+    columns = np.flatnonzero(form.jacobian[index + 1].matrix().any(axis=0))
     along = ", ".join(plant.variables[column] for column in columns)
     arguments = ", ".join(name for name in form.arguments if name in names_of(variable))
     return f"(sets the slope along {along}; a function of {arguments})"

@@ -18,10 +18,17 @@ def listed(names: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
+def design_inputs(design: Design) -> list[str]:
+    """Name the inputs that gamma counts: each entry of w over its size, and then the made-up loads."""
+    settings, names = design.spec.settings, design.plant.written.channels.exogenous
+    sized = [f"{name}/{settings.sizes[name]:.15g}" if name in settings.sizes else name for name in names]
+    return sized + [f"a load on {name}/{size:.15g}" for name, size in settings.input_loads.items()]
+
+
 def bound(design: Design, assumptions: Assumptions) -> str:
     """State in words what the certificate bounds, and for which signals."""
     channels, objective = design.plant.written.channels, design.objective
-    w, z = (f"({', '.join(names)})" for names in (channels.exogenous, channels.performance))
+    w, z = (f"({', '.join(names)})" for names in (design_inputs(design), channels.performance))
     if objective.has_gain:
         of_z, of_w = _SIZES[objective.kind]
         claim = f"The {of_z} of {z} is at most γ = {design.law.gamma!r} times the {of_w} of {w}"

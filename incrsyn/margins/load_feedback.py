@@ -27,15 +27,17 @@ def with_load_feedback(realized: Realized, loop: FrozenLoop, point: Mapping[str,
     # Each signal below is a matrix that acts on the stack of these four.
     xc, estimate, y, known = np.split(np.eye(n + ne + ny + nk), np.cumsum([n, ne, ny]))
     load = estimate[len(kept) :]
+    # The frozen plant counts each load in units of its size.
+    sized = load / realized.plant.input_map.diagonal()[loads, None]
 
     x_star, u_star = np.split(_steady_slopes(realized, point) @ load, [len(plant.A)])
-    deviation = y - plant.Cy @ x_star - plant.Dyw[:, loads] @ load
+    deviation = y - plant.Cy @ x_star - plant.Dyw[:, loads] @ sized
     Ac, Bc, Cc, Dc = quarters(loop.controller, n)
     u = u_star + Cc @ xc + Dc @ deviation
 
     p = estimate.copy()
     p[observer.read_off] = known
-    moved = plant.A[np.ix_(kept, kept)] @ p[: len(kept)] + plant.Bw[np.ix_(kept, loads)] @ load + plant.Bu[kept] @ u
+    moved = plant.A[np.ix_(kept, kept)] @ p[: len(kept)] + plant.Bw[np.ix_(kept, loads)] @ sized + plant.Bu[kept] @ u
     A0, readings = gain.errors.system.A[0], gain.errors.system.Cy[0]
     innovation = np.vstack([y, known]) - readings @ estimate
     next_estimate = np.vstack([moved, load]) + A0 @ (estimate - p) + observer.gain @ innovation

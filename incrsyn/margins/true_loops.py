@@ -95,13 +95,13 @@ def _exactly_sampled(realized: Realized) -> list[tuple[dict[str, float], Loop]]:
     flow.freeze_at(flow.points[rows])
     rho = Program(form.psi, flow.names).rows(flow.points)
 
-    model = form.system.at(rho).matrix()
+    model = form.jacobian.at(rho).matrix()
     exact = model.copy()
     for name, row in flow.exact_rows(plant.variables, float(plant.sample_time)).items():
         exact[:, plant.states.index(name)] = row
     sizes = np.abs(model - np.eye(*model.shape[1:])).max(axis=0) + np.abs(exact - model).max(axis=0)
     differences = (np.abs(exact - model) / np.where(sizes > 1e-14, sizes, np.inf)).sum(axis=(1, 2))
-    plants = System.split(exact, len(plant.states), len(plant.channels.exogenous), len(plant.channels.performance))
+    plants = System.split(plant.for_design(exact), *plant.design_sizes)
     loops = []
     for row in np.argsort(-differences):
         point = flow.points[row]

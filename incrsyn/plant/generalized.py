@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import block_diag
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.base import limits
@@ -45,6 +46,8 @@ class GeneralizedPlant:
     region: Region
     # Of the controls, by the names that they have here.
     limits: Bounds
+    # The matrix that takes the design's inputs to (w, u). Those are w in units of its sizes, the made-up loads, and u.
+    input_map: Array
     # The steady states that plant.operating puts the region around.
     branch: Branch | None = None
 
@@ -125,6 +128,20 @@ class GeneralizedPlant:
             anchor_weights=(widths > 0) / positive_or_one(widths),
         )
 
+    def for_design(self, jacobians: Array) -> Array:
+        """Turn Jacobians in (x, w, u) into those in the design's inputs, which `input_map` defines.
+
+        Rational entries stay exact.
+        """
+        n, is_exact = len(self.states), jacobians.dtype == object
+        input_map = np.vectorize(Rational, [object])(self.input_map) if is_exact else self.input_map
+        return np.concatenate([jacobians[..., :n], jacobians[..., n:] @ input_map], axis=-1)
+
+    @property
+    def design_sizes(self) -> tuple[int, int, int]:
+        """The numbers of states, of the design's exogenous inputs, and of performance signals."""
+        return len(self.states), self.input_map.shape[1] - len(self.channels.controls), len(self.channels.performance)
+
     def range_of(self, name: str) -> tuple[float, float]:
         """Return a name's range in the region's box; infinite if it has none."""
         return self.region.range_of(name)
@@ -182,11 +199,27 @@ def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion], samp
         )
     own = dict(zip(spec.diagram.channels.controls, diagram.channels.controls, strict=False))
     ranges = {own[name]: ends for name, ends in spec.limits.items() if name in own}
-    plant = GeneralizedPlant(spec.diagram, sampling, diagram, wiring, tuple(insertions), region, ranges)
+    plant = GeneralizedPlant(spec.diagram, sampling, diagram, wiring, tuple(insertions), region, ranges, _input_map(spec, diagram.channels))
     if len(plant.states) > limits.STATES:
         cause = f"with the inserted filters there are {len(plant.states)} states, past the limit of {limits.STATES}"
         raise InputError(cause, "Reduce the model, or use weights of lower order.", spec.source.place("plant"))
     return plant
+
+
+def _input_map(spec: Spec, channels: Channels) -> Array:
+    written, settings = spec.diagram.channels, spec.settings
+    sizes = [settings.sizes.get(name, 1.0) for name in written.exogenous]
+    loads = np.diag([settings.input_loads.get(name, 0.0) for name in written.controls[: len(channels.controls)]])
+    return np.asarray(block_diag(np.diag(sizes), np.hstack([loads[:, loads.any(axis=0)], np.eye(len(loads))])))
+
+
+def _check_has_weights(spec: Spec) -> None:
+    if not spec.has_weights:
+        raise InputError(
+            "this spec has requirements, and no weights to design for",
+            "Run `incrsyn tune` on it: that makes the weights, and writes a controller and a complete spec.",
+            spec.source.place("channels"),
+        )
 
 
 def plant_for_synthesis(spec: Spec, sampling: Sampling | None = None, follows_branch: bool = True) -> GeneralizedPlant:
@@ -196,6 +229,7 @@ def plant_for_synthesis(spec: Spec, sampling: Sampling | None = None, follows_br
 
     Only a controller file that was written with the first rule for the region turns `follows_branch` off.
     """
+    _check_has_weights(spec)
     channels = spec.diagram.channels
     if not (channels.controls and channels.measurements):
         raise InputError(
@@ -218,6 +252,7 @@ def plant_for_synthesis(spec: Spec, sampling: Sampling | None = None, follows_br
 
 def plant_for_analysis(spec: Spec) -> GeneralizedPlant:
     """Build the system x+ = f(x, w), z = h(x, w) of a spec, with any controls held at zero."""
+    _check_has_weights(spec)
     channels = spec.diagram.channels
     diagram = replace(
         spec.diagram,

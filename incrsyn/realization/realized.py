@@ -100,7 +100,7 @@ class Realized:
     def deployment(self) -> Deployment:
         """The record that `runtime.controller.step` runs."""
         design, plant, boundary, signals = self.design, self.plant, self.boundary, self.signals
-        system, further = design.form.system, {each.name: each for each in boundary.readings.further}
+        system, further = design.form.jacobian, {each.name: each for each in boundary.readings.further}
         states = boundary.known | {name: Symbol(f"given {name}") for name in signals.unmeasured}
         # The gains act on the deviation of y, so neither design may see its constant.
         offsets = [terms_of(plant.wiring.signals[name]).get(ONE, 0) for name in plant.channels.measurements]

@@ -109,6 +109,7 @@ def read_diagram(document: schema.Document, sample_time: Rational, decay: Ration
     if not scope.findings and not _algebraic_loop(diagram):
         diagram = with_poles_once(diagram, sample_time, decay, scope)
     _check_loop_and_size(diagram, scope)
+    _check_channels(diagram.channels, document.has_requirements, scope)
     return diagram
 
 
@@ -213,8 +214,15 @@ def _check_loop_and_size(diagram: Diagram, scope: Scope) -> None:
         scope.fault(("plant",), cause, "Reduce the model, or use weights of lower order.")
     elif not states and not scope.findings:
         scope.fault(("plant",), "neither the plant nor a filter has a state", "Give the plant a pole or a dead time.")
-    if not diagram.channels.performance and "performance" not in scope.excused:
-        scope.fault(("channels", "performance"), "channels.performance is empty", "Name the signals to keep small.")
-    if not diagram.channels.exogenous and not scope.excused & {"references", "disturbances"}:
+
+
+def _check_channels(channels: Channels, has_requirements: bool, scope: Scope) -> None:
+    if has_requirements and not channels.performance:
+        # `tune` adds the performance signals, and sensor noise for a disturbance.
+        return
+    if not channels.performance and not scope.excused & {"performance", "requirements"}:
+        remedy = "Name the signals to keep small. Or give `requirements`, and let `incrsyn tune` make the weights."
+        scope.fault(("channels", "performance"), "channels has no 'performance'", remedy)
+    if not channels.exogenous and not scope.excused & {"references", "disturbances", "requirements"}:
         cause = "there is no reference and no disturbance, so there is no gain to bound"
         scope.fault(("channels",), cause, "Add one under channels.references or channels.disturbances.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from incrsyn.expressions.functions import ExpressionError
 from incrsyn.expressions.parser import NAME, VALUE, normalized, spaced_entries, with_plain_primes
@@ -136,3 +136,20 @@ def _initial(value: Any) -> Any:
 
 
 Initial = Annotated[NamedExpressions, BeforeValidator(_initial), WithJsonSchema(_INITIAL)]
+
+
+def _per_error(value: Any) -> str | dict[str, str]:
+    return {_name(name): _text(each) for name, each in value.items()} if isinstance(value, dict) else _text(value)
+
+
+def _peaks(value: Any) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise ShapeError("it needs a magnitude for each signal", "Write it as in `peak: {e: 0.1, u: 4}`.")
+    return {with_plain_primes(str(name)): _text(each) for name, each in value.items()}
+
+
+_BY_NAME = {"type": "object", "additionalProperties": _SCALAR}
+PerError = Annotated[
+    str | dict[str, str] | None, PlainValidator(_per_error), WithJsonSchema({"anyOf": [_SCALAR, _BY_NAME]})
+]
+Peaks = Annotated[dict[str, str], BeforeValidator(_peaks), WithJsonSchema(_BY_NAME)]

@@ -21,6 +21,7 @@ from incrsyn.spec.diagram import declare_names, read_diagram
 from incrsyn.spec.document import Source, parse_yaml
 from incrsyn.spec.forms.plant import FORMS
 from incrsyn.spec.model import Diagram, Spec
+from incrsyn.spec.requirements import read_requirements, read_tune
 from incrsyn.spec.scenarios import may_be_states, read_scenarios, read_tables
 from incrsyn.spec.scope import Scope
 from incrsyn.spec.settings import read_decay, read_observer, read_settings
@@ -35,7 +36,13 @@ def load_spec(path: str | Path, parameters: Overrides | None = None) -> Spec:
     """Read and check a YAML spec. `parameters` replaces values under its `parameters` key."""
     path = Path(path)
     warnings: list[Finding] = []
-    data, source, findings = parse_yaml(read_text(path, limits.SPEC_BYTES, warnings), str(path))
+    spec = from_text(read_text(path, limits.SPEC_BYTES, warnings), path, parameters)
+    return replace(spec, warnings=(*warnings, *spec.warnings))
+
+
+def from_text(text: str, path: Path, parameters: Overrides | None = None) -> Spec:
+    """Check the text of a spec that is, or is to be, the file at this path."""
+    data, source, findings = parse_yaml(text, str(path))
     if data is None:
         raise InputError("the spec is empty", "`incrsyn init` writes an example to start from.", source.place())
     if isinstance(data, dict) and data.get("format") == "incrsyn-controller":
@@ -44,8 +51,7 @@ def load_spec(path: str | Path, parameters: Overrides | None = None) -> Spec:
         )
     if isinstance(data, dict) and data.get("name") is None:
         data = {"name": path.stem} | {key: value for key, value in data.items() if key != "name"}
-    spec = resolve(with_parameters(data, parameters or {}, source), source, path.parent, findings)
-    return replace(spec, warnings=(*warnings, *spec.warnings))
+    return resolve(with_parameters(data, parameters or {}, source), source, path.parent, findings)
 
 
 def with_parameters(data: Any, values: Overrides, source: Source) -> Any:
@@ -99,6 +105,7 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
     for name, table in tables.items() if not scope.findings else ():
         data["scenarios"][name] = data["scenarios"][name] | {"table": table}
     scenarios = read_scenarios(document, diagram, tables, float(sample_time), scope)
+    requirements = read_requirements(document, diagram, scenarios, float(sample_time), scope)
     spec = Spec(
         name=document.name or "controller",
         sample_time=sample_time,
@@ -118,8 +125,11 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         scenarios=scenarios,
         document=data,
         source=scope.source,
-        warnings=(*slips(document, diagram, sample_time, scope), *dict.fromkeys(scope.warnings)),
+        warnings=(*slips(document, diagram, requirements, sample_time, scope), *dict.fromkeys(scope.warnings)),
         is_version_1=False,
+        requirements=requirements,
+        tune=read_tune(document, scope),
+        parameters={name: float(value) for name, value in scope.parameters.items()},
     )
     if scope.findings or scope.has_version_3_forms:
         return replace(spec, has_version_3_forms=scope.has_version_3_forms)

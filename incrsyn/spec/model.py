@@ -225,6 +225,9 @@ class Settings:
     method: str
     realization: str
     solver: str | None
+    # The units in which gamma counts references and disturbances, and the sizes of made-up loads on controls.
+    sizes: dict[str, float] = field(default_factory=dict)
+    input_loads: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -262,6 +265,32 @@ class Scenario:
 
 
 @dataclass(frozen=True)
+class Requirement:
+    """A limit on a figure of a scenario's run, or of the whole design if `scenario` is None."""
+
+    kind: str
+    limit: float
+    scenario: str | None = None
+    # The signal that it is about. None stands for all tracking errors.
+    signal: str | None = None
+
+    @property
+    def name(self) -> str:
+        """Its key in the spec, such as `overshoot` or `peak.u`."""
+        return ".".join(filter(None, [self.kind, self.signal]))
+
+    @property
+    def is_lower_limit(self) -> bool:
+        """Whether the figure must be at least the limit, and not at most."""
+        return self.kind == "disk_margin"
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """Where it stands in the spec."""
+        return (*(("scenarios", self.scenario) if self.scenario else ()), "requirements", *self.name.split("."))
+
+
+@dataclass(frozen=True)
 class Spec:
     """A checked spec, as `load_spec` returns it.
 
@@ -294,6 +323,16 @@ class Spec:
     is_version_1: bool
     # Whether it uses a form that the readers of versions 1 and 2 refuse, or give other states.
     has_version_3_forms: bool = False
+    requirements: tuple[Requirement, ...] = ()
+    # The range of each parameter that `incrsyn tune` may change.
+    tune: Bounds = field(default_factory=dict)
+    # The value of each parameter.
+    parameters: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether it has performance signals. One that has only requirements gets them from `incrsyn tune`."""
+        return bool(self.diagram.channels.performance)
 
     @property
     def has_sample_time(self) -> bool:

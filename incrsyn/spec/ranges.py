@@ -40,7 +40,7 @@ def read_region(document: schema.Document, diagram: Diagram, scope: Scope) -> tu
             else:
                 slabs.append(Slab(value, *ends))
     for name, entry in document.varying.items():
-        box |= _finite({name: entry.range}, ("varying",), scope)
+        box |= finite_ranges({name: entry.range}, ("varying",), scope)
     if slabs and not scope.findings:
         names = sorted(names_of(*(slab.expression for slab in slabs)))
         region = Region.of(box, slabs)
@@ -49,7 +49,8 @@ def read_region(document: schema.Document, diagram: Diagram, scope: Scope) -> tu
     return box, tuple(slabs)
 
 
-def _finite(texts: dict[str, list[str]], where: Where, scope: Scope) -> Bounds:
+def finite_ranges(texts: dict[str, list[str]], where: Where, scope: Scope) -> Bounds:
+    """Read a range for each name, and report those with an infinite end."""
     ranges = scope.ranges(texts, where)
     for name, (low, high) in ranges.items():
         if not math.isfinite(high - low):
@@ -67,7 +68,7 @@ def read_operating(entry: schema.Operating, diagram: Diagram, scope: Scope) -> O
     if not entry.within:
         scope.fault(where, "plant.operating.within names no state", "Give a distance, as in {x: 0.1}.")
     within = {name: scope.positive(text, (*where, "within", name)) for name, text in entry.within.items()}
-    set_points = _finite(entry.set_points, (*where, "set_points"), scope)
+    set_points = finite_ranges(entry.set_points, (*where, "set_points"), scope)
     states = {
         state: float(distance or 1)
         for name, distance in within.items()
@@ -152,7 +153,7 @@ def read_uncertain(document: schema.Document, scope: Scope) -> Bounds:
             remedy = f"{did_you_mean(name, document.parameters)}Name one of `parameters`."
             scope.fault(where, f"uncertain names '{name}', which is not a parameter", remedy)
         elif len(texts) == 2:
-            ranges |= _finite({name: texts}, ("uncertain",), scope)
+            ranges |= finite_ranges({name: texts}, ("uncertain",), scope)
         elif len(texts) != 1 or not texts[0].strip().endswith("%"):
             scope.fault(where, f"uncertain.{name} is neither a range nor a share", "Write [low, high], or 10%.")
         elif (share := scope.positive(texts[0].strip()[:-1], where)) and name in scope.parameters:

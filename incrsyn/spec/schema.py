@@ -16,6 +16,8 @@ from incrsyn.spec.fields import (
     Name,
     NamedExpressions,
     Names,
+    Peaks,
+    PerError,
     Range,
     Row,
     Rows,
@@ -120,7 +122,8 @@ class Channels(Section):
     """Outside inputs that it does not know."""
     controls: Names = []
     measurements: Names = []
-    performance: Names
+    performance: Names = []
+    """A spec with requirements may leave it out, and `incrsyn tune` then makes the weights."""
     tracking: Names = []
     """Signals that are zero on the steady-state trajectory."""
 
@@ -144,6 +147,10 @@ class Synthesis(Section):
     method: Annotated[Literal["auto", "projection", "affine", "pointwise"], BeforeValidator(lowered)] = "auto"
     realization: Annotated[Literal["trajectory", "velocity"], BeforeValidator(lowered)] = "trajectory"
     solver: str | None = None
+    sizes: NamedExpressions = {}
+    """The typical size of a reference or a disturbance. Gamma counts that input in units of it."""
+    input_loads: NamedExpressions = {}
+    """The size of a load that the design adds to a control. No run has it."""
 
 
 class Observer(Section):
@@ -161,6 +168,28 @@ class Varying(Section):
     range: Range
     rate: Expression | None = None
     """Its greatest change per second. With 0 it is constant in a run; without it, it may jump."""
+
+
+class RunRequirements(Section):
+    """Upper limits on a run. All but `peak` take one number for all tracking signals, or one for each."""
+
+    settling_time: PerError = None
+    overshoot: PerError = None
+    """5% or 0.05."""
+    final_error: PerError = None
+    peak: Peaks = {}
+    """The greatest magnitude of a signal or a state."""
+
+
+class DesignRequirements(Section):
+    """Limits on the whole design, for the nominal plant at its worst frozen point."""
+
+    disk_margin: Expression | None = None
+    """At least; for all actuators at once."""
+    noise_gain: Expression | None = None
+    """At most; the peak gain from any sensor to any actuator."""
+    gamma: Expression | None = None
+    """At most."""
 
 
 class Scenario(Section):
@@ -184,6 +213,7 @@ class Scenario(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     limits: dict[Name, Range] = {}
     """[low, high] at which a signal saturates."""
+    requirements: RunRequirements | None = None
 
 
 class Document(Section):
@@ -212,3 +242,11 @@ class Document(Section):
     synthesis: Synthesis = Field(default_factory=Synthesis)
     observer: Observer | None = None
     scenarios: dict[str, Scenario] = {}
+    requirements: DesignRequirements | None = None
+    tune: dict[Name, Range] = {}
+    """[low, high] for a parameter that `incrsyn tune` may change."""
+
+    @property
+    def has_requirements(self) -> bool:
+        """Whether the design or a scenario has a `requirements` section."""
+        return bool(self.requirements or any(run.requirements for run in self.scenarios.values()))

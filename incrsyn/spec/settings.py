@@ -39,7 +39,20 @@ def read_settings(entry: schema.Synthesis, decay: Rational, channels: Channels, 
         method=entry.method,
         realization=entry.realization,
         solver=entry.solver,
+        sizes=_sizes("sizes", entry, channels.exogenous, "Name a reference or a disturbance.", scope),
+        input_loads=_sizes("input_loads", entry, channels.controls, "Name one of channels.controls.", scope),
     )
+
+
+def _sizes(key: str, entry: schema.Synthesis, allowed: tuple[str, ...], remedy: str, scope: Scope) -> dict[str, float]:
+    """Read `sizes` or `input_loads`: a positive number for each of some inputs."""
+    texts, where = getattr(entry, key), ("synthesis", key)
+    if texts and entry.objective not in ("l2", "h2", "linf"):
+        cause = f"synthesis.{key} would change the meaning of the supply"
+        scope.fault(where, cause, "Remove it, or choose the objective l2, h2 or linf.")
+    scope.has_version_3_forms |= bool(texts)
+    known = {name: text for name, text in texts.items() if scope.knows(name, allowed, (*where, name), remedy)}
+    return {name: float(scope.positive(text, (*where, name)) or 1) for name, text in known.items()}
 
 
 def _supply(entry: schema.Supply, nw: int, nz: int, scope: Scope) -> tuple[Array, Array, Array] | None:

@@ -26,6 +26,8 @@ _SECTIONS: dict[Where, type[schema.Section]] = {
     ("synthesis", "objective"): schema.Supply,
     ("observer",): schema.Observer,
     ("scenarios", "*"): schema.Scenario,
+    ("scenarios", "*", "requirements"): schema.RunRequirements,
+    ("requirements",): schema.DesignRequirements,
 }
 _MATLAB_WORDS = {
     "Ts": "sample_time",
@@ -42,6 +44,11 @@ _ELSEWHERE = {
     ),
     **dict.fromkeys(
         ("num", "den", "transfer_function"), "A plant's transfer function is written `tf: {y: 1/(s + 1)*u}`. "
+    ),
+    "rise_time": "Ask for a settling_time instead. ",
+    "steady_state_error": "That is final_error, in a scenario's requirements. ",
+    **dict.fromkeys(
+        ("phase_margin", "gain_margin"), "Ask for both with a disk_margin: 0.7 gives 39 degrees, or a factor of 2. "
     ),
     **dict.fromkeys(("saturation", "saturations"), "Write clip(x, low, high) in the equations, or use `limits`. "),
 }
@@ -100,7 +107,7 @@ def _other_branch(fault: Any) -> bool:
 
 
 def _keys(where: Where) -> list[str]:
-    section = _SECTIONS.get(where) or _SECTIONS[(*where[:-1], "*")]
+    section = _SECTIONS.get(where) or _SECTIONS[(where[0], "*", *where[2:])]
     return list(section.model_fields)
 
 
@@ -115,6 +122,8 @@ def _explained(where: Where, fault: Any) -> tuple[str, str]:
             hint = f"It belongs under {homes[0]}; check its indentation. "
         if key in _ELSEWHERE and not (key in ("num", "den") and where[0] != "plant"):
             hint = _ELSEWHERE[key]
+        if where[0] == "requirements" and len(where) == 2 and not (hint or key in _ELSEWHERE):
+            hint = "A requirement on a run goes under that scenario, as scenarios.NAME.requirements. "
         if ":" in key:
             hint = "Put a space after the colon. "
         return f"'{key}' is not a key of {inside}", f"{hint}Its keys are: {', '.join(known)}."

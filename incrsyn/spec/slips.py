@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from sympy import Rational
 
@@ -10,20 +10,21 @@ from incrsyn.base import limits
 from incrsyn.errors import Finding
 from incrsyn.spec import schema
 from incrsyn.spec.diagram import definitions
-from incrsyn.spec.model import Diagram
+from incrsyn.spec.model import Diagram, Requirement, upstream
 from incrsyn.spec.scope import OUTPUT, Scope
 
 
-def slips(document: schema.Document, diagram: Diagram, sample_time: Rational, scope: Scope) -> Iterator[Finding]:
+def slips(document: schema.Document, diagram: Diagram, requirements: Sequence[Requirement], sample_time: Rational, scope: Scope) -> Iterator[Finding]:
     """Warn of unused signals, of references that nothing tracks, and of dead times that are approximated."""
-    yield from _unused(document, diagram, scope)
+    yield from _unused(document, diagram, {each.signal for each in requirements if each.signal}, scope)
     yield from _untracked(diagram, scope)
     yield from _approximated(diagram, sample_time, scope)
 
 
-def _unused(document: schema.Document, diagram: Diagram, scope: Scope) -> Iterator[Finding]:
+def _unused(document: schema.Document, diagram: Diagram, required: set[str], scope: Scope) -> Iterator[Finding]:
     """Signals that reach neither the plant nor a channel. Plant outputs are exempt: they may be there to be logged."""
     used = diagram.used() | scope.used_terms | scope.absorbed | scope.lists.keys()
+    used |= upstream(diagram.sources(direct_only=False), required)
     for name, kind, where in definitions(document):
         if name not in used and kind not in ("a parameter", OUTPUT):
             yield Finding(

@@ -83,6 +83,7 @@ def observer_for(
     reach = dict(
         zip(form.plant.states, np.linalg.norm(np.linalg.inv(law.factor), axis=1) * np.sqrt(law.gamma), strict=False)
     )
+    reach |= zip(form.plant.channels.exogenous, form.plant.input_map.diagonal(), strict=False)
     sizes = np.array([reach.get(name, 1.0) for name in kinds[0][0].states])
     with np.errstate(all="ignore"):
         for rate, (errors, at_true_states) in itertools.product(rates, kinds):
