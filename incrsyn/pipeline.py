@@ -23,7 +23,7 @@ from incrsyn.diagnosis.solving import solve
 from incrsyn.diagnosis.suggestions import with_advice
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.load_ranges import embedded
-from incrsyn.errors import InfeasibleError, InputError
+from incrsyn.errors import InfeasibleError, InputError, SolverError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver, solver_name
@@ -35,6 +35,7 @@ from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plan
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
 from incrsyn.synthesis.observer import observer_for
+from incrsyn.synthesis.routes import by_method, checked_method, solvers_to_try
 from incrsyn.synthesis.task import ProvenLaw, Task
 from incrsyn.synthesis.true_states import frozen_gamma
 
@@ -92,6 +93,21 @@ def _attempt_design(
     # 4. Close its frozen loops on the exactly sampled plant.
     _check_true_loops(controller, task)
     return controller, task, found
+
+
+def drafted(spec: Spec) -> Controller:
+    """Steps 1 to 3 of `synthesize`, with the first solver alone and no search for the cause of a failure.
+
+    This is for `tune`, which tries many designs and hands out only one that `synthesize` has made.
+    """
+    with located(spec), np.errstate(all="ignore"):
+        spec, task = _embedded(spec, plant_for_synthesis, "incremental", spec.settings.backoff)
+        found, solver = None, solvers_to_try(task, chosen_solver(spec))[0]
+        with suppress(np.linalg.LinAlgError):
+            found = by_method(task, checked_method(task, spec.settings.method), solver)
+        if found is None:
+            raise SolverError("no controller was found", "Change the weights.")
+        return Controller(with_less_noise_gain(Design(spec, "incremental", task.model.form, found.law, None, {}), task, found))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 from multiprocessing.synchronize import Event
 from typing import TypeVar
@@ -42,15 +43,37 @@ def completed(
 
     Tasks and results travel by value: no file system is shared.
     """
-    if not tasks or (not scheduler and min(jobs, len(tasks)) == 1):
-        yield from enumerate(map(function, tasks))
-    elif scheduler:
-        yield from completed_on_cluster([partial(_alone, function, task) for task in tasks], scheduler, notify)
-    else:
-        with _processes(min(jobs, len(tasks))) as executor:
-            futures = {executor.submit(function, task): index for index, task in enumerate(tasks)}
+    if tasks:
+        with pool(min(jobs, len(tasks)), scheduler, notify) as workers:
+            yield from workers.completed(function, tasks)
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Workers that stay for several rounds of tasks: local processes, a Dask cluster, or else this process."""
+
+    executor: Executor | None
+    scheduler: str | None
+    notify: Callable[[str], None]
+
+    def completed(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[tuple[int, Result]]:
+        """Run a function on each task, and yield each one's index and result as it finishes."""
+        if self.scheduler:
+            calls = [partial(_alone, function, task) for task in tasks]
+            yield from completed_on_cluster(calls, self.scheduler, self.notify)
+        elif self.executor:
+            futures = {self.executor.submit(function, task): index for index, task in enumerate(tasks)}
             for future in as_completed(futures):
                 yield futures.pop(future), future.result()
+        else:
+            yield from enumerate(map(function, tasks))
+
+
+@contextmanager
+def pool(jobs: int, scheduler: str | None, notify: Callable[[str], None]) -> Iterator[Pool]:
+    """Start this many local processes, unless there is one job or a Dask scheduler."""
+    with nullcontext() if scheduler or jobs == 1 else _processes(jobs) as executor:
+        yield Pool(executor, scheduler, notify)
 
 
 def _alone(function: Callable[[Task], Result], task: Task) -> Result:

@@ -44,6 +44,11 @@ def frozen_loops(realized: Realized, count: int) -> list[FrozenLoop]:
     return [_frozen(realized, points[row], values[row]) for row in [*rows, middle]]
 
 
+def loops_for_margins(realized: Realized) -> list[FrozenLoop]:
+    """The frozen loops on which margins are stated: 40 across the region, and last the one at its centre."""
+    return [*frozen_loops(realized, 40)[:-1], loop_at_centre(realized)]
+
+
 def loop_at_centre(realized: Realized) -> FrozenLoop:
     """Freeze the loop at the middle of each range, and at zero for a state that has none.
 

@@ -74,6 +74,11 @@ def survey(ports: LoopOpening, loops: Sequence[PortLoop]) -> Survey:
     )
 
 
+def peak_noise_gain(loop: PortLoop) -> float:
+    """The largest gain of a stable loop from any sensor's noise to any actuator."""
+    return float(Responses.of(loop, _FREQUENCIES).noise.max())
+
+
 def _worst(margins: Sequence[LoopMargins]) -> LoopMargins:
     return LoopMargins(
         disk=min(each.disk for each in margins),

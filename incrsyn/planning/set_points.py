@@ -27,9 +27,19 @@ _MOST_NAMED = 8
 
 def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Array:
     """Search for the equilibria of the scenarios' inputs, and return these states at each, one a row."""
-    inputs = _resting_inputs(plant, spec)
-    if not (plant.channels.tracking and inputs and set(names) <= set(plant.states)):
+    if not set(names) <= set(plant.states):
         return np.zeros((0, len(names)))
+    return equilibria_of_scenarios(plant, spec, names)[:, [plant.symbols.index(name) for name in names]]
+
+
+def equilibria_of_scenarios(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Array:
+    """Search for the equilibria of the scenarios' inputs, and return `plant.symbols` at each, one a row.
+
+    If the states in `names` all have a range, the search starts at the region's centre.
+    """
+    inputs = _resting_inputs(plant, spec)
+    if not (plant.channels.tracking and inputs):
+        return np.zeros((0, len(plant.symbols)))
     unknowns = [*plant.states, *plant.channels.controls]
     equations = plant.steady_equations(positive_or_one(np.ptp(plant.region.ends(unknowns), axis=0)))
     found: list[tuple[Array, Array]] = []
@@ -43,8 +53,9 @@ def set_points(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> Arr
             if (steady := _solved(equations, w, equations.nominal if last is None else last)) is not None:
                 found.append((w, last := steady))
         rounding = 1e-9 * max((np.abs(steady).max() for _, steady in found), default=0.0)
-        rows = [_without_rounding(equations, w, steady, rounding) for w, steady in found]
-    return np.array(rows).reshape(len(found), len(unknowns))[:, [unknowns.index(name) for name in names]]
+        rows = [np.r_[_without_rounding(equations, w, steady, rounding), w] for w, steady in found]
+    columns = [*unknowns, *plant.channels.exogenous, *plant.varying]
+    return np.array(rows).reshape(len(found), len(columns))[:, [columns.index(name) for name in plant.symbols]]
 
 
 def needed_states(plant: GeneralizedPlant, spec: Spec, names: Sequence[str]) -> tuple[Array, Array]:

@@ -11,15 +11,12 @@ from incrsyn.base import limits
 from incrsyn.base.deadline import Progress
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import IncrsynError, InputError
-from incrsyn.margins.frozen_loops import FrozenLoop, frozen_loops, loop_at_centre
+from incrsyn.margins.frozen_loops import FrozenLoop, frozen_loops, loops_for_margins
 from incrsyn.margins.ports import LoopOpening
 from incrsyn.review.evidence import Evidence, Measured, measured
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import model_error
 from incrsyn.review.result import Review
-
-# Frozen points besides the centre.
-POINTS = 40
 
 
 def review_controller(
@@ -41,7 +38,7 @@ def review_controller(
     tell, realized = progress or (lambda _: None), realized_of(controller)
     with np.errstate(all="ignore"):
         tell("measuring the margins and running the scenarios")
-        ports, loops = LoopOpening(realized), [*frozen_loops(realized, POINTS)[:-1], loop_at_centre(realized)]
+        ports, loops = LoopOpening(realized), loops_for_margins(realized)
         own = measured(controller, ports, loops)
         linear, no_linear = _linear(controller, ports, loops, tell)
         changed = None

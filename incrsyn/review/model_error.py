@@ -18,13 +18,10 @@ from incrsyn.margins.frozen_loops import FrozenLoop
 from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.stability_margins import disk_margin
 from incrsyn.plots.spread import Traces, traces_of
-from incrsyn.simulation.changed_plant import changed_plant
+from incrsyn.simulation.changed_plant import changed_plant, corners, with_plant_parameters
 from incrsyn.simulation.run import run_or_refusal
 from incrsyn.spec.loader import resolve, with_parameters
 from incrsyn.spec.model import Spec
-
-# With more than six parameters, this many of the corners are drawn.
-MOST_CORNERS = 64
 
 Values = dict[str, float]
 
@@ -95,10 +92,10 @@ def model_error(
 ) -> ModelError:
     """Try the controller on the corners of the spec's `uncertain` ranges, and on `samples` seeded draws."""
     ranges = controller.spec.uncertain
-    corners = _corners(ranges)
+    extremes = corners(ranges)
     low, high = np.transpose(list(ranges.values()))
     drawn = np.random.default_rng(0).uniform(low, high, (samples, len(ranges)))
-    work = [dict(zip(ranges, row, strict=True)) for row in np.vstack([corners, drawn]).tolist()]
+    work = [*extremes, *(dict(zip(ranges, row, strict=True)) for row in drawn.tolist())]
     tried = partial(_trial, design_of(controller), controller.realization, loops, scenarios)
     trials: dict[int, PerturbedLoop] = {}
     progress(f"0 of {len(work)} changed plants done")
@@ -106,32 +103,12 @@ def model_error(
         trials[index] = trial
         progress(f"{len(trials)} of {len(work)} changed plants done")
     unused = [name for name in ranges if _is_unused(controller.spec, name)]
-    return ModelError([trials[index] for index in range(len(work))], len(corners), unused)
-
-
-def _corners(ranges: Mapping[str, tuple[float, float]]) -> Array:
-    if 2 ** len(ranges) <= MOST_CORNERS:
-        return np.array(list(itertools.product(*ranges.values())))
-    generator, chosen = np.random.default_rng(1), dict[tuple[float, ...], None]()
-    while len(chosen) < MOST_CORNERS:
-        chosen[tuple(ends[generator.integers(2)] for ends in ranges.values())] = None
-    return np.array(list(chosen))
-
-
-def _changed_spec(own: Spec, values: Values) -> Spec:
-    """Return the spec with other parameter values under `plant` alone: the controller's signals and filters stay."""
-    other = resolve(with_parameters(own.document, values, own.source), own.source)
-    signals = own.diagram.signals
-    clipped = {name: value for name, value in own.diagram.saturated.items() if name in signals}
-    diagram = replace(
-        other.diagram, signals=signals, filters=own.diagram.filters, saturated=other.diagram.saturated | clipped
-    )
-    return replace(other, diagram=diagram, scenarios=own.scenarios)
+    return ModelError([trials[index] for index in range(len(work))], len(extremes), unused)
 
 
 def _is_unused(spec: Spec, name: str) -> bool:
     try:
-        low, high = (_changed_spec(spec, {name: end}).diagram for end in spec.uncertain[name])
+        low, high = (with_plant_parameters(spec, {name: end}).diagram for end in spec.uncertain[name])
     except InputError:
         return False
     return low == high
@@ -142,7 +119,7 @@ def _trial(
 ) -> PerturbedLoop:
     controller = Controller(design, realization)
     try:
-        spec = _changed_spec(controller.spec, values)
+        spec = with_plant_parameters(controller.spec, values)
         margin = _disk_margin(controller, spec, loops) if design.is_incremental else None
     except InputError as error:
         return PerturbedLoop(values, None, {}, (error.findings[0].cause,))

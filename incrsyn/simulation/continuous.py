@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from incrsyn.base.arrays import Array
@@ -12,7 +14,7 @@ from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.plant.wiring import Wiring
 
 # A solution that escapes within the step would keep the integrator busy for ever.
-_MOST_CALLS = 20_000
+_MOST_STEPS = 10_000
 
 
 class Flow:
@@ -49,18 +51,18 @@ class Flow:
 
 
 def _integrated(rates: Program, start: Array, held: Array, duration: float, tolerance: Array) -> Array:
-    from scipy.integrate import solve_ivp
+    """Integrate by LSODA. `odeint` calls it with a fraction of the overhead that `solve_ivp` has on so short a span."""
+    from scipy.integrate import ODEintWarning, odeint
 
-    calls = iter(range(_MOST_CALLS))
+    arguments = np.concatenate([start, held])
 
-    def slope(_: float, x: Array) -> Array:
-        rate = rates(np.concatenate([x, held]))
-        if next(calls, None) is None or not np.isfinite(rate).all():
-            raise FloatingPointError
-        return rate
+    def slope(x: Array, _: float) -> Array:
+        arguments[: len(x)] = x
+        return rates(arguments)
 
     try:
-        path = solve_ivp(slope, (0, duration), start, "LSODA", rtol=1e-10, atol=tolerance)
-    except (FloatingPointError, ValueError):
+        with warnings.catch_warnings(action="error", category=ODEintWarning):
+            path = odeint(slope, start, (0, duration), rtol=1e-10, atol=tolerance, tcrit=[duration], mxstep=_MOST_STEPS)
+    except ODEintWarning:
         return np.full(len(start), np.nan)
-    return path.y[:, -1] if path.success else np.full(len(start), np.nan)
+    return np.asarray(path[-1])

@@ -34,6 +34,8 @@ class Trace:
     # The step's steady state and its estimates of the disturbances.
     steady: Array
     estimates: Array
+    # What the limits cut off each control.
+    cuts: Array
 
 
 class Loop:
@@ -75,9 +77,9 @@ class Loop:
         """Run the scenario. It can be run only once, since a dead time remembers."""
         deployment, side, steps = self.deployment, self.side, self.scenario.steps
         signals, state, offsets = deployment.signals, self.first_state, side.offsets
-        columns = side.names, signals.inputs, deployment.gain.centre, state.steady, deployment.loads
-        values, inputs, rho, steady, estimates = (np.zeros((steps, len(each))) for each in columns)
-        trace = Trace(values, inputs, np.zeros(steps, dtype=np.uint8), rho, steady, estimates)
+        columns = side.names, signals.inputs, deployment.gain.centre, state.steady, deployment.loads, signals.controls
+        values, inputs, rho, steady, estimates, cuts = (np.zeros((steps, len(each))) for each in columns)
+        trace = Trace(values, inputs, np.zeros(steps, dtype=np.uint8), rho, steady, estimates, cuts)
         values[0], values[:, side.at_exogenous] = self.first_values, self.exogenous
         bound = DIVERGED * (1 + np.abs(values).max() + (np.abs(self.plan.steady).max() if self.plan else 0))
         filters, places = list(offsets), list(offsets.values())
@@ -87,6 +89,7 @@ class Loop:
             state, trace.status[k], rho[k], steady[k] = taken.state, taken.status, taken.rho, taken.state.steady
             row[self.references] = taken.values[signals.at_references]
             row[side.at_controls], row[side.at_outputs] = taken.values[signals.at_controls], taken.outputs
+            cuts[k] = taken.wanted - state.controls
             if k + 1 < steps:
                 following = values[k + 1]
                 following[side.at_states] = side.advance(row)

@@ -17,7 +17,7 @@ from incrsyn.simulation import notes
 from incrsyn.simulation.changed_plant import changed_plant
 from incrsyn.simulation.columns import columns_of
 from incrsyn.simulation.loop import Loop, Trace
-from incrsyn.simulation.metrics import judged, run_metrics, signal_metrics
+from incrsyn.simulation.metrics import Judged, judged, run_metrics, signal_metrics
 from incrsyn.simulation.outcome import Leftover, leftover, runaway, spoilt_by
 from incrsyn.spec.model import Scenario, Spec
 from incrsyn.spec.places import located
@@ -77,6 +77,11 @@ def steady_state(controller: Controller, scenario: str, *, spec: Spec | None = N
 
 def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None, continuous: bool = False) -> Run:
     """Run a scenario. With `spec`, its plant and scenarios are used; with `continuous`, the differential equation."""
+    return traced(controller, scenario, spec, continuous)[0]
+
+
+def traced(controller: Controller, scenario: str, spec: Spec | None, continuous: bool) -> tuple[Run, Trace, Judged]:
+    """Run a scenario as `simulate` does, and also return the record and the responses behind its figures."""
     realized = realized_of(controller)
     plant = changed_plant(realized, spec) if spec else realized.plant
     spec = spec or controller.spec
@@ -84,7 +89,10 @@ def simulate(controller: Controller, scenario: str, *, spec: Spec | None = None,
     with located(spec), np.errstate(all="ignore"):
         _check_memory(chosen, len(plant.wiring.signals))
         loop = Loop(realized, plant, spec, chosen, continuous)
-        return _summed_up(loop, loop.run())
+        trace = loop.run()
+        columns = columns_of(loop, trace)
+        responses = judged(loop, trace, columns)
+        return _summed_up(loop, trace, columns, responses), trace, responses
 
 
 def run_or_refusal(controller: Controller, name: str, spec: Spec | None = None, continuous: bool = False) -> Run | str:
@@ -108,9 +116,8 @@ def _check_memory(scenario: Scenario, signals: int) -> None:
         ) from None
 
 
-def _summed_up(loop: Loop, trace: Trace) -> Run:
-    columns, assumptions, names = columns_of(loop, trace), assumptions_of(loop.realized), loop.deployment.signals
-    run, left = judged(loop, trace, columns), notes.first_exit(loop, trace)
+def _summed_up(loop: Loop, trace: Trace, columns: dict[str, Array], run: Judged) -> Run:
+    assumptions, names, left = assumptions_of(loop.realized), loop.deployment.signals, notes.first_exit(loop, trace)
     signals = signal_metrics(run, loop, columns)
     moving, _ = spoilt_by(loop, run, assumptions)
     has_blown_up = len(trace.values) < loop.scenario.steps

@@ -1,0 +1,1 @@
+"""Measures a controller against its spec's requirements. Nothing here is proven."""

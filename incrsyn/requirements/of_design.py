@@ -1,0 +1,42 @@
+"""The requirements on the whole design: for the nominal plant, at its worst frozen point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from incrsyn.controller import Controller, realized_of
+from incrsyn.margins.frozen_loops import loops_for_margins
+from incrsyn.margins.ports import LoopOpening, PortLoop
+from incrsyn.margins.stability_margins import disk_margin
+from incrsyn.margins.survey import peak_noise_gain
+from incrsyn.requirements.verdict import Verdict
+from incrsyn.spec.model import Requirement
+
+
+def design_verdicts(controller: Controller, requirements: Sequence[Requirement]) -> list[Verdict]:
+    """Measure those of the requirements that are on the whole design, on the frozen loops that `review` takes."""
+    own = [each for each in requirements if each.scenario is None]
+    with np.errstate(all="ignore"):
+        loops = closed_loops(controller) if any(each.kind != "gamma" for each in own) else []
+        return [verdict_on_loops(each, controller, loops) for each in own]
+
+
+def closed_loops(controller: Controller) -> list[PortLoop]:
+    """The frozen loops, as seen from the actuators and sensors. There are none if no loop closes through the plant."""
+    ports = LoopOpening(realized_of(controller))
+    return ports.all_closed(loops_for_margins(ports.realized)) if ports.actuators and ports.sensors else []
+
+
+def verdict_on_loops(requirement: Requirement, controller: Controller, loops: Sequence[PortLoop]) -> Verdict:
+    """Measure one requirement of the design on these frozen loops."""
+    if requirement.kind == "gamma":
+        return Verdict(requirement, math.inf if controller.gamma is None else controller.gamma)
+    if requirement.kind == "disk_margin":
+        # Without feedback S = I, whose disk margin is 2.
+        return Verdict(requirement, min((disk_margin(loop.sensitivity) for loop in loops), default=2.0))
+    if not all(loop.is_stable for loop in loops):
+        return Verdict(requirement, math.inf, reason="is unbounded, since a frozen loop is unstable")
+    return Verdict(requirement, max(map(peak_noise_gain, loops), default=0.0))

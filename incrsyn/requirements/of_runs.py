@@ -1,0 +1,88 @@
+"""A scenario's requirements: on the differential equation if there is one, and at each corner of `uncertain`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from incrsyn.controller import Controller, realized_of
+from incrsyn.errors import InputError
+from incrsyn.requirements.verdict import Verdict
+from incrsyn.simulation.changed_plant import corners, with_plant_parameters
+from incrsyn.simulation.columns import column_names
+from incrsyn.simulation.run import Run, simulate
+from incrsyn.spec.model import Requirement, Spec
+
+Corner = dict[str, float]
+
+
+@dataclass(frozen=True)
+class JudgedRun:
+    """A scenario's run at one corner, and its verdicts. There is no run if it could not be started there."""
+
+    corner: Corner
+    run: Run | None
+    verdicts: list[Verdict]
+
+
+def requirements_of(spec: Spec, scenario: str | None) -> list[Requirement]:
+    """List the requirements of this scenario, or with None those of the whole design."""
+    return [each for each in spec.requirements if each.scenario == scenario]
+
+
+def is_continuous(spec: Spec) -> bool:
+    """Whether the plant has a differential equation, on which its requirements are then measured."""
+    return spec.diagram.discretization is not None
+
+
+def judged_runs(controller: Controller, scenario: str, other: Spec | None = None) -> Iterator[JudgedRun]:
+    """Run a scenario on the nominal plant, and then at each corner. With `other`, all of those are that spec's."""
+    spec = other or controller.spec
+    run = simulate(controller, scenario, spec=other, continuous=is_continuous(spec))
+    yield JudgedRun({}, run, verdicts_on(run, controller, spec, {}))
+    for corner in corners(spec.uncertain):
+        try:
+            changed = with_plant_parameters(spec, corner)
+            run = simulate(controller, scenario, spec=changed, continuous=is_continuous(spec))
+        except InputError as error:
+            yield JudgedRun(corner, None, not_run(spec, scenario, corner, error))
+        else:
+            yield JudgedRun(corner, run, verdicts_on(run, controller, spec, corner))
+
+
+def not_run(spec: Spec, scenario: str, corner: Corner, error: InputError) -> list[Verdict]:
+    """Fail each requirement of a scenario that cannot be run at this corner."""
+    reason = f"is unknown, since {error.findings[0].cause},"
+    return [Verdict(each, math.inf, corner, reason) for each in requirements_of(spec, scenario)]
+
+
+def verdicts_on(run: Run, controller: Controller, spec: Spec, corner: Corner) -> list[Verdict]:
+    """Measure the requirements of a run's scenario on that run."""
+    verdicts = []
+    for requirement in requirements_of(spec, run.scenario):
+        if run.diverged is not None:
+            verdicts.append(Verdict(requirement, math.inf, corner, "is unbounded, since the run diverged"))
+        elif (value := _figure(requirement, run, controller, spec)) is None:
+            verdicts.append(Verdict(requirement, math.inf, corner, "is longer than the run"))
+        else:
+            verdicts.append(Verdict(requirement, value, corner))
+    return verdicts
+
+
+def _figure(requirement: Requirement, run: Run, controller: Controller, spec: Spec) -> float | None:
+    """The figure that a requirement limits; None for a settling time if the run does not settle."""
+    signal, place = requirement.signal, spec.source.place(*requirement.key)
+    if requirement.kind == "peak":
+        assert signal is not None
+        column = run.columns.get(column_names(signal, realized_of(controller).plant)[0])
+        if column is None:
+            raise InputError(f"a run does not compute '{signal}'", "It is unused. Wire it in, or name another.", place)
+        return float(np.abs(column).max())
+    value: float | None = (run.signals[signal] if signal else run.metrics)[requirement.kind]
+    if value is None and requirement.kind == "overshoot":
+        cause = f"the scenario '{run.scenario}' has no step{f' of {signal}' * bool(signal)}, and so no overshoot"
+        raise InputError(cause, "Let a reference jump, as in `1 + step(t - 0.1)`; or limit a `peak` instead.", place)
+    return value

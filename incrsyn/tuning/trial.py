@@ -1,0 +1,138 @@
+"""One trial of the search: a design for some values of the knobs, measured against the requirements."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from incrsyn.base import deadline
+from incrsyn.controller import Controller
+from incrsyn.errors import CrossCheckError, IncrsynError, InputError, TimeLimitError
+from incrsyn.pipeline import drafted, synthesize
+from incrsyn.requirements import of_design, of_runs
+from incrsyn.requirements.of_runs import Corner
+from incrsyn.requirements.verdict import Verdict, worst_of
+from incrsyn.simulation.changed_plant import corners, with_plant_parameters
+from incrsyn.simulation.run import traced
+from incrsyn.spec.model import Requirement
+from incrsyn.tuning import shortfall
+from incrsyn.tuning.family import Family
+
+# Stands for staying inside the region, among the requirements.
+REGION = Requirement("region", 1.0)
+# The worst ratio counts most, and the others as in a p-norm of this order, so that each has a slope.
+_SHARPNESS = 15
+# A first look takes this many of the frozen loops.
+_FEW_LOOPS = 6
+
+
+@dataclass
+class Trial:
+    """A design's ratio and verdict for each requirement. If it is not `complete`, the true ones may be worse."""
+
+    values: dict[str, float]
+    ratios: dict[Requirement, float] = field(default_factory=dict)
+    verdicts: list[Verdict] = field(default_factory=list)
+    complete: bool = False
+    # Why there is no design, and the scenarios that leave the region on the nominal plant.
+    failure: str = ""
+    outside: list[str] = field(default_factory=list)
+
+    @property
+    def worst(self) -> float:
+        """The largest ratio. The design passes if that is at most 1."""
+        return max(self.ratios.values(), default=math.inf)
+
+    @property
+    def score(self) -> float:
+        """The logarithm of a smooth maximum of the ratios."""
+        return float(smooth_maximum(np.log(list(self.ratios.values())))) if self.ratios else math.inf
+
+
+def smooth_maximum(logarithms: np.typing.NDArray[np.float64]) -> np.typing.NDArray[np.float64]:
+    """The logarithm of a p-norm of ratios, given their logarithms along the last axis."""
+    return np.asarray(np.logaddexp.reduce(_SHARPNESS * logarithms, axis=-1) / _SHARPNESS)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a worker needs for a trial."""
+
+    family: Family
+    values: dict[str, float]
+    # The corners that were the worst for the best design so far, and that design's score.
+    likely_worst: Sequence[Corner]
+    to_beat: float
+    # Whether to run all of `synthesize`, and not a draft.
+    is_exact: bool
+    seconds: float | None
+
+
+def run_job(job: Job) -> Trial:
+    """Design and measure. A design that fails is a trial with no ratios."""
+    with deadline.limited(job.seconds), np.errstate(all="ignore"):
+        try:
+            spec = job.family.spec_at(job.values)
+            controller = synthesize(spec, time_limit=job.seconds) if job.is_exact else drafted(spec)
+        except (TimeLimitError, CrossCheckError):
+            raise
+        except IncrsynError as error:
+            return Trial(job.values, failure=error.findings[0].cause)
+        return measured(controller, job.values, job.likely_worst, job.to_beat)
+
+
+def measured(
+    controller: Controller, values: dict[str, float], likely_worst: Sequence[Corner] = (), to_beat: float = math.inf
+) -> Trial:
+    """Measure a controller. After a first look, this goes on only while it may still beat the score `to_beat`."""
+    trial, spec = Trial(values), controller.spec
+    own = of_runs.requirements_of(spec, None)
+    loops = of_design.closed_loops(controller) if any(each.kind != "gamma" for each in own) else []
+
+    def on_loops(part: slice) -> None:
+        verdicts = [of_design.verdict_on_loops(each, controller, loops[part]) for each in own]
+        _add(trial, [(verdict, shortfall.of_design(verdict)) for verdict in verdicts])
+
+    def further() -> Iterator[None]:
+        on_loops(slice(_FEW_LOOPS, None))
+        for corner in corners(spec.uncertain):
+            if corner not in likely_worst:
+                yield _run_scenarios(trial, controller, corner)
+
+    on_loops(slice(_FEW_LOOPS))
+    for corner in ({}, *likely_worst):
+        _run_scenarios(trial, controller, corner)
+    if trial.score < to_beat or trial.worst <= 1:
+        trial.complete = all(trial.score < to_beat or trial.worst <= 1 for _ in further())
+    trial.verdicts.sort(key=lambda verdict: spec.requirements.index(verdict.requirement))
+    return trial
+
+
+def _add(trial: Trial, found: Sequence[tuple[Verdict, float]]) -> None:
+    trial.verdicts = worst_of([*trial.verdicts, *(verdict for verdict, _ in found)])
+    for verdict, ratio in found:
+        trial.ratios[verdict.requirement] = max(trial.ratios.get(verdict.requirement, 0.0), ratio)
+
+
+def _run_scenarios(trial: Trial, controller: Controller, corner: Corner) -> None:
+    spec = controller.spec
+    names = dict.fromkeys(each.scenario for each in spec.requirements if each.scenario)
+    changed = None
+    for name in names:
+        deadline.check()
+        try:
+            changed = changed or (with_plant_parameters(spec, corner) if corner else None)
+            run, trace, responses = traced(controller, name, changed, of_runs.is_continuous(spec))
+        except InputError as error:
+            if not corner:
+                raise
+            _add(trial, [(verdict, shortfall.WORST) for verdict in of_runs.not_run(spec, name, corner, error)])
+            continue
+        verdicts = of_runs.verdicts_on(run, controller, spec, corner)
+        _add(trial, [(each, shortfall.of_run(each, controller, run, trace, responses)) for each in verdicts])
+        if not corner:
+            trial.ratios[REGION] = max(trial.ratios.get(REGION, 0.0), shortfall.of_region(controller, run))
+            trial.outside += [name] * (run.left_region is not None)
