@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from incrsyn.embedding.estimation import ErrorDynamics
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.model import Ranges
 from incrsyn.embedding.polytope import Polytope
+from incrsyn.embedding.rates import Rates
 from incrsyn.expressions.terms import names_of
 from incrsyn.lmi.objectives import Certificate, Objective
 from incrsyn.plant.generalized import GeneralizedPlant
@@ -62,6 +63,11 @@ class VertexLaw:
     def description(self) -> str:
         """The kind of controller, in words."""
         return "a blend of vertex controllers" if len(self.gains) > 1 else "linear"
+
+    @property
+    def storage_names(self) -> set[str]:
+        """The parameters and states that the storage depends on, which are none."""
+        return set()
 
     @property
     def estimates(self) -> Array | None:
@@ -116,8 +122,13 @@ class PointwiseLaw:
     @property
     def description(self) -> str:
         """The kind of controller, in words."""
-        slow = ", ".join(sorted(names_of(*self.claim.storage.basis)))
+        slow = ", ".join(sorted(self.storage_names))
         return "pointwise: each step computes its gain" + f", from a storage that depends on {slow}" * bool(slow)
+
+    @property
+    def storage_names(self) -> set[str]:
+        """The parameters and states that the storage depends on."""
+        return names_of(*self.claim.storage.basis)
 
     @property
     def estimates(self) -> Array | None:
@@ -159,6 +170,18 @@ class Design:
     observer: ObserverGain | None
     # How it was found: the method, the solver, and the solver's estimate of the least gamma. None of it is proven.
     origin: dict[str, str | float | None]
+    # The states that the storage depends on, with their rates. With any, only the velocity realization is proven.
+    rates: Rates = field(default_factory=dict)
+
+    @property
+    def steps(self) -> dict[str, float]:
+        """The greatest change in a step of each varying parameter that has one, and of each state in `rates`."""
+        return self.spec.varying_steps | {name: rate.step for name, rate in self.rates.items()}
+
+    @property
+    def storage_arguments(self) -> list[str]:
+        """The names that a gain is given besides rho: the varying parameters, and then the states in `rates`."""
+        return [*self.plant.varying, *self.rates]
 
     @property
     def plant(self) -> GeneralizedPlant:

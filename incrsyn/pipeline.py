@@ -23,6 +23,7 @@ from incrsyn.diagnosis.solving import solve
 from incrsyn.diagnosis.suggestions import with_advice
 from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.load_ranges import embedded
+from incrsyn.embedding.rates import state_rates
 from incrsyn.errors import InfeasibleError, InputError, SolverError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
@@ -85,7 +86,7 @@ def _attempt_design(
     found = solve(task, method, solver)
     optimum = found.optimum.gamma if task.objective.has_gain else None
     origin = {"method": found.method, "solver": found.solver, "optimum": optimum}
-    proven = Design(spec, kind, task.model.form, found.law, None, origin)
+    proven = Design(spec, kind, task.model.form, found.law, None, origin, task.rates_used_by(found.law))
 
     # 3. Among the controllers with this gamma, prefer one that amplifies less noise.
     controller = Controller((gentler if attempt.gentler_by else with_less_noise_gain)(proven, task, found))
@@ -107,7 +108,8 @@ def drafted(spec: Spec) -> Controller:
             found = by_method(task, checked_method(task, spec.settings.method), solver)
         if found is None:
             raise SolverError("no controller was found", "Change the weights.")
-        return Controller(with_less_noise_gain(Design(spec, "incremental", task.model.form, found.law, None, {}), task, found))
+        proven = Design(spec, "incremental", task.model.form, found.law, None, {}, task.rates_used_by(found.law))
+        return Controller(with_less_noise_gain(proven, task, found))
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,10 @@ def _embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: st
     deadline.stage("wiring the plant")
     with advising_ranges(spec, plant_of):
         spec, model = embedded(spec, plant_of, kind)
-    return spec, Task(model, objective_of(spec), backoff, spec.varying_steps)
+    # Neither an analysis nor the standard design compares a run with its last sample.
+    has_increments = kind == "incremental" and model.form.plant.channels.controls
+    rates = state_rates(spec, model.form) if has_increments else {}
+    return spec, Task(model, objective_of(spec), backoff, spec.varying_steps, rates)
 
 
 def _check_true_loops(controller: Controller, task: Task) -> None:

@@ -14,6 +14,7 @@ def command(
       incrsyn check paper.yaml
     """
     from incrsyn.embedding.load_ranges import embedded
+    from incrsyn.embedding.rates import state_rates
     from incrsyn.guarantee.assumptions import state_sources
     from incrsyn.guarantee.gaps import second_readings
     from incrsyn.pipeline import chosen_solver
@@ -51,6 +52,7 @@ def command(
         terminal.tell("warning", second_readings(spec, boundary.readings.further))
         sources_of_states = state_sources(model.form, boundary, incremental and spec.observer is not None)
         needs = [*describe.wiring(spec, boundary), *describe.must_know(sources_of_states, incremental)]
+        needs += describe.rates(spec, state_rates(spec, model.form) if incremental else {})
     equations = [
         f"{name}{'+' * (index < len(plant.states))} = {spec.brief(value, 5, describe.WIDEST)}"
         for index, (name, value) in enumerate(plant.rows)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from incrsyn.design import Design
     from incrsyn.embedding.form import AffineForm
+    from incrsyn.embedding.rates import Rates
     from incrsyn.margins.true_loops import TrueLoops
     from incrsyn.plant.boundary import Boundary
     from incrsyn.plant.generalized import GeneralizedPlant
@@ -98,6 +99,16 @@ def must_know(sources: dict[str, str], can_observe: bool) -> Rows:
         yield "", "supply the unmeasured ones, or add `observer: {}` to the spec"
 
 
+def rates(spec: Spec, found: Rates) -> Rows:
+    """List the rates of the states that a storage function may depend on, and where each comes from."""
+    lines = (
+        f"{name} changes by at most {rate.per_time:.4g} per {spec.shown_time_unit}"
+        f" ({'proven from the region' if rate.is_proven else 'assumed'})"
+        for name, rate in found.items()
+    )
+    return labelled("rates", lines)
+
+
 def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1.0) -> Rows:
     """State what is proven: gamma or the dissipativity, and any decay rate."""
     kind = "incremental" if design == "incremental" else "standard (from the origin only)"
@@ -153,7 +164,8 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         ("controller", _controller(design)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
         *h2_meaning(spec, gamma),
-        *[("from", ", ".join(sentences.design_inputs(design)))] * bool(spec.settings.sizes or spec.settings.input_loads),
+        *[("from", ", ".join(sentences.design_inputs(design)))]
+        * bool(spec.settings.sizes or spec.settings.input_loads),
         ("holds for", sentences.bounded_signals(design, assumptions)),
         ("certificate", f"proven {design.law.proof}, margin {margin:g}"),
     ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from incrsyn.base.files import design_stem, write_files
 from incrsyn.controller import Controller, design_of
-from incrsyn.controller_file import laws
+from incrsyn.controller_file import laws, rates
 from incrsyn.controller_file.json_file import FORMAT, JsonFile, as_json
 from incrsyn.design import Design, Law, ObserverGain, VertexLaw, objective_of
 from incrsyn.embedding.estimation import ErrorDynamics, corners_of, error_dynamics, estimation_region, unknown_variables
@@ -60,7 +60,7 @@ def _rules(design: Design) -> dict[str, int]:
 def _version(design: Design) -> int:
     """Return the earliest format version that can hold the design. The first had vertex controllers and no kinks."""
     follows_known = design.observer and design.observer.errors.followed
-    if _rules(design) != _FIRST_RULES or follows_known or design.spec.has_version_3_forms:
+    if _rules(design) != _FIRST_RULES or follows_known or design.rates or design.spec.has_version_3_forms:
         return 3
     has_kinks = any(
         not is_continuous_across(variable, jump) for variable in design.form.psi for jump in jumps_in(variable)
@@ -110,7 +110,7 @@ def _document(controller: Controller) -> dict[str, Any]:
         "scheduling": {"map": [text(variable) for variable in design.form.psi]} | scheduling,
         "plant": _plant_entry(design.form, version),
         "controller": {"inputs": list(channels.measurements), "outputs": list(channels.controls)} | gains,
-        "certificate": certificate,
+        "certificate": rates.entry(design) | certificate,
     }
     if observer := design.observer:
         document["observer"] = {
@@ -155,7 +155,7 @@ def read_design(path: Path) -> Design:
     request = spec.observer if kind == "incremental" else None
     with located(spec):
         observer = _read_observer(file, form, law, request.disturbances) if request else None
-    return Design(spec, kind, form, law, observer, file.origin())
+    return Design(spec, kind, form, law, observer, file.origin(), rates.read(file, spec, form, law))
 
 
 def _read_sampling(file: JsonFile, spec: Spec) -> Sampling:

@@ -24,7 +24,7 @@ from incrsyn.proof.pointwise import Claim
 from incrsyn.proof.storage_function import Multipliers, Storage
 
 Entry = dict[str, Any]
-# Each varying parameter has at most four.
+# Each varying parameter or state has at most four.
 _MOST_BASIS = 4 * limits.BOX_SIDES
 
 
@@ -90,9 +90,10 @@ def _pointwise(file: JsonFile, form: AffineForm, objective: Objective, gamma: fl
         basis = tuple(map(parse, file.texts("certificate", "basis")))
     except ExpressionError:
         raise file.damaged("certificate.basis", "is not a list of expressions") from None
-    is_short = len(basis) <= _MOST_BASIS
-    if not (is_short and names_of(*basis) <= set(form.plant.varying)) or jumps_in(*basis) or clips_in(*basis):
-        raise file.damaged("certificate.basis", "is not a short list of continuous functions of varying parameters")
+    allowed = {*form.plant.varying, *(form.scheduling_states if file.get("version") > 2 else ())}
+    if len(basis) > _MOST_BASIS or not names_of(*basis) <= allowed or jumps_in(*basis) or clips_in(*basis):
+        fault = "is not a short list of continuous functions of varying parameters and scheduling states"
+        raise file.damaged("certificate.basis", fault)
     R, S = (file.numbers((1 + len(basis), n, n), "certificate", key) for key in "RS")
     if (R.mT != R).any() or (S.mT != S).any():
         raise file.damaged("certificate", "has an R or S that is not symmetric")

@@ -16,6 +16,7 @@ from incrsyn.design import Design, ObserverGain, PointwiseLaw, VertexLaw
 from incrsyn.embedding.estimation import estimation_region
 from incrsyn.embedding.form import check_as_written, check_smoothness
 from incrsyn.embedding.model import check_named
+from incrsyn.embedding.rates import derived_rate, exactly_known
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.errors import Finding, GuaranteeError, InputError
 from incrsyn.expressions.terms import names_of
@@ -61,8 +62,9 @@ def verify(path: str | Path) -> Verification:
     """Prove every claim of a controller file; raises GuaranteeError that names the step which fails."""
     design = _proven(Path(path))
     check_design(design)
-    realized, law = Realized(design, "trajectory"), design.law
-    scenarios = design.spec.scenarios if design.is_incremental else {}
+    realized, law = Realized(design, "velocity" if design.rates else "trajectory"), design.law
+    # Safe starts are proven for the trajectory realization alone.
+    scenarios = design.spec.scenarios if design.is_incremental and not design.rates else {}
     starts = {name: safe_start(realized, scenario) for name, scenario in scenarios.items()}
     assumptions = assumptions_of(Realized(design))
     statement = (
@@ -94,6 +96,7 @@ def _proven(path: Path) -> Design:
     try:
         with np.errstate(all="ignore"):
             _prove_plant(design, design.plant.region)
+            _prove_rates(design)
             law = design.law
             law = _prove_vertices(design, law) if isinstance(law, VertexLaw) else _prove_pointwise(design, law)
             if design.observer:
@@ -113,6 +116,16 @@ def _prove_plant(design: Design, region: Region) -> None:
             check_named(design.plant, variable)
     except InputError as error:
         raise _Unproven("embedding", error.findings[0].cause) from None
+
+
+def _prove_rates(design: Design) -> None:
+    """Prove that the step knows each state that the storage depends on, and each rate that is said to be proven."""
+    known = exactly_known(design.plant, design.observer is not None) if design.rates else set()
+    for name, rate in design.rates.items():
+        if name not in known:
+            raise _Unproven("rates", f"the storage depends on '{name}', which the controller does not know exactly")
+        if rate.is_proven and not derived_rate(design.plant, name) <= rate.per_time:
+            raise _Unproven("rates", f"the region does not keep the rate of '{name}' within {rate.per_time:g}")
 
 
 def _inequality(design: Design) -> str:
@@ -136,7 +149,7 @@ def _prove_vertices(design: Design, law: VertexLaw) -> VertexLaw:
 
 
 def _prove_pointwise(design: Design, law: PointwiseLaw) -> PointwiseLaw:
-    form, basis, steps = design.form, law.claim.storage.basis, design.spec.varying_steps
+    form, basis, steps = design.form, law.claim.storage.basis, design.steps
     if gap := out_of_range(form.psi, law.ranges, form.plant.region):
         raise _Unproven("embedding", f"the scheduling ranges do not cover the region: {gap}")
     if jumping := sorted(names_of(*basis) - steps.keys()):

@@ -18,17 +18,18 @@ from incrsyn.realization.realized import Realized
 from incrsyn.runtime.controller import step
 from incrsyn.runtime.state import Status
 
-_POINTS, _ESTIMATES = 4, 300
+_POINTS, _ESTIMATES, _SEGMENTS = 4, 300, 40
 
 
 def check_design(design: Design) -> None:
     """Cross-check a design by plain evaluation, and raise CrossCheckError if a claim is seen to be false."""
     deadline.stage("cross-checking the result")
-    realized = Realized(design, "trajectory")
+    realized = Realized(design, "velocity" if design.rates else "trajectory")
+    arguments = [design.plant.symbols.index(name) for name in design.storage_arguments]
 
-    def gain_at(rho: Array, varying: Array) -> Array:
+    def gain_at(rho: Array, point: Array) -> Array:
         gain, is_proven = realized.gain.apply(
-            rho, varying, varying, np.eye(design.order + len(design.plant.channels.measurements))
+            rho, point[arguments], point[arguments], np.eye(design.order + len(design.plant.channels.measurements))
         )
         if not is_proven:
             raise CrossCheckError("the step's own test fails at a state of the region")
@@ -40,6 +41,8 @@ def check_design(design: Design) -> None:
         if design.is_incremental:
             _check_rest(realized)
             _check_set_point(realized)
+        if design.rates:
+            _check_full_rate(realized)
         if design.observer:
             _check_observer(realized)
 
@@ -72,12 +75,14 @@ def _check_rest(realized: Realized) -> None:
     inputs = PlainFunctions(read, plant.symbols)
     readings = PlainFunctions([signals[name] for name in plant.channels.measurements], plant.symbols)
     margins = PlainFunctions(realized.boundary.clip_margins, plant.symbols)
-    gain = np.abs(realized.gain_at(realized.gain.centre, deployment.varying.usual))
+    gain = np.abs(realized.gain_at(realized.gain.centre, realized.gain.usual))
     for point, x, commands, u in _undisturbed(realized, _POINTS, np.random.default_rng(4)):
         state = replace(deployment.reset(), started=True, controls=u, references=commands[:nr], varying=commands[nr:])
         state.filters = x[deployment.start.in_steady_state]
         if deployment.observer:
             state.estimate[: len(deployment.observer.observed)] = x[deployment.observer.observed]
+        if deployment.is_velocity:
+            state.states, state.measurements = x[deployment.scheduling.states], readings(point[None])[0]
         target = np.r_[x, u, np.zeros(deployment.target_size - len(x) - len(u))]
         taken = step(deployment, state, inputs(point[None])[0], target)
         if taken.status & Status.NOT_FINITE or (margins(point[None]) < 0).any():
@@ -85,9 +90,28 @@ def _check_rest(realized: Realized) -> None:
         # What rounding in y can do to the controller's state and to u.
         noise, noisy = gain[:, order:] @ readings.sizes(point[None])[0], point.copy()
         noisy[len(plant.variables) - len(u) : len(plant.variables)] += np.copysign(noise[order:], u)
-        errors = np.r_[taken.state.controller, np.r_[taken.state.filters, taken.outputs] - expected(point[None])[0]]
+        results = np.r_[taken.state.filters + taken.removed, taken.outputs]
+        errors = np.r_[taken.state.controller, results - expected(point[None])[0]]
         if (np.abs(errors) > IDENTITY * np.r_[noise[:order], expected.sizes(noisy[None])[0]]).any():
             raise CrossCheckError("the deployed controller does not stay on its steady state")
+
+
+def _check_full_rate(realized: Realized) -> None:
+    """Check that the step's own test passes on segments in the region along which the states move at their rates."""
+    design, plant, path_mean = realized.design, realized.plant, realized.deployment.scheduling.path_mean
+    assert path_mean is not None
+    generator, fed = np.random.default_rng(6), np.zeros(design.order + len(plant.channels.measurements))
+    scheduled, arguments, rated = (
+        [plant.symbols.index(name) for name in names]
+        for names in (design.form.arguments, design.storage_arguments, design.rates)
+    )
+    for start in scattered(plant, _SEGMENTS, generator):
+        end = start.copy()
+        end[rated] += generator.choice([-1, 1], len(rated)) * realized.deployment.rates.steps
+        if plant.region.contains(plant.symbols, np.linspace(start, end, 20)).all():
+            rho, is_accurate = path_mean(start[scheduled], end[scheduled])
+            if is_accurate and not realized.gain.apply(rho, start[arguments], end[arguments], fed)[1]:
+                raise CrossCheckError("the step's own test fails on a step that keeps to the rates")
 
 
 def _check_set_point(realized: Realized) -> None:

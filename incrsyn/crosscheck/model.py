@@ -77,7 +77,7 @@ def check_frozen_loops(
 ) -> None:
     """Check that the loop is stable and meets its objective at sampled frozen states.
 
-    `gain_at` gives the controller for rho and the varying parameters.
+    `gain_at` gives the controller for rho and a point, which has a value for each of the plant's symbols.
     """
     plant, names, width = form.plant, form.plant.symbols, len(form.plant.variables)
     points = scattered(plant, _POINTS if form.psi else 1, np.random.default_rng(2))
@@ -91,8 +91,8 @@ def check_frozen_loops(
         jacobians = form.jacobian.at(values[chosen]).matrix()
     # Any coordinates serve, and those of the storage are well scaled.
     into, back = law.factor, np.linalg.inv(law.factor)
-    for jacobian, rho, varying in zip(jacobians, values[chosen], points[chosen, width:], strict=True):
-        A, B, C, D = System.split(plant.for_design(jacobian), *plant.design_sizes).closed_loop(gain_at(rho, varying))
+    for jacobian, rho, point in zip(jacobians, values[chosen], points[chosen], strict=True):
+        A, B, C, D = System.split(plant.for_design(jacobian), *plant.design_sizes).closed_loop(gain_at(rho, point))
         loop = np.eye(len(A)) + into @ (A - np.eye(len(A))) @ back, into @ B, C @ back, D
         if np.isfinite(jacobian).all():
             _check_loop(*loop, objective, law.gamma)

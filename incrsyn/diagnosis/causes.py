@@ -11,7 +11,7 @@ from incrsyn.diagnosis.refusals import RegionTooWide
 from incrsyn.diagnosis.smaller_claims import refuting
 from incrsyn.embedding.cuts import extreme_rows
 from incrsyn.embedding.model import evaluated
-from incrsyn.embedding.schedule import slow_parameters, storage_basis
+from incrsyn.embedding.schedule import slow_names, storage_basis
 from incrsyn.embedding.system import System
 from incrsyn.errors import InfeasibleError
 from incrsyn.expressions.program import Program
@@ -94,7 +94,7 @@ def explain_failure(task: Task, solver: Solver, with_rates: bool) -> None:
     objective, form = task.objective, task.model.form
     check_modes(task, NEARLY)
     deadline.stage("looking for the cause")
-    slow = slow_parameters(form, task.steps) if with_rates else []
+    slow = slow_names(form, task.steps) if with_rates else []
     states = TrueStates.of(task, storage_basis(form, slow, 2))
     for stability_only in [True] * bool(form.psi) + [False] * (not objective.has_gain):
         binding = refuting(task, states.values, solver, stability_only)

@@ -100,13 +100,13 @@ def slower_steps(task: Task, solver: Solver) -> Iterator[dict[str, float]]:
     basis = storage_basis(form, list(widths), 1)
 
     def fits(steps: dict[str, float]) -> bool:
-        slowed = replace(task, steps=steps)
+        slowed = replace(task, varying_steps=steps)
         return _seems_feasible(slowed, TrueStates.of(slowed, basis).values, solver)
 
     tried = [
         {name: min(round_down(share * width, 1), task.steps.get(name, width)) for name, width in widths.items()}
         for share in _STEPS
     ]
-    if tried[-1] != task.steps and fits(tried[-1]):
-        first = next(index for index, steps in enumerate(tried) if steps != task.steps and fits(steps))
+    if tried[-1] != task.varying_steps and fits(tried[-1]):
+        first = next(index for index, steps in enumerate(tried) if steps != task.varying_steps and fits(steps))
         yield from tried[first : first + 2]

@@ -129,6 +129,7 @@ def _sizes(deployment: Deployment) -> dict[str, int]:
         "NV": len(deployment.equations.unknowns),
         "NSENSORS": len(signals.sensors),
         "NS": len(scheduling.states),
+        "NQ": len(deployment.rates.places),
         "NA": len(scheduling.psi.names),
         "NG": len(deployment.sensing.expressions) - len(deployment.y_offset),
         "NP": len(scheduling.psi.expressions),
@@ -157,6 +158,7 @@ def _syntax(dialect: Dialect) -> dict[str, Any]:
         # Nor can the room for a computed steady state at a limit, and that for a given parameter below a few.
         "limit_widening": max(1, 300 * rounding / saturation.ROUNDING),
         "varying_widening": max(1, 8 * rounding / varying.ROUNDING),
+        "rate_rounding": max(varying.ROUNDING, 8 * rounding),
         "small_denominator": dialect.small_denominator,
     }
 

@@ -22,8 +22,11 @@ class Assumptions:
     """What must hold for a certificate to cover the deployed loop, besides the model and its region."""
 
     realization: str
-    # The greatest change per unit of time, of the varying parameters that have one.
+    # The greatest change per unit of time: of the varying parameters that have one, and of the states that the storage
+    # depends on.
     rates: dict[str, float]
+    # Those of the states whose rate follows from the region and the limits, and so is no assumption of its own.
+    proven_rates: Names
     # The varying parameters that must hold still, and those of them whose motion can make the loop unstable.
     still_parameters: Names
     destabilizing_parameters: Names
@@ -85,7 +88,8 @@ def assumptions_of(realized: Realized) -> Assumptions:
     still = tuple(name for name in plant.varying if realized.is_velocity and spec.varying_steps.get(name) != 0)
     return Assumptions(
         realization=realized.realization,
-        rates={name: float(f"{step / float(spec.sample_time):.12g}") for name, step in spec.varying_steps.items()},
+        rates={name: float(f"{step / float(spec.sample_time):.12g}") for name, step in design.steps.items()},
+        proven_rates=tuple(name for name, rate in design.rates.items() if rate.is_proven),
         still_parameters=still,
         destabilizing_parameters=tuple(name for name in still if name in scheduling),
         exact_states=sources,

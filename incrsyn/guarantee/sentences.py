@@ -82,7 +82,10 @@ def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
     """Yield the assumptions about the parameters, the sensors and the actuators, as sentences."""
     for name, rate in assumptions.rates.items():
         unit = design.spec.shown_time_unit
-        yield f"{name} changes by at most {rate:.4g} per {unit}." if rate else f"{name} is constant during a run."
+        why = ": that is proven for every run in the region" * (name in assumptions.proven_rates)
+        yield f"{name} changes by at most {rate:.4g} per {unit}{why}." if rate else f"{name} is constant during a run."
+    if design.rates:
+        yield f"The realization is velocity: no other is proven with a storage that depends on {listed(design.rates)}."
     if still := assumptions.still_parameters:
         danger = " Their motion can make the loop unstable." * bool(assumptions.destabilizing_parameters)
         yield f"The bound covers only steps at which the varying parameters ({', '.join(still)}) hold still.{danger}"

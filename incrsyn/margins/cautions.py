@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from incrsyn.design import Design
-from incrsyn.embedding.schedule import slow_parameters
+from incrsyn.embedding.schedule import slow_names
 from incrsyn.errors import Finding
 from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.guarantee.gaps import gaps
@@ -38,7 +38,7 @@ def _unused_rates(design: Design) -> Iterator[Finding]:
         spec, names = design.spec, [name for name in design.plant.varying if name in design.form.arguments]
         if all(spec.varying_steps.get(name) == 0 for name in names):
             return
-        free = [name for name in names if name not in slow_parameters(design.form, spec.varying_steps)]
+        free = [name for name in names if name not in slow_names(design.form, spec.varying_steps)]
         yield Finding(
             f"with {', '.join(names)} held still, gamma would be about {frozen:.3g}",
             f"Give {', '.join(free)} a `rate` under `varying`: as it is, it may cross its range in one step."

@@ -66,8 +66,5 @@ def loop_at_centre(realized: Realized) -> FrozenLoop:
 
 def _frozen(realized: Realized, point: Array, rho: Array) -> FrozenLoop:
     form = realized.design.form
-    return FrozenLoop(
-        dict(zip([*form.scheduling_states, *form.plant.varying], point.tolist(), strict=True)),
-        form.system.at(rho),
-        realized.gain_at(rho, point[len(form.scheduling_states) :]),
-    )
+    named = dict(zip([*form.scheduling_states, *form.plant.varying], point.tolist(), strict=True))
+    return FrozenLoop(named, form.system.at(rho), realized.gain_at_point(rho, named))

@@ -104,10 +104,10 @@ def _exactly_sampled(realized: Realized) -> list[tuple[dict[str, float], Loop]]:
     plants = System.split(plant.for_design(exact), *plant.design_sizes)
     loops = []
     for row in np.argsort(-differences):
-        point = flow.points[row]
-        controller = realized.gain_at(rho[row], point[len(form.scheduling_states) : len(scheduled)])
+        point = dict(zip(flow.names, flow.points[row].tolist(), strict=True))
+        controller = realized.gain_at_point(rho[row], point)
         if np.isfinite(controller).all() and np.isfinite(exact[row]).all():
-            loops.append((dict(zip(flow.names, point.tolist(), strict=True)), plants[row].closed_loop(controller)))
+            loops.append((point, plants[row].closed_loop(controller)))
     return loops
 
 

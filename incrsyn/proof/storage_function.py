@@ -23,7 +23,7 @@ class Storage:
     V = s' inv(R) s + (s + xc)' (S - inv(R)) (s + xc), with s = coordinates @ x and the controller's state xc.
 
     R and S have the shape (1 + len(basis), n, n): a constant, and a coefficient of each function of the varying
-    parameters, which are taken at the step before. An analysis has no R, and V = s' S s.
+    parameters and slow states, which are taken at the step before. An analysis has no R, and V = s' S s.
     """
 
     coordinates: Array

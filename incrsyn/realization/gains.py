@@ -14,6 +14,9 @@ from incrsyn.runtime.deployment import Gain
 from incrsyn.runtime.pointwise_gain import Metric, PointwiseGain
 from incrsyn.runtime.vertex_gain import VertexGain, VertexWeights
 
+# How many anchors follow a region that is not a box, and how many neighbouring samples each is the mean of.
+_ANCHORS, _NEIGHBOURS = 32, 8
+
 
 def gain_of(design: Design) -> Gain:
     """Build the gain of a design's law."""
@@ -57,12 +60,16 @@ def _pointwise_gain(design: Design, law: PointwiseLaw) -> PointwiseGain:
     identity, zeros = np.eye(n), np.zeros((n, n))
     ahead, behind = rows[: 2 * n].T @ H, columns[: 2 * n].T @ H_inverse.T
     psi = Program(form.psi, [*form.scheduling_states, *form.plant.varying])
-    middle = _middle_of(form.plant.region.sample(psi.names, 500))
-    anchor, usual = np.split(middle, [len(form.scheduling_states)])
+    points, rated = form.plant.region.sample(psi.names, 500), [*map(psi.names.index, design.rates)]
+    middle, nearness = _middle_of(points), 1 / positive_or_one(np.ptp(points[:, rated], axis=0))
+    # In a box, the middle stays inside whatever values the storage's states take.
+    anchors = _along(points, rated, nearness) if rated and not form.plant.region.is_box else middle[None]
     return PointwiseGain(
         order=n,
-        anchor=anchor,
-        usual=usual,
+        anchors=anchors[:, : len(form.scheduling_states)],
+        rated=rated,
+        nearness=nearness,
+        usual=middle[[*map(psi.names.index, design.storage_arguments)]],
         centre=psi(middle),
         psi=psi,
         loops=rows.T @ loops @ columns,
@@ -70,7 +77,7 @@ def _pointwise_gain(design: Design, law: PointwiseLaw) -> PointwiseGain:
         fixed_columns=len(columns) - into.shape[1],
         into=into.T,
         out_of=out_of,
-        basis=Program(storage.basis, form.plant.varying),
+        basis=Program(storage.basis, design.storage_arguments),
         R=storage.R,
         S=storage.S,
         row_metric=Metric(rows[2 * n :].T @ rows[2 * n :], ahead @ np.vstack([identity, -identity]), ahead[:, n:]),
@@ -86,6 +93,17 @@ def _middle_of(points: Array) -> Array:
     """The row that is nearest to the median of all."""
     spread = np.abs(points - np.median(points, axis=0))
     return np.asarray(points[np.argmin((spread / positive_or_one(np.median(spread, axis=0))).sum(axis=1))])
+
+
+def _along(points: Array, rated: list[int], nearness: Array) -> Array:
+    """Pick points well inside the region, spread over the values of the states in these columns."""
+    scaled = points[:, rated] * nearness
+    gaps, anchors = np.full(len(points), np.inf), []
+    for _ in range(_ANCHORS):
+        distances = np.abs(scaled - scaled[gaps.argmax()]).sum(axis=1)
+        anchors.append(points[np.argsort(distances, kind="stable")[:_NEIGHBOURS]].mean(axis=0))
+        gaps = np.minimum(gaps, distances)
+    return np.array(anchors)
 
 
 def _split(columns: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,7 @@ from incrsyn.realization.start import start_of
 from incrsyn.runtime.deployment import Deployment, Signals
 from incrsyn.runtime.observer import Observer
 from incrsyn.runtime.scheduling import Scheduling
+from incrsyn.runtime.state_rates import StateRates
 from incrsyn.runtime.varying import Varying
 
 REALIZATIONS = ("trajectory", "velocity")
@@ -55,9 +57,16 @@ class Realized:
         controller = self.gain_at(self.gain.centre, self.gain.usual)
         return self.design.form.system.at(self.gain.centre).closed_loop(controller)[0]
 
-    def gain_at(self, rho: Array, varying: Array) -> Array:
-        """Return the frozen controller [[A, B], [C, D]], from its state and y to its next state and u."""
-        return self.gain.apply(rho, varying, varying, np.eye(self.gain.order + len(self.boundary.measurements)))[0]
+    def gain_at(self, rho: Array, arguments: Array) -> Array:
+        """Return the frozen controller [[A, B], [C, D]], from its state and y to its next state and u.
+
+        `arguments` are the values of the design's `storage_arguments`.
+        """
+        return self.gain.apply(rho, arguments, arguments, np.eye(self.gain.order + len(self.boundary.measurements)))[0]
+
+    def gain_at_point(self, rho: Array, point: Mapping[str, float]) -> Array:
+        """Return the frozen controller at a point that names the scheduling states and the varying parameters."""
+        return self.gain_at(rho, np.array([point[name] for name in self.design.storage_arguments], dtype=float))
 
     @property
     def given(self) -> list[str]:
@@ -127,6 +136,7 @@ class Realized:
             first_state=self._first_state(scheduling),
             scheduling=scheduling,
             varying=varying,
+            rates=self._rates(),
             equations=self.equations,
             observer=self._observer(design.observer) if design.observer else None,
             saturation=saturation_of(design, boundary, self.is_velocity),
@@ -146,6 +156,11 @@ class Realized:
             plant.region.seen_through(form.arguments),
             *plant.region.ends(form.scheduling_states),
         )
+
+    def _rates(self) -> StateRates:
+        names, steps = list(self.design.rates), np.array([rate.step for rate in self.design.rates.values()])
+        places = [self.design.form.scheduling_states.index(name) for name in names]
+        return StateRates(names, places, *self.plant.region.ends(names), steps)
 
     def _first_state(self, scheduling: Scheduling) -> Array | None:
         """Return the map from x - x* in the known scheduling states to the controller's first state, or None.
@@ -186,4 +201,13 @@ def _is_velocity(design: Design, realization: str | None) -> bool:
     if realization == "velocity" and not design.is_incremental:
         cause = "the standard design has no velocity realization: its certificate says nothing of increments"
         raise InputError(cause, "Use the incremental design.")
+    if realization == "trajectory" and design.rates:
+        names = " and ".join(design.rates)
+        is_assumed = design.spec.rates.keys() & design.rates.keys()
+        raise InputError(
+            f"this design has no trajectory realization: its storage function depends on {names}, so its certificate"
+            " holds only for changes from one step to the next, and not for the distance from a steady state",
+            "Use the velocity realization. Or synthesize again with `synthesis: {realization: trajectory}`"
+            + (" and without plant.rates." if is_assumed else "."),
+        )
     return realization == "velocity"

@@ -16,11 +16,12 @@ from incrsyn.runtime.pointwise_gain import PointwiseGain
 from incrsyn.runtime.saturation import Saturation
 from incrsyn.runtime.scheduling import Scheduling
 from incrsyn.runtime.state import State
+from incrsyn.runtime.state_rates import StateRates
 from incrsyn.runtime.varying import Varying
 from incrsyn.runtime.vertex_gain import VertexGain
 
 # The scheduled controller K(rho) = [[A, B], [C, D]], from its state and y to its next state and u. Each kind has its
-# `order`, a `centre` of rho with the `usual` varying parameters, `apply`, and its C `template` with its `programs`.
+# `order`, a `centre` of rho with the storage's `usual` arguments, `apply`, and its C `template` and `programs`.
 Gain = VertexGain | PointwiseGain
 
 
@@ -118,6 +119,7 @@ class Deployment:
     first_state: Array | None
     scheduling: Scheduling
     varying: Varying
+    rates: StateRates
     equations: SteadyEquations
     observer: Observer | None
     saturation: Saturation

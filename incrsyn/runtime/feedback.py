@@ -41,7 +41,13 @@ def feedback(
     rho, region_status = deployment.scheduling(origin, x, state.varying)
     if not (state.started or state.takes_over) and deployment.first_state is not None:
         state.controller = state.controller + deployment.first_state @ (x - origin)
-    result, is_proven = gain.apply(rho, before, state.varying, np.concatenate([state.controller, deviation]))
+    now, rates = state.varying, deployment.rates
+    if rates.places:
+        # The storages before and after the step sit at the two ends of the segment that rho is the mean of.
+        before, now = np.r_[before, rates.confined(origin)], np.r_[now, rates.confined(x)]
+        if rates.is_too_fast(origin[rates.places], x[rates.places]).any():
+            status |= Status.TOO_FAST
+    result, is_proven = gain.apply(rho, before, now, np.concatenate([state.controller, deviation]))
     status |= parameter_status | region_status | (Status.OK if is_proven else Status.UNPROVEN)
     state.controller, wanted = result[: gain.order], base + result[gain.order :]
 

@@ -40,8 +40,12 @@ class PointwiseGain:
     """A `Gain` that is computed at each step."""
 
     order: int
-    # A point near the middle of the region, as its scheduling states and varying parameters, and rho there.
-    anchor: Array
+    # Scheduling states well inside the region, one point a row. There are several only if the storage depends on
+    # states: `rated` are the places of those, and `nearness` weighs their distances.
+    anchors: Array
+    rated: list[int]
+    nearness: Array
+    # The storage's arguments and rho, at a point near the middle of the region.
     usual: Array
     centre: Array
     psi: Program
@@ -70,16 +74,23 @@ class PointwiseGain:
     def apply(self, rho: Array, before: Array, now: Array, fed: Array) -> tuple[Array, bool]:
         """Return [[A, B], [C, D]] @ fed at this rho, and whether the guarantee holds for this step.
 
-        `before` and `now` are the varying parameters of the previous step and of this one.
+        `before` and `now` are the storage's arguments at the previous step and at this one.
         """
         if (result := self._central(rho, before, now, fed)) is not None:
             return result, True
-        anchor = self.psi(np.concatenate([self.anchor, now]))
+        anchor = self._anchor(now)
         attempts = [(anchor + share * (rho - anchor), now) for share in SHARES] + [(self.centre, self.usual)]
         for drawn, parameters in attempts:
             if (result := self._central(drawn, parameters, parameters, fed)) is not None:
                 return result, False
         return np.full((len(self.out_of), *fed.shape[1:]), np.nan), False
+
+    def _anchor(self, now: Array) -> Array:
+        """Return rho well inside the region, where the storage has these arguments."""
+        varying, states = np.split(now, [len(now) - len(self.rated)])
+        point = self.anchors[np.argmin(np.abs(self.anchors[:, self.rated] - states) @ self.nearness)].copy()
+        point[self.rated] = states
+        return self.psi(np.concatenate([point, varying]))
 
     def _central(self, rho: Array, before: Array, now: Array, fed: Array) -> Array | None:
         """Apply the central solution of Parrott's theorem to `fed`; None if one of the two norms is not below one."""

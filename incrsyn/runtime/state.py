@@ -28,6 +28,8 @@ class Status(enum.IntFlag):
     SATURATED = 64
     # The set-point needs a control beyond its limits.
     UNREACHABLE = 128
+    # A state that the storage function depends on has changed faster than its rate.
+    TOO_FAST = 256
 
 
 @dataclass(kw_only=True)

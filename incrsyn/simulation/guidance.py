@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from sympy import Rational
 
-from incrsyn.controller import Controller, realized_of
+from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.guarantee.gaps import USE_TRAJECTORY
 from incrsyn.guarantee.sentences import listed
@@ -45,6 +45,8 @@ def exit_remedy(controller: Controller, run: Run, spec: Spec, continuous: bool =
     step = min(each for each in (run.left_region, run.diverged, len(run.status) - 1) if each is not None)
     if run.status[step] & Status.VARYING and run.left_region is not None:
         return "Keep each varying parameter within its range and its rate, or widen those and synthesize again."
+    if run.too_fast:
+        return _rate_remedy(controller, run.too_fast)
     if run.left_region == 0:
         if scenario.starts_steady:
             return "Its first steady state lies outside. Widen the region, or start from another set-point."
@@ -80,6 +82,13 @@ def exit_remedy(controller: Controller, run: Run, spec: Spec, continuous: bool =
         "Start nearer to the steady state (`incrsyn verify` says how near), use a gentler reference, or widen"
         " the region."
     )
+
+
+def _rate_remedy(controller: Controller, name: str) -> str:
+    slower = f"Make {name} move more slowly: ramp the set-point with `rate_limits`, or ask for a gentler loop."
+    if design_of(controller).rates[name].is_proven:
+        return f"{slower} Its rate was derived from the design's model and region, so a wider region raises it."
+    return f"{slower} Or raise plant.rates.{name}, and synthesize again."
 
 
 def _control_outside(plant: GeneralizedPlant, run: Run, step: int) -> str:

@@ -79,7 +79,7 @@ class Loop:
         signals, state, offsets = deployment.signals, self.first_state, side.offsets
         columns = side.names, signals.inputs, deployment.gain.centre, state.steady, deployment.loads, signals.controls
         values, inputs, rho, steady, estimates, cuts = (np.zeros((steps, len(each))) for each in columns)
-        trace = Trace(values, inputs, np.zeros(steps, dtype=np.uint8), rho, steady, estimates, cuts)
+        trace = Trace(values, inputs, np.zeros(steps, dtype=np.uint16), rho, steady, estimates, cuts)
         values[0], values[:, side.at_exogenous] = self.first_values, self.exogenous
         bound = DIVERGED * (1 + np.abs(values).max() + (np.abs(self.plan.steady).max() if self.plan else 0))
         filters, places = list(offsets), list(offsets.values())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,15 @@ from incrsyn.simulation.step_response import wrong_way
 _WRONG_WAY = 0.1
 
 
-def first_exit(loop: Loop, trace: Trace) -> tuple[int, str] | None:
+class Exit(NamedTuple):
+    """A step from which the guarantee does not hold, and in words why. `too_fast` is a state that broke its rate."""
+
+    step: int
+    words: str
+    too_fast: str | None = None
+
+
+def first_exit(loop: Loop, trace: Trace) -> Exit | None:
     """The first step from which the guarantee does not hold, and in words why."""
     deployment, plant, steps = loop.deployment, loop.realized.plant, len(trace.values)
     parameters = trace.inputs[:, deployment.signals.at_references.stop : deployment.signals.at_commands.stop]
@@ -35,18 +44,39 @@ def first_exit(loop: Loop, trace: Trace) -> tuple[int, str] | None:
         backward = plant.region.first_breach({name: path[::-1] for name, path in columns.items()}, slack=1e-12)
         if backward and backward[0] and steps == loop.scenario.steps:
             words += f"; it is inside from step {steps - backward[0]} on, where the guarantee starts again"
-        exits.append((breach[0], words))
+        exits.append(Exit(breach[0], words))
     changes = np.diff(parameters, axis=0)
     for k, index in np.argwhere(deployment.varying.is_too_fast(changes))[:1].tolist():
         rate, most = np.abs([changes[k, index], deployment.varying.steps[index]]) / float(plant.sample_time)
         name = plant.varying[index]
-        exits.append((k + 1, f"at step {k + 1} {name} changed at a rate of {rate:.4g}, above its `rate` of {most:.4g}"))
+        words = f"at step {k + 1} {name} changed at a rate of {rate:.4g}, above its `rate` of {most:.4g}"
+        exits.append(Exit(k + 1, words))
+    exits += _broken_rates(loop, columns)
     # An estimate or a disturbed reading may stray where the plant does not.
     for k in np.flatnonzero(trace.status & Status.UNPROVEN)[:1] if not _is_inexact(loop) else ():
         exits.append(
-            (int(k), f"at step {k} the way between the compared states left the region, and no gain was proven")
+            Exit(int(k), f"at step {k} the way between the compared states left the region, and no gain was proven")
         )
-    return min(exits, key=lambda found: found[0], default=None)
+    return min(exits, key=lambda found: found.step, default=None)
+
+
+def _broken_rates(loop: Loop, columns: dict[str, Array]) -> Iterator[Exit]:
+    """Yield the first step at which a state that the storage depends on has truly moved faster than its rate."""
+    design, rates = loop.realized.design, loop.deployment.rates
+    if not rates.names:
+        return
+    paths = np.column_stack([columns[name] for name in rates.names])
+    is_broken = rates.is_too_fast(paths[:-1], paths[1:])
+    for k, index in np.argwhere(is_broken)[:1].tolist():
+        name, last = rates.names[index], int(np.flatnonzero(is_broken.any(axis=1))[-1]) + 1
+        peak = np.abs(np.diff(paths[:, index])).max() / float(design.plant.sample_time)
+        words = (
+            f"from step {k + 1} {name} changed faster than its rate of {design.rates[name].per_time:.4g}, by up to"
+            f" {peak:.4g} per {design.spec.shown_time_unit}"
+        )
+        if last < loop.scenario.steps - 1 == len(paths) - 1:
+            words += f"; the rates hold again after step {last}"
+        yield Exit(k + 1, words, name)
 
 
 def _is_inexact(loop: Loop) -> bool:
@@ -90,6 +120,9 @@ def of_the_status(loop: Loop, trace: Trace) -> Iterator[str]:
     if _is_inexact(loop) and (count := np.count_nonzero(trace.status & Status.UNPROVEN)):
         what = "estimate" if loop.deployment.observer else "reading"
         yield f"in {count} steps the {what} lay where no gain was proven"
+    if _is_inexact(loop) and (count := np.count_nonzero(trace.status & Status.TOO_FAST)):
+        names = listed(loop.deployment.rates.names)
+        yield f"in {count} steps the readings of {names} changed faster than the rates allow"
     if count := np.count_nonzero(trace.status & Status.NOT_FINITE):
         yield f"in {count} steps a reading or a result was not finite, and the controller kept its outputs"
 

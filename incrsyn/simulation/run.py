@@ -48,7 +48,9 @@ class Run:
     # What `Controller.step` was given, by the names of its inputs; what it returned, and what it reported.
     inputs: dict[str, Array] = field(default_factory=dict)
     outputs: dict[str, Array] = field(default_factory=dict)
-    status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint8))
+    status: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint16))
+    # The state whose rate was broken at the step `left_region`, if that is how the run left.
+    too_fast: str | None = None
 
 
 def record_of(run: Run) -> dict[str, Any]:
@@ -125,7 +127,7 @@ def _summed_up(loop: Loop, trace: Trace, columns: dict[str, Array], run: Judged)
     diverged = len(trace.values) if has_blown_up or growing else None
     ending = leftover(loop, run) if diverged is None else None
 
-    said = [left[1] if left else "", *notes.of_the_wiring(loop, trace, columns)]
+    said = [left.words if left else "", *notes.of_the_wiring(loop, trace, columns)]
     said += notes.of_the_responses(loop, run) if diverged is None else ()
     said.append(notes.unreachable(loop, trace))
     if isinstance(ending, Leftover):
@@ -141,7 +143,7 @@ def _summed_up(loop: Loop, trace: Trace, columns: dict[str, Array], run: Judged)
         columns=columns,
         rho=trace.rho,
         metrics=run_metrics(signals, loop, columns),
-        left_region=left[0] if left else None,
+        left_region=left.step if left else None,
         diverged=diverged,
         notes=tuple(filter(None, said)),
         signals=signals,
@@ -149,4 +151,5 @@ def _summed_up(loop: Loop, trace: Trace, columns: dict[str, Array], run: Judged)
         inputs=dict(zip(names.inputs, trace.inputs.T, strict=True)),
         outputs=dict(zip(names.outputs, trace.values[:, loop.side.at_outputs].T, strict=True)),
         status=trace.status,
+        too_fast=left.too_fast if left else None,
     )

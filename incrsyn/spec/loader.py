@@ -130,6 +130,7 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         requirements=requirements,
         tune=read_tune(document, scope),
         parameters={name: float(value) for name, value in scope.parameters.items()},
+        rates=ranges.read_state_rates(document, diagram, scope),
     )
     if scope.findings or scope.has_version_3_forms:
         return replace(spec, has_version_3_forms=scope.has_version_3_forms)

@@ -323,6 +323,8 @@ class Spec:
     is_version_1: bool
     # Whether it uses a form that the readers of versions 1 and 2 refuse, or give other states.
     has_version_3_forms: bool = False
+    # The greatest change per unit of time of each state in plant.rates.
+    rates: dict[str, float] = field(default_factory=dict)
     requirements: tuple[Requirement, ...] = ()
     # The range of each parameter that `incrsyn tune` may change.
     tune: Bounds = field(default_factory=dict)

@@ -98,6 +98,21 @@ def read_varying_steps(document: schema.Document, sample_time: Rational, scope: 
     return steps
 
 
+def read_state_rates(document: schema.Document, diagram: Diagram, scope: Scope) -> dict[str, float]:
+    """Read `plant.rates`: the greatest change of each state per unit of time."""
+    rates = {}
+    # No reader of an earlier version knows the key, even if it is empty.
+    scope.has_version_3_forms |= "rates" in document.plant.model_fields_set
+    for key, text in document.plant.rates.items():
+        where, name = ("plant", "rates", key), with_plain_primes(key)
+        name = next(iter(diagram.stand_ins(name)), name)
+        remedy = "Give its `rate` under `varying`." if name in diagram.varying else "Name a state."
+        rate = scope.positive(text, where, remedy="It is the greatest change per second, up or down.")
+        if scope.knows(name, may_be_states(diagram), where, remedy) and rate:
+            rates[name] = float(rate)
+    return rates
+
+
 def read_limits(document: schema.Document, diagram: Diagram, scope: Scope) -> Bounds:
     """Read each control's range: what `limits` and all constant clips around it allow."""
     for name in document.limits:

@@ -87,6 +87,8 @@ class Plant(Section):
     region: dict[Expression, Range] = {}
     """[low, high] for a state, or for a linear combination of states; the guarantee holds inside."""
     operating: Operating | None = None
+    rates: NamedExpressions = {}
+    """The greatest change of a measured state per second, for the velocity realization. The guarantee assumes it."""
     scheduling: Annotated[
         list[Expression] | None,
         BeforeValidator(lambda value: list(value.values()) if isinstance(value, dict) else listed(value)),

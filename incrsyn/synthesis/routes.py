@@ -13,7 +13,7 @@ import numpy as np
 
 from incrsyn.base import limits
 from incrsyn.embedding.cuts import may_be_loose
-from incrsyn.embedding.schedule import slow_parameters, storage_basis
+from incrsyn.embedding.schedule import slow_names
 from incrsyn.errors import InputError
 from incrsyn.lmi import search
 from incrsyn.lmi.solvers import DEFAULT_SOLVERS, DENSE, Solver
@@ -21,19 +21,14 @@ from incrsyn.lmi.subproblems import Iterate
 from incrsyn.synthesis import tightening
 from incrsyn.synthesis.pointwise_route import by_boxes, by_multipliers, suits_boxes
 from incrsyn.synthesis.scalings import factors_of
+from incrsyn.synthesis.scheduled_storage import with_scheduled_storage
 from incrsyn.synthesis.task import ProvenLaw, Task
 from incrsyn.synthesis.tightening import Candidate
-from incrsyn.synthesis.true_states import TrueStates, frozen_gamma, least_gamma
+from incrsyn.synthesis.true_states import TrueStates, least_gamma
 from incrsyn.synthesis.vertex_route import at_vertices, check_size, through_multipliers
 
 # Vertex controllers are kept within this factor of the floor, since their step is simpler. An analysis has no step.
 VERTICES_SUFFICE, VERTICES_SUFFICE_IN_ANALYSIS = 1.05, 1.015
-# A storage that depends on the parameters, or a richer one, is worth its cost if it lowers gamma by this factor.
-WORTH_A_BASIS = 1.02
-# A proof finds states that the samples missed, so a floor that has met none may still rise by about this factor.
-FLOOR_MAY_RISE = 1.15
-# The richness of each basis, and how far above the frozen parameters' gamma must still be for it to be tried.
-BASES = ((1, 1.04), (2, 1.3))
 # Up to this many variables every solve is cheap: the floor is always computed, and Clarabel and boxes come first.
 FEW_VARIABLES = 3
 # From this many states on, a nonlinear plant's LMIs are solved sooner by the dense solver than by Clarabel.
@@ -58,7 +53,8 @@ def solvers_to_try(task: Task, chosen: str | None) -> list[Solver]:
     if chosen is not None:
         return [Solver(chosen)]
     form = task.model.form
-    is_large = len(form.psi) > FEW_VARIABLES or bool(form.psi and (len(form.plant.states) >= MANY_STATES or task.steps))
+    has_many_unknowns = len(form.plant.states) >= MANY_STATES or task.has_stated_rates
+    is_large = len(form.psi) > FEW_VARIABLES or bool(form.psi and has_many_unknowns)
     return [Solver(name) for name in (DENSE,) * is_large + DEFAULT_SOLVERS]
 
 
@@ -116,7 +112,7 @@ def _pointwise_only(task: Task, solver: Solver) -> ProvenLaw | None:
     if not suits_boxes(states):
         return by_multipliers(task, solver, None)
     floor = least_gamma(task, states.values, solver)
-    return _with_rates(task, floor, solver) or (_pointwise(task, states, floor, solver) if floor else None)
+    return with_scheduled_storage(task, floor, solver) or (_pointwise(task, states, floor, solver) if floor else None)
 
 
 def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
@@ -131,9 +127,9 @@ def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
         if box.optimum and variables > FEW_VARIABLES:
             return at_vertices(task, box, "projection", solver)
 
-    # 2. Compute the floor. A storage that depends on slow parameters may go below it.
+    # 2. Compute the floor. A storage that depends on slow parameters or states may go below it.
     floor = least_gamma(task, states.values, solver, box.optimum if box else None)
-    if outcome := _with_rates(task, floor, solver):
+    if outcome := with_scheduled_storage(task, floor, solver):
         return outcome
     if floor is None:
         return at_vertices(task, box, "projection", solver) if box else None
@@ -153,7 +149,7 @@ def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
 
 def _box_is_tight(task: Task) -> bool:
     """Whether the scheduling variables move independently of each other, and each at any rate."""
-    return not (may_be_loose(task.model) or slow_parameters(task.model.form, task.steps))
+    return not (may_be_loose(task.model) or slow_names(task.model.form, task.steps))
 
 
 def _tightened(task: Task, floor: Iterate, solver: Solver) -> Candidate:
@@ -190,34 +186,3 @@ def _pointwise(
     if not may_be_loose(task.model) and len(task.model.form.psi) > FEW_VARIABLES:
         return by_multipliers(task, solver, floor, below) or by_boxes(task, states, floor, solver, below)
     return by_boxes(task, states, floor, solver, below) or by_multipliers(task, solver, floor, below)
-
-
-def _with_rates(task: Task, constant: Iterate | None, solver: Solver) -> ProvenLaw | None:
-    """Design with a storage that depends on the slow parameters, if that does better than a `constant` one."""
-    form, best = task.model.form, None
-    slow = slow_parameters(form, task.steps)
-    for richness, gap in BASES if slow else ():
-        states = TrueStates.of(task, storage_basis(form, slow, richness))
-        if not suits_boxes(states):
-            break
-        rival = best[1] if best else constant
-        if rival and _is_near_frozen(task, rival, gap, solver):
-            break
-        floor = least_gamma(task, states.values, solver, rival)
-        if floor and (rival is None or floor.gamma * WORTH_A_BASIS < rival.gamma):
-            best = states, floor
-        elif rival:
-            break
-    below = constant.gamma * FLOOR_MAY_RISE if constant and task.objective.has_gain else np.inf
-    return by_boxes(task, *best, solver, below) if best else None
-
-
-def _is_near_frozen(task: Task, rival: Iterate, factor: float, solver: Solver) -> bool:
-    """Whether the rival's gamma is within `factor` of that for frozen parameters, or its supply is met already.
-
-    No storage beats the worst frozen value of the parameters, so a richer one cannot gain much near that.
-    """
-    if not task.objective.has_gain:
-        return rival.gamma < 1 - search.SETTLED
-    frozen = frozen_gamma(task, slow_parameters(task.model.form, task.steps), solver, rival)
-    return frozen is not None and rival.gamma < frozen * factor

@@ -10,6 +10,7 @@ import numpy as np
 from incrsyn.base.arrays import Array
 from incrsyn.design import Law
 from incrsyn.embedding.model import LpvModel
+from incrsyn.embedding.rates import Rates
 from incrsyn.lmi import search
 from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.scaling import first_frame
@@ -20,14 +21,30 @@ from incrsyn.synthesis.projection import Projection
 
 @dataclass(frozen=True)
 class Task:
-    """A synthesis or analysis problem: the LPV model, the objective, the backoff and the parameters' rate bounds."""
+    """A synthesis or analysis problem: the LPV model, the objective, the backoff and the bounds on rates."""
 
     model: LpvModel
     objective: Objective
     # How far above the least gamma to design, as a fraction.
     backoff: float
     # The greatest change in a step of the varying parameters that have one.
-    steps: Mapping[str, float] = field(default_factory=dict)
+    varying_steps: Mapping[str, float] = field(default_factory=dict)
+    # The rates of the states that the storage may depend on.
+    rates: Rates = field(default_factory=dict)
+
+    @property
+    def steps(self) -> dict[str, float]:
+        """The greatest change in a step of each varying parameter and state that has one."""
+        return {**self.varying_steps, **{name: rate.step for name, rate in self.rates.items()}}
+
+    @property
+    def has_stated_rates(self) -> bool:
+        """Whether the spec itself bounds a rate, as against one that is only derived from the region."""
+        return bool(self.varying_steps) or not all(rate.is_proven for rate in self.rates.values())
+
+    def rates_used_by(self, law: Law) -> Rates:
+        """Return the rates of the states that this law's storage depends on."""
+        return {name: rate for name, rate in self.rates.items() if name in law.storage_names}
 
     @property
     def is_analysis(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from sympy import Expr
@@ -12,7 +12,7 @@ from sympy import Expr
 from incrsyn.base.arrays import Array
 from incrsyn.embedding.cuts import extreme_rows, extreme_samples
 from incrsyn.embedding.model import SAMPLES, evaluated
-from incrsyn.embedding.schedule import Schedule
+from incrsyn.embedding.schedule import Schedule, span_of
 from incrsyn.lmi import search
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
@@ -43,7 +43,7 @@ class TrueStates:
         points, values = model.points, model.samples
         if basis:
             drawn = schedule.region.sample(schedule.names, SAMPLES)
-            # The conditions are nearly affine in a parameter's change, so only its extremes matter.
+            # The conditions are nearly affine in a change and in the place on a step, so only their extremes matter.
             first = len(model.form.arguments)
             drawn[:, first:] = np.copysign(schedule.region.ends(schedule.names[first:])[1], drawn[:, first:])
             points, values = evaluated(schedule.expressions, schedule.names, drawn)
@@ -64,15 +64,15 @@ def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | Non
 
 
 def frozen_gamma(task: Task, parameters: Sequence[str], solver: Solver, near: Iterate | None) -> float | None:
-    """The worst floor with these parameters held at their ends and middle; None if one of those has no solution."""
+    """The worst floor with these parameters or states held at their ends and middle; None if one has no solution."""
     form, worst = task.model.form, 0.0
-    choices = [np.linspace(*form.plant.range_of(name), 3) for name in parameters]
+    choices = [np.linspace(*span_of(form, name), 3) for name in parameters]
     for held in itertools.islice(itertools.product(*choices), _MOST_FROZEN):
         points = task.model.points[:1000].copy()
         points[:, [form.arguments.index(name) for name in parameters]] = held
         values = evaluated(form.psi, form.arguments, points[form.plant.region.contains(form.arguments, points)])[1]
         if len(values):
-            if (floor := least_gamma(replace(task, steps={}), extreme_samples(values, 100), solver, near)) is None:
+            if (floor := least_gamma(task, extreme_samples(values, 100), solver, near)) is None:
                 return None
             worst = max(worst, floor.gamma)
     return worst or None

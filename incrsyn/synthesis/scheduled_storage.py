@@ -1,0 +1,84 @@
+"""Chooses what a storage function depends on: which slow parameters and states, and through how many functions."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from incrsyn.embedding.schedule import slow_names, storage_basis
+from incrsyn.lmi import search
+from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.subproblems import Iterate
+from incrsyn.synthesis.pointwise_route import by_boxes, suits_boxes
+from incrsyn.synthesis.task import ProvenLaw, Task
+from incrsyn.synthesis.true_states import TrueStates, frozen_gamma, least_gamma
+
+# A storage that depends on more, or a richer one, is worth its cost if it lowers gamma by this factor. A state whose
+# rate was derived must gain more, since the design then has no trajectory realization.
+WORTH_A_BASIS, WORTH_A_DERIVED_RATE = 1.02, 1.1
+# A proof finds states that the samples missed, so a floor that has met none may still rise by about this factor.
+FLOOR_MAY_RISE = 1.15
+# How far above the frozen gamma a design must still be for the first basis to be tried, and for the richer one.
+FIRST_GAP, RICHER_GAP = 1.04, 1.3
+
+
+class Choice(NamedTuple):
+    """True states with a storage basis, and the least gamma on them."""
+
+    states: TrueStates
+    floor: Iterate
+
+
+def with_scheduled_storage(task: Task, constant: Iterate | None, solver: Solver) -> ProvenLaw | None:
+    """Design with a storage that depends on slow parameters and states, if that does better than a `constant` one."""
+    best = best_basis(task, constant, solver)
+    below = constant.gamma * FLOOR_MAY_RISE if constant and task.objective.has_gain else np.inf
+    return by_boxes(task, *best, solver, below) if best else None
+
+
+def best_basis(task: Task, constant: Iterate | None, solver: Solver) -> Choice | None:
+    """Find the basis with the lowest floor that is worth its cost; None if that is the constant storage.
+
+    The names with a rate in the spec come first, then each state with a derived rate, and last a richer basis.
+    """
+    form, best = task.model.form, None
+    slow = slow_names(form, task.steps)
+    derived = [name for name in slow if name in task.rates and task.rates[name].is_proven]
+    given = [name for name in slow if name not in derived]
+    frozen = cache(lambda: frozen_gamma(task, slow, solver, constant or (best.floor if best else None)))
+
+    def leaves_room(rival: Iterate, gap: float) -> bool:
+        """Whether a richer storage could gain much. None beats the worst frozen gamma, or a supply that is met."""
+        if not task.objective.has_gain:
+            return rival.gamma >= 1 - search.SETTLED
+        return (least := frozen()) is None or rival.gamma >= least * gap
+
+    def better(names: list[str], richness: int, gap: float, worth: float) -> Choice | None:
+        rival = best.floor if best else constant
+        if not names or (rival and not leaves_room(rival, gap)):
+            return None
+        states = TrueStates.of(task, storage_basis(form, names, richness))
+        floor = least_gamma(task, states.values, solver, rival) if suits_boxes(states) else None
+        return Choice(states, floor) if floor and (rival is None or floor.gamma * worth < rival.gamma) else None
+
+    chosen = _within_box_limit(task, given)
+    best = better(chosen, 1, FIRST_GAP, WORTH_A_BASIS)
+    # Until there is a solution every name is kept, since it may take several together.
+    chosen = chosen if best or not constant else []
+    for name in derived:
+        found = better([*chosen, name], 1, WORTH_A_DERIVED_RATE, WORTH_A_DERIVED_RATE)
+        if found or not (best or constant):
+            chosen, best = _within_box_limit(task, [*chosen, name]), found
+    return better(chosen, 2, RICHER_GAP, WORTH_A_BASIS) or best
+
+
+def _within_box_limit(task: Task, names: list[str]) -> list[str]:
+    """Drop states from the end of the list until the proof by boxes has few enough sides. Each adds one."""
+    names = sorted(names, key=task.rates.__contains__)
+    while names and names[-1] in task.rates:
+        if suits_boxes(TrueStates.of(task, storage_basis(task.model.form, names, 1))):
+            break
+        names.pop()
+    return names
