@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from incrsyn.simulation.run import Run, simulate, steady_state
     from incrsyn.spec.loader import load_spec
     from incrsyn.spec.model import Spec
+    from incrsyn.tuning.result import Tuning
+    from incrsyn.tuning.tuner import tune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,6 +40,7 @@ __all__ = [
     "SolverError",
     "Spec",
     "Status",
+    "Tuning",
     "Verification",
     "analyze",
     "export_c",
@@ -50,6 +53,7 @@ __all__ = [
     "steady_state",
     "synthesize",
     "to_control",
+    "tune",
     "verify",
 ]
 
@@ -66,6 +70,8 @@ _HOMES = {
     "simulation.run": ["Run", "simulate", "steady_state"],
     "spec.loader": ["load_spec"],
     "spec.model": ["Spec"],
+    "tuning.result": ["Tuning"],
+    "tuning.tuner": ["tune"],
     "controller_file.document": ["save_controller"],
     "controller_file.verification": ["Verification", "load_controller", "verify"],
 }

@@ -31,9 +31,11 @@ LAYERS = [
     "controller_file",
     "pipeline",
     "simulation",
+    "requirements",
     "plots",
     "export",
     "batch",
+    "tuning",
     "review",
     "cli",
 ]

@@ -61,7 +61,7 @@ class Pool:
         if self.scheduler:
             calls = [partial(_alone, function, task) for task in tasks]
             yield from completed_on_cluster(calls, self.scheduler, self.notify)
-        elif self.executor:
+        elif self.executor and len(tasks) > 1:
             futures = {self.executor.submit(function, task): index for index, task in enumerate(tasks)}
             for future in as_completed(futures):
                 yield futures.pop(future), future.result()

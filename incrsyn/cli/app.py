@@ -18,6 +18,7 @@ from incrsyn.cli import (
     sweep,
     synthesize,
     terminal,
+    tune,
     verify,
 )
 
@@ -28,7 +29,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for module in (init, check, synthesize, simulate, frequency, review, analyze, verify, export, sweep, schema):
+for module in (init, check, tune, synthesize, simulate, frequency, review, analyze, verify, export, sweep, schema):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 
@@ -49,13 +50,13 @@ def _options(
 
     \b
     Example:
-      incrsyn init paper
-      incrsyn synthesize paper.yaml
-      incrsyn simulate --compare -o results
+      incrsyn init
+      incrsyn tune pendulum.yaml
+      incrsyn simulate -o results
 
     \b
-    Exit codes: 0 done, 2 bad input, 3 no solution, 4 a guarantee does not hold,
-    5 the solvers failed or ran out of time.
+    Exit codes: 0 done, 2 bad input, 3 no solution, 4 a guarantee or a requirement
+    does not hold, 5 the solvers failed or ran out of time.
     """
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from incrsyn.plant.boundary import Boundary
     from incrsyn.plant.generalized import GeneralizedPlant
     from incrsyn.realization.realized import Realized
+    from incrsyn.requirements.verdict import Verdict
     from incrsyn.spec.model import Spec
 
 Rows = Iterator[tuple[str, str]]
@@ -118,6 +119,12 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
         yield "gamma", f"{gamma!r}, a bound on the {kind} {GAINS[objective]}"
     if decay < 1:
         yield "decay", f"the error shrinks by a factor of {decay:.15g} or better at each step"
+
+
+def verdicts(found: Iterable[Verdict], spec: Spec) -> Rows:
+    """List each requirement with its measured value and its verdict."""
+    lines = [f"{'met   ' if each.is_met else 'FAILED'}  {each.in_words(spec)}" for each in found]
+    return labelled("measured", lines)
 
 
 def h2_meaning(spec: Spec, gamma: float | None) -> Rows:

@@ -61,6 +61,8 @@ class Verdict:
 
 def label(requirement: Requirement) -> str:
     """Name a requirement for people, as in `lift: peak of u`."""
+    if requirement.kind == "region":
+        return "staying inside the region"
     figure = requirement.kind.replace("_", " ") + (f" of {requirement.signal}" if requirement.signal else "")
     return f"{requirement.scenario}: {figure}" if requirement.scenario else figure
 

@@ -6,14 +6,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from incrsyn.design import objective_of
+from incrsyn.embedding.load_ranges import embedded
 from incrsyn.errors import InputError
 from incrsyn.expressions.parser import normalized
+from incrsyn.guarantee.assumptions import NOT_MEASURED, state_sources
+from incrsyn.planning.set_points import advising_ranges
+from incrsyn.plant.boundary import boundary_of
+from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.spec.loader import resolve
 from incrsyn.spec.model import Spec
+from incrsyn.spec.places import located
 from incrsyn.tuning.knobs import Knob
 from incrsyn.tuning.weights import Entry, Sections, Weights
 
 Values = Mapping[str, float]
+# With more scheduling variables, the method auto spends most of its time on vertices that it then drops.
+_FEW_VARIABLES = 2
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,10 @@ class Family:
     spec: Spec
     weights: Weights | None
     choices: Sections = field(default_factory=dict)
+    # Whether the controller schedules on a state that has no sensor, and the spec leaves the observer to us.
+    needs_observer: bool = False
+    # Whether a trial runs all of `synthesize`, and not a draft.
+    is_exact: bool = False
 
     @classmethod
     def of(cls, spec: Spec) -> Family:
@@ -37,7 +50,35 @@ class Family:
                 " channels.performance, to have them made.",
                 spec.source.place("channels", "performance"),
             )
-        return cls(spec, None if spec.has_weights else Weights(spec))
+        if spec.has_weights:
+            return cls(spec, None)
+        with located(spec):
+            return cls(spec, Weights(spec))._for_its_embedding()
+
+    def _for_its_embedding(self) -> Family:
+        """Make the choices that follow from the scheduling variables, which no weight changes."""
+        first = self.spec_at(self.first_guesses()[0])
+        with advising_ranges(first, plant_for_synthesis):
+            form = embedded(first, plant_for_synthesis, "incremental")[1].form
+        sources = state_sources(form, boundary_of(form.plant), first.observer is not None)
+        family = replace(self, needs_observer=NOT_MEASURED in sources.values())
+        is_free = "method" not in (self.spec.document.get("synthesis") or {}) and objective_of(first).is_one_inequality
+        if is_free and len(form.psi) > _FEW_VARIABLES:
+            return family.choosing("synthesis", {"method": Entry("pointwise", "quicker than a search for vertices")})
+        return family
+
+    def with_observers(self) -> list[Family]:
+        """List the ways to do without the missing sensors, the best first; or just this family, if none is missing."""
+        if not self.needs_observer:
+            return [self]
+        served, loads = replace(self, needs_observer=False), list(self.spec.diagram.channels.disturbances)
+        estimates = {"disturbances": Entry(loads, "estimated too, so that they do not bias the states")}
+        return [served.choosing("observer", entries) for entries in [estimates] * bool(loads) + [{}]]
+
+    def first_guesses(self) -> list[dict[str, float]]:
+        """The values of the knobs to start from, and then less demanding ones for when those have no solution."""
+        first = {knob.name: knob.start for knob in self.knobs}
+        return [first, *(first | gentler for gentler in (self.weights.gentler_starts if self.weights else ()))]
 
     @property
     def knobs(self) -> list[Knob]:

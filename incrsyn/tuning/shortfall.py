@@ -11,6 +11,7 @@ import numpy as np
 
 from incrsyn.controller import Controller, realized_of
 from incrsyn.requirements.verdict import Verdict
+from incrsyn.runtime.state import Status
 from incrsyn.simulation.columns import column_names
 from incrsyn.simulation.loop import Trace
 from incrsyn.simulation.metrics import Judged
@@ -66,11 +67,8 @@ def of_region(controller: Controller, run: Run) -> float:
                 reach = max(reach, np.abs(2 * path - low - high).max() / (high - low))
     if run.left_region is None:
         return max(_NO_ROOM_NEEDED * min(reach, 1.0), LEAST)
-    outside |= run.status.astype(int) & ~_HARMLESS != 0
+    outside |= run.status.astype(int) & ~int(Status.SATURATED | Status.UNREACHABLE) != 0
     return min(0.05 + max(reach, 1.0) + outside.mean(), WORST)
-
-
-_HARMLESS = 64 | 128
 
 
 def _bounded(ratio: float, verdict: Verdict) -> float:

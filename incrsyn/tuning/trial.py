@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from incrsyn.base import deadline
+from incrsyn.base.arrays import Array
 from incrsyn.controller import Controller
 from incrsyn.errors import CrossCheckError, IncrsynError, InputError, TimeLimitError
 from incrsyn.pipeline import drafted, synthesize
 from incrsyn.requirements import of_design, of_runs
 from incrsyn.requirements.of_runs import Corner
-from incrsyn.requirements.verdict import Verdict, worst_of
+from incrsyn.requirements.verdict import Verdict, label, worst_of
 from incrsyn.simulation.changed_plant import corners, with_plant_parameters
 from incrsyn.simulation.run import traced
 from incrsyn.spec.model import Requirement
@@ -27,6 +29,8 @@ REGION = Requirement("region", 1.0)
 _SHARPNESS = 15
 # A first look takes this many of the frozen loops.
 _FEW_LOOPS = 6
+# It leaves out the worst corner of a requirement whose ratio is below this share of the worst.
+_FAR_FROM_TIGHT = 0.7
 
 
 @dataclass
@@ -37,9 +41,9 @@ class Trial:
     ratios: dict[Requirement, float] = field(default_factory=dict)
     verdicts: list[Verdict] = field(default_factory=list)
     complete: bool = False
-    # Why there is no design, and the scenarios that leave the region on the nominal plant.
-    failure: str = ""
+    # The scenarios that leave the region on the nominal plant.
     outside: list[str] = field(default_factory=list)
+    seconds: float = 0.0
 
     @property
     def worst(self) -> float:
@@ -51,8 +55,32 @@ class Trial:
         """The logarithm of a smooth maximum of the ratios."""
         return float(smooth_maximum(np.log(list(self.ratios.values())))) if self.ratios else math.inf
 
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """What trials are sorted by, the best first: those that pass by their room, and the others by their score."""
+        return self.worst > 1, not self.complete, self.score if self.worst > 1 else self.worst
 
-def smooth_maximum(logarithms: np.typing.NDArray[np.float64]) -> np.typing.NDArray[np.float64]:
+    @property
+    def unmet(self) -> list[Requirement]:
+        """The requirements that the design is known to miss."""
+        return [name for name, ratio in self.ratios.items() if ratio > 1]
+
+    @property
+    def worst_corners(self) -> list[Corner]:
+        """The corners at which the two tightest requirements of the scenarios are worst."""
+        at_corners = sorted((each for each in self.verdicts if each.corner), key=lambda each: -self.ratios[each.requirement])
+        found = [each.corner for each in at_corners[:2] if self.ratios[each.requirement] > _FAR_FROM_TIGHT * self.worst]
+        return [corner for index, corner in enumerate(found) if corner not in found[:index]]
+
+    def in_brief(self, designs: int) -> str:
+        """A line of progress, after so many designs of which this is the best."""
+        if not self.ratios:
+            return f"design {designs}: no solution yet"
+        missed = f"misses {'; '.join(map(label, self.unmet))}" if self.unmet else "meets all requirements"
+        return f"design {designs}: the best so far {missed}"
+
+
+def smooth_maximum(logarithms: Array) -> Array:
     """The logarithm of a p-norm of ratios, given their logarithms along the last axis."""
     return np.asarray(np.logaddexp.reduce(_SHARPNESS * logarithms, axis=-1) / _SHARPNESS)
 
@@ -66,22 +94,22 @@ class Job:
     # The corners that were the worst for the best design so far, and that design's score.
     likely_worst: Sequence[Corner]
     to_beat: float
-    # Whether to run all of `synthesize`, and not a draft.
-    is_exact: bool
     seconds: float | None
 
 
 def run_job(job: Job) -> Trial:
     """Design and measure. A design that fails is a trial with no ratios."""
+    started = time.monotonic()
     with deadline.limited(job.seconds), np.errstate(all="ignore"):
         try:
             spec = job.family.spec_at(job.values)
-            controller = synthesize(spec, time_limit=job.seconds) if job.is_exact else drafted(spec)
+            controller = synthesize(spec, time_limit=job.seconds) if job.family.is_exact else drafted(spec)
         except (TimeLimitError, CrossCheckError):
             raise
-        except IncrsynError as error:
-            return Trial(job.values, failure=error.findings[0].cause)
-        return measured(controller, job.values, job.likely_worst, job.to_beat)
+        except IncrsynError:
+            return Trial(job.values)
+        trial = measured(controller, job.values, job.likely_worst, job.to_beat)
+    return replace(trial, seconds=time.monotonic() - started)
 
 
 def measured(

@@ -6,6 +6,7 @@ describe the design, and the search changes those.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -79,7 +80,7 @@ class Weights:
             del usual["decay_share"]
         reserve = {"input_load": (1.0, 0.01, 100.0, "a factor on the made-up loads")} if scales.disturbances else {}
         if self.lagged:
-            usual["lag"] = (0.0, 0.0, 2.0, "the references pass a lag of this time constant, over the bandwidth")
+            usual["lag"] = (0.6, 0.0, 2.0, "the references pass a lag of this time constant, over the bandwidth")
         groups = {
             "bandwidth": list(scales.errors),
             "weight": list(scales.errors)[1:] and list(scales.errors),
@@ -100,6 +101,13 @@ class Weights:
     def knobs(self) -> list[Knob]:
         """The numbers that the search may change."""
         return [knob for knob, _ in self._numbers.values()]
+
+    @property
+    def gentler_starts(self) -> list[dict[str, float]]:
+        """Values for when the first ones have no solution: with ever less decay, and last with less bandwidth too."""
+        bandwidth, _ = self._numbers["bandwidth"]
+        decays = [{self.name("decay_share"): share} for share in (0.05, 0.003) if "decay_share" in self._numbers]
+        return [*decays, (decays[-1] if decays else {}) | {bandwidth.name: bandwidth.value(-2.0)}]
 
     def sections(self, values: Mapping[str, float]) -> Sections:
         """Return what is added to each section of the spec, for these values of the knobs."""
@@ -188,8 +196,8 @@ class _Additions:
         scales, spec = self.scales, self.weights.spec
         sizes = scales.references | {name: self._product("load_share", size) for name, size in scales.disturbances.items()}
         loads = {name: self._product("load_share", "input_load", _INPUT_LOAD * size) for name, size in scales.controls.items()}
-        period = f"*({spec.document['sample_time']})" if spec.has_sample_time else ""
-        period = period.replace("(", "").replace(")", "") if isinstance(spec.document.get("sample_time"), int | float) else period
+        written = str(spec.document.get("sample_time", ""))
+        period = written and (f"*{written}" if re.fullmatch(r"[\w.]+([eE]-\d+)?", written) else f"*({written})")
         entries = {
             "realization": Entry("velocity", "for set-points and unknown loads"),
             "decay": Entry(f"exp(-{self._product('decay_share', 'bandwidth')}{period})", "against slow tails"),
