@@ -21,6 +21,7 @@ from incrsyn.tuning.weights import Sections
 _HEADER = "# Tuned by `incrsyn tune`. `incrsyn synthesize` turns this spec into the same controller.\n"
 # New sections take their place in this order.
 _ORDER = ("parameters", "plant", "signals", "filters", "channels", "synthesis", "observer", "tune")
+_COMMENT_COLUMNS = {"parameters": 32}
 
 
 def tuned_text(spec: Spec, changes: Sections, folder: Path | None) -> str:
@@ -92,7 +93,9 @@ def _dumped(document: CommentedMap, changes: Sections) -> str:
             if key in mapping:
                 mapping[key] = _block(entry.value, depth=0)
             else:
-                mapping.insert(place, key, _block(entry.value, depth=0), entry.comment or None)
+                mapping.insert(place, key, _block(entry.value, depth=0))
+                if entry.comment:
+                    mapping.yaml_add_eol_comment(entry.comment, key, _COMMENT_COLUMNS.get(section, 64))
                 place += 1
     text = io.StringIO()
     _yaml().dump(document, text)

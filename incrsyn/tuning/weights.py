@@ -80,7 +80,7 @@ class Weights:
             del usual["decay_share"]
         reserve = {"input_load": (1.0, 0.01, 100.0, "a factor on the made-up loads")} if scales.disturbances else {}
         if self.lagged:
-            usual["lag"] = (0.6, 0.0, 2.0, "the references pass a lag of this time constant, over the bandwidth")
+            usual["lag"] = (0.7, 0.0, 3.0, "softens a step of a reference; raise it for less overshoot")
         groups = {
             "bandwidth": list(scales.errors),
             "weight": list(scales.errors)[1:] and list(scales.errors),
@@ -159,6 +159,9 @@ class _Additions:
 
     def _with_lag(self, reference: str) -> str:
         name, rate = self.weights.name(f"{reference}_lagged"), f"{self.numbers['bandwidth']}/{self.numbers['lag']}"
+        if decay := self.numbers.get("decay_share"):
+            # No controller moves this pole, so it must be faster than the decay.
+            rate = f"{self.numbers['bandwidth']}*(1/{self.numbers['lag']} + {decay})"
         tf = f"1/(s/({rate}) + 1)" if self.weights.spec.has_sample_time else f"(1 - exp(-{rate}))/(z - exp(-{rate}))"
         self.filters[name] = Entry({"input": reference, "tf": tf}, "the response that the loop is asked to follow")
         return name
