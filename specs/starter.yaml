@@ -1,4 +1,4 @@
-# A motor-driven pendulum that follows an angle, written to be copied and changed.
+# A motor-driven pendulum that follows an angle, with weights chosen by hand. It is written to be copied and changed.
 # Blocks are wired by name. Wherever a number goes, so does an expression of the parameters.
 sample_time: 0.01               # seconds
 

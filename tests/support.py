@@ -24,7 +24,8 @@ from incrsyn.spec.loader import resolve
 
 ROOT = Path(__file__).parents[1]
 SPECS = ROOT / "specs"
-EXAMPLES = {path.stem: path for path in sorted(SPECS.rglob("*.yaml"))}
+FOR_TUNE = {path.stem: path for path in sorted(SPECS.glob("requirements/*.yaml"))}
+EXAMPLES = {path.stem: path for path in sorted(SPECS.rglob("*.yaml")) if path.stem not in FOR_TUNE}
 # The examples that came with format version 1. The others are slower to design, and have tests of their own.
 SHIPPED = sorted(
     EXAMPLES.keys() - {"arm", "car", "column", "levitation_travel", "missile", "motor", "ship", "sine", "starter"}
@@ -47,7 +48,7 @@ def seeds(count, quick):
 
 def text_of(name, *replacements):
     """A shipped spec's text, with each old text replaced by the one after it; "" stands for the end."""
-    text = EXAMPLES.get(name, SPECS / f"{name}.yaml").read_text()
+    text = (EXAMPLES | FOR_TUNE).get(name, SPECS / f"{name}.yaml").read_text()
     for old, new in zip(replacements[::2], replacements[1::2], strict=True):
         assert old in text
         text = text.replace(old, new) if old else f"{text}\n{new}\n"

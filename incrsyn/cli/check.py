@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 from incrsyn.base import limits
 from incrsyn.cli import describe, options, sources, terminal
 
@@ -22,10 +24,17 @@ def command(
     from incrsyn.planning.set_points import advising_ranges, set_point_ranges
     from incrsyn.plant.boundary import boundary_of
     from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
+    from incrsyn.requirements.verdict import label
     from incrsyn.spec.places import located
 
     spec = sources.spec_from(path, settings)
     chosen_solver(spec)
+    requirements = [f"{label(each)} ({each.limit:g})" for each in spec.requirements]
+    if is_for_tune := bool(spec.requirements and not spec.has_weights):
+        from incrsyn.tuning.family import Family
+
+        family = Family.of(spec).with_observers()[0]
+        spec = replace(family.spec_at(family.first_guesses()[0]), warnings=spec.warnings)
     channels = spec.diagram.channels
     incremental = design is options.Design.incremental
     controlled = bool(channels.controls or channels.measurements)
@@ -58,7 +67,7 @@ def command(
         for index, (name, value) in enumerate(plant.rows)
     ]
     rows = [
-        *((label, ", ".join(names)) for label, names in lists.items() if names),
+        *((title, ", ".join(names)) for title, names in lists.items() if names),
         *describe.insertions(spec, plant),
         *describe.labelled("wiring", list(dict.fromkeys(equations))),
         *describe.sampling(plant),
@@ -67,5 +76,7 @@ def command(
         *needs,
         ("scenarios", ", ".join(f"{name} ({run.steps} steps)" for name, run in spec.scenarios.items()) or "none"),
         *describe.labelled("they rest at", filter(None, [set_point_ranges(plant, spec)])),
+        *describe.labelled("requirements", requirements),
     ]
-    terminal.show_table(f"{spec.name}: the spec is valid", rows)
+    ending = "; this is how `incrsyn tune` would first weight it" * is_for_tune
+    terminal.show_table(f"{spec.name}: the spec is valid{ending}", rows)

@@ -26,14 +26,14 @@ def command(
         Path | None, typer.Option("-o", "--output", metavar="FILE|DIR", help="[default: EXAMPLE.yaml]")
     ] = None,
 ) -> None:
-    """Write a commented spec to start from. By default that is `starter`, as pendulum.yaml.
+    """Write a commented spec to start from. By default that is `first`, for `incrsyn tune`, as pendulum.yaml.
 
     \b
     Examples:
       incrsyn init
       incrsyn init paper -o mine.yaml
     """
-    known, name = examples(), (example or "starter").removesuffix(".yaml")
+    known, name = examples(), (example or "first").removesuffix(".yaml")
     if name not in known:
         raise InputError(f"there is no example '{name}'", f"{did_you_mean(name, known)}They are: {', '.join(known)}.")
     file = f"{name if example else 'pendulum'}.yaml"

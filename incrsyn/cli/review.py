@@ -33,6 +33,7 @@ def command(
       incrsyn review pendulum.yaml --samples 100 -o reviews
     """
     from incrsyn.batch.workers import usable_cores
+    from incrsyn.review.result import verdicts_of
 
     make_folder(output)
     controller = sources.controller_from(path)
@@ -49,16 +50,19 @@ def command(
         )
         progress("drawing the page")
         write_files({file: review.html()})
+    code = terminal.report_unmet(verdicts_of(review), spec)
     if as_json:
-        terminal.show_json(review.record() | {"exit_code": 0, "file": str(file)})
-        return
+        terminal.show_json(review.record() | {"exit_code": code, "file": str(file)})
+        raise typer.Exit(code)
     rows = [
         *describe.guarantee(spec.settings.objective, controller.design, controller.gamma),
         *describe.labelled("measured", _margins(review.record())),
+        *describe.verdicts(verdicts_of(review), spec),
         *describe.labelled("look at", review.concerns),
         ("wrote", str(file)),
     ]
     terminal.show_table(f"{spec.name}: design review", rows)
+    raise typer.Exit(code)
 
 
 def _margins(record: dict[str, Any]) -> Iterator[str]:

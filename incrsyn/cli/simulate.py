@@ -3,18 +3,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import incrsyn
 from incrsyn.base.files import design_stem, file_stem, make_folder, write_files
 from incrsyn.base.wording import fresh_name
-from incrsyn.cli import options, sources, terminal
+from incrsyn.cli import describe, options, sources, terminal
 from incrsyn.errors import GuaranteeError, IncrsynError, InputError
 
 if TYPE_CHECKING:
     from incrsyn import Controller, Run, Spec
+    from incrsyn.requirements.verdict import Verdict
 
 # The designs of one spec, which share their plots.
 Group = dict[str, "Controller"]
@@ -42,7 +43,7 @@ def command(
     output: options.FolderOption = Path(),
     as_json: options.JsonOption = False,
 ) -> None:
-    """Run the nonlinear loop, and write SCENARIO.csv and SCENARIO.png.
+    """Run the nonlinear loop, test the requirements, and write SCENARIO.csv and SCENARIO.png.
 
     \b
     Examples:
@@ -95,16 +96,23 @@ def _grouped(paths: list[Path], settings: list[str] | None, realization: str | N
 
 
 def _run_group(
-    group: Group, names: list[str], changed: Spec | None, continuous: bool, with_rho: bool, folder: Path, as_json: bool
+    group: Group, names: list[str], changed: Spec | None, always_continuous: bool, with_rho: bool, folder: Path, as_json: bool
 ) -> int:
+    from incrsyn.cli.corners import Judgement, judged
     from incrsyn.controller import design_of
     from incrsyn.plots.runs import comparison_figure, scenario_figure
+    from incrsyn.requirements.of_design import design_verdicts
+    from incrsyn.requirements.of_runs import is_continuous, requirements_of
     from incrsyn.simulation.columns import as_csv
 
     controllers, code, drawn = [group[kind] for kind in sorted(group)], 0, []
     spec = changed or controllers[0].spec
+    # A standard design beside the incremental one is only there to compare with, and is not judged.
+    of_design = design_verdicts(controllers[0], changed)
+    verdicts = list(of_design)
     for name in names:
-        stem = file_stem(name)
+        stem, has_requirements = file_stem(name), bool(requirements_of(spec, name))
+        continuous = always_continuous or (has_requirements and is_continuous(spec))
         tables = [folder / f"{design_stem(name, each.design)}.csv" for each in controllers]
         try:
             _protect_samples(spec, tables)
@@ -118,11 +126,19 @@ def _run_group(
                     path: as_csv(run.columns) for path, run in zip(tables, runs, strict=True)
                 }
                 write_files(files | {(plot := folder / f"{stem}.png"): scenario_figure(shown, with_rho)})
+                found = judged(controllers[0], runs[0], spec, tables[0]) if has_requirements else Judgement([], [], [])
         except InputError as error:
             code = max(code, terminal.report(error, {"name": spec.name, "scenario": name} if as_json else None))
             continue
         for controller, run, table in zip(controllers, runs, tables, strict=True):
-            code = max(code, _tell(controller, run, spec, continuous, table, plot, as_json))
+            own = found if controller is controllers[0] else Judgement([], [], [])
+            if as_json:
+                listed = [*own.records(), *(each.record() for each in of_design if own is found)]
+                terminal.show_json(_record(controller, run, table, plot) | {"requirements": listed})
+            else:
+                _show(controller, run, own.verdicts, [table, plot, *own.files])
+            code = max(code, _guarantee(controller, run, spec, continuous))
+        verdicts += found.verdicts
         # Only a comparison needs a run after this, and a long one is large.
         drawn += [shown] * (len(controllers) > 1)
         del runs, run, shown
@@ -131,7 +147,9 @@ def _run_group(
             {(path := folder / f"{file_stem(controllers[0].spec.name)}.comparison.png"): comparison_figure(drawn)}
         )
         terminal.message(f"wrote {path}")
-    return code
+    if of_design and not as_json:
+        terminal.show_table("the whole design:", describe.verdicts(of_design, spec))
+    return max(code, terminal.report_unmet(verdicts, spec))
 
 
 def _with_guidance(controller: Controller, run: Run, changed: Spec | None, continuous: bool) -> Run:
@@ -176,26 +194,32 @@ def _protect_samples(spec: Spec, tables: list[Path]) -> None:
                 raise InputError("the results would overwrite a scenario's input file", remedy, str(table))
 
 
-def _tell(
-    controller: Controller, run: Run, spec: Spec, continuous: bool, table: Path, plot: Path, as_json: bool
-) -> int:
-    from incrsyn.simulation.guidance import exit_remedy
+def _record(controller: Controller, run: Run, table: Path, plot: Path) -> dict[str, Any]:
     from incrsyn.simulation.run import record_of
 
-    if as_json:
-        record = {
-            "name": controller.spec.name,
-            "scenario": run.scenario,
-            "design": run.design,
-            "realization": controller.realization,
-            "gamma": controller.gamma,
-        }
-        files = {"csv": str(table), "plot": str(plot)}
-        terminal.show_json(record | record_of(run) | {"warnings": list(map(str, controller.warnings))} | files)
-    else:
-        figures = (_figure(key, value, controller.spec) for key, value in run.metrics.items())
-        terminal.show(f"{run.scenario} ({run.design}): {', '.join(figures)}")
-        terminal.show(*_details(run, controller.spec), f"  wrote {table}, {plot}")
+    record = {
+        "name": controller.spec.name,
+        "scenario": run.scenario,
+        "design": run.design,
+        "realization": controller.realization,
+        "gamma": controller.gamma,
+    }
+    files = {"csv": str(table), "plot": str(plot)}
+    return record | record_of(run) | {"warnings": list(map(str, controller.warnings))} | files
+
+
+def _show(controller: Controller, run: Run, verdicts: list[Verdict], files: list[Path]) -> None:
+    figures = (_figure(key, value, controller.spec) for key, value in run.metrics.items())
+    terminal.show(f"{run.scenario} ({run.design}): {', '.join(figures)}", *_details(run, controller.spec))
+    for label, line in describe.verdicts(verdicts, controller.spec):
+        terminal.show(f"  {label:<13}{line}")
+    terminal.show(f"  wrote {', '.join(map(str, files))}")
+
+
+def _guarantee(controller: Controller, run: Run, spec: Spec, continuous: bool) -> int:
+    """Print a run's notes, and an error if it left what the proof covers. Returns the exit code."""
+    from incrsyn.simulation.guidance import exit_remedy
+
     for note in run.notes:
         terminal.message(f"note: {run.scenario} ({run.design}): {note}")
     if run.design == "standard" or (run.left_region is None and run.diverged is None):

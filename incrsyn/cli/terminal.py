@@ -9,10 +9,14 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from incrsyn.base.wording import printable
 from incrsyn.errors import Finding, IncrsynError, InfeasibleError, InputError
+
+if TYPE_CHECKING:
+    from incrsyn.requirements.verdict import Verdict
+    from incrsyn.spec.model import Spec
 
 # Set by --debug.
 show_tracebacks = False
@@ -96,6 +100,14 @@ def report(error: Exception, record: dict[str, Any] | None = None) -> int:
                 | ({"suggested_region": region} if region else {})
             )
     return error.exit_code
+
+
+def report_unmet(verdicts: Iterable[Verdict], spec: Spec) -> int:
+    """Print an error for each requirement that is not met. Returns the exit code."""
+    from incrsyn.requirements.verdict import failure_of
+
+    error = failure_of(verdicts, spec)
+    return report(error) if error else 0
 
 
 @contextmanager

@@ -13,20 +13,22 @@ from incrsyn.margins.ports import LoopOpening, PortLoop
 from incrsyn.margins.stability_margins import disk_margin
 from incrsyn.margins.survey import peak_noise_gain
 from incrsyn.requirements.verdict import Verdict
-from incrsyn.spec.model import Requirement
+from incrsyn.simulation.changed_plant import changed_plant
+from incrsyn.spec.model import Requirement, Spec
 
 
-def design_verdicts(controller: Controller, requirements: Sequence[Requirement]) -> list[Verdict]:
-    """Measure those of the requirements that are on the whole design, on the frozen loops that `review` takes."""
-    own = [each for each in requirements if each.scenario is None]
+def design_verdicts(controller: Controller, other: Spec | None = None) -> list[Verdict]:
+    """Measure the requirements on the whole design. With `other`, those and the plant are that spec's."""
+    own = [each for each in (other or controller.spec).requirements if each.scenario is None]
     with np.errstate(all="ignore"):
-        loops = closed_loops(controller) if any(each.kind != "gamma" for each in own) else []
+        loops = closed_loops(controller, other) if any(each.kind != "gamma" for each in own) else []
         return [verdict_on_loops(each, controller, loops) for each in own]
 
 
-def closed_loops(controller: Controller) -> list[PortLoop]:
+def closed_loops(controller: Controller, other: Spec | None = None) -> list[PortLoop]:
     """The frozen loops, as seen from the actuators and sensors. There are none if no loop closes through the plant."""
-    ports = LoopOpening(realized_of(controller))
+    realized = realized_of(controller)
+    ports = LoopOpening(realized, changed_plant(realized, other) if other else None)
     return ports.all_closed(loops_for_margins(ports.realized)) if ports.actuators and ports.sensors else []
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError
-from incrsyn.requirements.verdict import Verdict
+from incrsyn.requirements.verdict import Verdict, worst_of
 from incrsyn.simulation.changed_plant import corners, with_plant_parameters
 from incrsyn.simulation.columns import column_names
 from incrsyn.simulation.run import Run, simulate
@@ -38,11 +38,8 @@ def is_continuous(spec: Spec) -> bool:
     return spec.diagram.discretization is not None
 
 
-def judged_runs(controller: Controller, scenario: str, other: Spec | None = None) -> Iterator[JudgedRun]:
-    """Run a scenario on the nominal plant, and then at each corner. With `other`, all of those are that spec's."""
-    spec = other or controller.spec
-    run = simulate(controller, scenario, spec=other, continuous=is_continuous(spec))
-    yield JudgedRun({}, run, verdicts_on(run, controller, spec, {}))
+def at_corners(controller: Controller, scenario: str, spec: Spec) -> Iterator[JudgedRun]:
+    """Run a scenario of this spec at each corner of its `uncertain`."""
     for corner in corners(spec.uncertain):
         try:
             changed = with_plant_parameters(spec, corner)
@@ -53,9 +50,20 @@ def judged_runs(controller: Controller, scenario: str, other: Spec | None = None
             yield JudgedRun(corner, run, verdicts_on(run, controller, spec, corner))
 
 
+def scenario_verdicts(controller: Controller, scenario: str) -> list[Verdict]:
+    """The worst verdict of each of a scenario's requirements, over the nominal plant and the corners."""
+    spec = controller.spec
+    try:
+        run = simulate(controller, scenario, continuous=is_continuous(spec))
+    except InputError as error:
+        return not_run(spec, scenario, {}, error)
+    at_others = (verdict for each in at_corners(controller, scenario, spec) for verdict in each.verdicts)
+    return worst_of([*verdicts_on(run, controller, spec, {}), *at_others])
+
+
 def not_run(spec: Spec, scenario: str, corner: Corner, error: InputError) -> list[Verdict]:
     """Fail each requirement of a scenario that cannot be run at this corner."""
-    reason = f"is unknown, since {error.findings[0].cause},"
+    reason = f"is unknown, since {error.findings[0].cause}{',' * bool(corner)}"
     return [Verdict(each, math.inf, corner, reason) for each in requirements_of(spec, scenario)]
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from incrsyn.base.wording import in_words
+from incrsyn.errors import Finding, GuaranteeError
 from incrsyn.spec.model import Requirement, Spec
 
 
@@ -74,3 +75,14 @@ def worst_of(verdicts: Iterable[Verdict]) -> list[Verdict]:
         if verdict.badness > worst.setdefault(verdict.requirement, verdict).badness:
             worst[verdict.requirement] = verdict
     return list(worst.values())
+
+
+def failure_of(verdicts: Iterable[Verdict], spec: Spec) -> GuaranteeError | None:
+    """The error that names each requirement that is not met, at its line; None if all are met."""
+    error, remedy = GuaranteeError("", ""), "`incrsyn tune` searches for a design that meets it."
+    error.findings = [
+        Finding(f"a requirement is not met: {each.in_words(spec)}", remedy, spec.source.place(*each.requirement.key))
+        for each in verdicts
+        if not each.is_met
+    ]
+    return error if error.findings else None

@@ -11,6 +11,7 @@ from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.margins.frozen_loops import FrozenLoop
 from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.survey import Survey, survey
+from incrsyn.requirements.verdict import Verdict
 from incrsyn.review.model_error import ModelError
 from incrsyn.simulation.run import Run, run_or_refusal
 
@@ -43,6 +44,7 @@ class Evidence:
     # Why there is no linear design to compare with.
     no_linear: str
     model_error: ModelError | None
+    verdicts: list[Verdict]
 
     @property
     def designs(self) -> dict[str, Measured]:

@@ -13,6 +13,8 @@ from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import IncrsynError, InputError
 from incrsyn.margins.frozen_loops import FrozenLoop, frozen_loops, loops_for_margins
 from incrsyn.margins.ports import LoopOpening
+from incrsyn.requirements.of_design import design_verdicts
+from incrsyn.requirements.of_runs import scenario_verdicts
 from incrsyn.review.evidence import Evidence, Measured, measured
 from incrsyn.review.linear_design import linear_design
 from incrsyn.review.model_error import model_error
@@ -44,7 +46,11 @@ def review_controller(
         changed = None
         if controller.spec.uncertain:
             changed = model_error(controller, loops, list(own.runs), samples, jobs, scheduler, tell)
-    return Review(Evidence(own, linear, no_linear, changed))
+        verdicts = []
+        for name in dict.fromkeys(each.scenario for each in controller.spec.requirements if each.scenario):
+            tell(f"testing the requirements of {name}")
+            verdicts += scenario_verdicts(controller, name)
+    return Review(Evidence(own, linear, no_linear, changed, [*verdicts, *design_verdicts(controller)]))
 
 
 def _linear(

@@ -58,6 +58,8 @@ def page(evidence: Evidence) -> str:
         proven=verdict.proven(own.design, assumptions),
         assumptions=verdict.assumed(own.design, assumptions),
         concerns=verdict.concerns(evidence),
+        requirements=tables.requirements(evidence),
+        are_met=all(each.is_met for each in evidence.verdicts),
         comparison=verdict.comparison(evidence),
         overview=tables.overview(evidence),
         has_linear=evidence.linear is not None,

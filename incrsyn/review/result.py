@@ -9,6 +9,7 @@ from typing import Any
 from incrsyn.controller import realized_of
 from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.margins.stability_margins import LoopMargins
+from incrsyn.requirements.verdict import Verdict
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
 from incrsyn.review.page import page
@@ -43,10 +44,16 @@ class Review:
             | {
                 "linear": evidence.linear and _measured(evidence.linear),
                 "model_error": evidence.model_error and _model_error(evidence.model_error, list(evidence.own.runs)),
+                "requirements": [verdict.record() for verdict in evidence.verdicts],
                 "concerns": self.concerns,
                 "warnings": list(map(str, controller.warnings)),
             }
         )
+
+
+def verdicts_of(review: Review) -> list[Verdict]:
+    """Return the verdict on each requirement. This is for the rest of the package."""
+    return review._evidence.verdicts
 
 
 def _measured(measured: Measured) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from incrsyn.base.wording import in_words
 from incrsyn.margins.stability_margins import LoopMargins
 from incrsyn.margins.survey import Survey
+from incrsyn.requirements.verdict import label
 from incrsyn.review.evidence import Evidence, Measured
 from incrsyn.review.model_error import ModelError
 from incrsyn.simulation.metrics import METRICS
@@ -27,8 +28,8 @@ class Table:
     @classmethod
     def of_columns(cls, title: str, columns: dict[str, dict[str, str]]) -> Table:
         """Build a table from named columns of cells by row label. A missing cell gets a dash."""
-        labels = dict.fromkeys(label for cells in columns.values() for label in cells)
-        rows = [[label, *(cells.get(label, NONE) for cells in columns.values())] for label in labels]
+        labels = dict.fromkeys(row for cells in columns.values() for row in cells)
+        rows = [[row, *(cells.get(row, NONE) for cells in columns.values())] for row in labels]
         return cls([title, *columns], rows)
 
 
@@ -55,6 +56,16 @@ def overview(evidence: Evidence) -> Table:
         return found
 
     return Table.of_columns("Frozen loops", {name: cells(each) for name, each in evidence.designs.items()})
+
+
+def requirements(evidence: Evidence) -> Table:
+    """Tabulate each requirement with its limit, its worst measured value and its verdict."""
+    spec, rows = evidence.own.design.spec, []
+    for each in evidence.verdicts:
+        limit = f"{'≥' if each.requirement.is_lower_limit else '≤'} {each.shown(each.requirement.limit, spec)}"
+        value, where = each.reason.rstrip(",") or each.shown(each.value, spec), in_words(each.corner) or "nominal"
+        rows.append([label(each.requirement), limit, value, where, "met" if each.is_met else "FAILED"])
+    return Table(["Requirement", "limit", "measured", "worst plant", "verdict"], rows)
 
 
 def margins(evidence: Evidence) -> list[Table]:

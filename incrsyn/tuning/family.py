@@ -23,6 +23,7 @@ from incrsyn.tuning.weights import Entry, Sections, Weights
 Values = Mapping[str, float]
 # With more scheduling variables, the method auto spends most of its time on vertices that it then drops.
 _FEW_VARIABLES = 2
+_MANY_STATES = 10
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Family:
     spec: Spec
     weights: Weights | None
     choices: Sections = field(default_factory=dict)
+    # Keys of `synthesis` that only save time.
+    shortcuts: dict[str, Entry] = field(default_factory=dict)
     # Whether the controller schedules on a state that has no sensor, and the spec leaves the observer to us.
     needs_observer: bool = False
     # Whether a trial runs all of `synthesize`, and not a draft.
@@ -62,10 +65,12 @@ class Family:
             form = embedded(first, plant_for_synthesis, "incremental")[1].form
         sources = state_sources(form, boundary_of(form.plant), first.observer is not None)
         family = replace(self, needs_observer=NOT_MEASURED in sources.values())
-        is_free = "method" not in (self.spec.document.get("synthesis") or {}) and objective_of(first).is_one_inequality
-        if is_free and len(form.psi) > _FEW_VARIABLES:
-            return family.choosing("synthesis", {"method": Entry("pointwise", "quicker than a search for vertices")})
-        return family
+        shortcuts, own = {}, self.spec.document.get("synthesis") or {}
+        if len(form.psi) > _FEW_VARIABLES and objective_of(first).is_one_inequality:
+            shortcuts["method"] = Entry("pointwise", "quicker than a search for vertices")
+        if len(form.plant.states) >= _MANY_STATES and not form.psi:
+            shortcuts["solver"] = Entry("dense", "the quickest for so many states")
+        return replace(family, shortcuts={key: entry for key, entry in shortcuts.items() if key not in own})
 
     def with_observers(self) -> list[Family]:
         """List the ways to do without the missing sensors, the best first; or just this family, if none is missing."""
@@ -98,7 +103,7 @@ class Family:
         spelt = {normalized(key): key for key in self.spec.document.get("parameters") or ()}
         own = {"parameters": {spelt[name]: Entry(values[name]) for name in self.spec.tune}}
         changes: Sections = {}
-        for part in (self.weights.sections(values) if self.weights else {}, own, self.choices):
+        for part in (self.weights.sections(values) if self.weights else {}, own, {"synthesis": self.shortcuts}, self.choices):
             for section, entries in part.items():
                 if entries or section == "observer":
                     changes[section] = changes.get(section, {}) | entries

@@ -166,6 +166,7 @@ def test_version_and_help(cli):
     for command in (
         "init",
         "check",
+        "tune",
         "synthesize",
         "simulate",
         "frequency",
