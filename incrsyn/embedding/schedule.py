@@ -11,6 +11,7 @@ from sympy import Expr, Rational, Symbol
 
 from incrsyn.embedding.form import AffineForm
 from incrsyn.expressions.algebra import substitute
+from incrsyn.expressions.differences import difference
 from incrsyn.expressions.functions import Call, call
 from incrsyn.expressions.terms import names_of, terms_of
 from incrsyn.intervals.region import Region
@@ -39,6 +40,8 @@ class Schedule:
     expressions: list[Expr]
     names: list[str]
     region: Region
+    # For each basis function, its value before the step less that after it, written so that nothing cancels.
+    changes: Sequence[Expr] = ()
 
     @classmethod
     def of(cls, form: AffineForm, basis: Sequence[Expr], steps: Mapping[str, float]) -> Schedule:
@@ -59,7 +62,8 @@ class Schedule:
         ranges |= {PLACE: (-1.0, 1.0)} if following else {}
         region = replace(form.plant.region, box=form.plant.region.box | ranges)
         before, after = ([substitute(each, end) if end else each for each in basis] for end in (previous, following))
-        return cls([*form.psi, *before, *after], list(dict.fromkeys([*form.arguments, *moving, *ranges])), region)
+        names = list(dict.fromkeys([*form.arguments, *moving, *ranges]))
+        return cls([*form.psi, *before, *after], names, region, [difference(each, previous, following) for each in basis])
 
 
 def slow_names(form: AffineForm, steps: Mapping[str, float]) -> list[str]:

@@ -3,6 +3,9 @@
 Along a side of width h, a function is its linear interpolant less t (1 - t) h^2 / 2 times a mean of its second
 derivative. In Bernstein's basis that is a blend of the two ends, and of their mean less h^2 / 4 times that derivative.
 So mixed derivatives cost nothing, corners are exact, and a side along which all is affine never needs to be split.
+
+Intervals overestimate the second derivative of a tangled function of several sides. Then the control points come from a
+polynomial model instead, which takes far fewer boxes.
 """
 
 from __future__ import annotations
@@ -18,12 +21,17 @@ from incrsyn.expressions.program import operations
 from incrsyn.expressions.switches import ZERO, rewritten
 from incrsyn.expressions.terms import names_of, slope
 from incrsyn.intervals.arithmetic import at_corners, extension
+from incrsyn.intervals.polynomial_model import polynomial_models
 from incrsyn.intervals.region import Chart
 from incrsyn.intervals.rewriting import sharpened
 from incrsyn.intervals.separation import Separated
 
 # Far above the few roundings between two ends and their middle and radius.
 _ROUNDING = 1e-14
+# The work of a polynomial model grows ninefold with each nonlinear side.
+_MOST_POLYNOMIAL_SIDES = 6
+# An operation on polynomial models, in operations on intervals.
+_MODEL_COST = 10
 
 
 @dataclass(frozen=True)
@@ -43,14 +51,21 @@ class Patch:
     bends: Array
     blame: Array
 
+    def of_boxes(self, mask: Array) -> Patch:
+        """Return the patch of some of the boxes."""
+        if mask.all():
+            return self
+        return Patch(self.points[mask], self.radii[mask], self.is_inner, self.bends[mask], self.blame[mask])
+
 
 class Interpolation:
     """Encloses a chart's functions on boxes, by Bernstein control points.
 
     Each sign becomes a side of its own, with abs(u) as sign(u) * u; the functions are then smooth.
+    `is_tangled` asks for polynomial models, which are otherwise used if a factor depends on more than two sides.
     """
 
-    def __init__(self, chart: Chart) -> None:
+    def __init__(self, chart: Chart, is_tangled: bool = False) -> None:
         functions, self.own = chart.expressions, len(chart.names)
         signs: dict[Expr, Symbol] = {}
         jumping: set[Expr] = set()
@@ -79,6 +94,8 @@ class Interpolation:
         self._jumping = [side in jumping for side in signs.values()]
         self._corners = at_corners(smooth, sides)
         self._curvatures = at_corners(self._separated.expressions, [*sides, *self._separated.symbols])
+        is_tangled = (is_tangled or self._separated.is_coarse) and self.is_nonlinear.sum() <= _MOST_POLYNOMIAL_SIDES
+        self._models = polynomial_models(smooth, sides) if is_tangled else None
         self._plain = extension([sharpened(function) for function in functions], chart.names)
         self.uses = np.array([[name in names_of(each) for each in functions] for name in chart.names], dtype=bool)
         self.uses = self.uses.reshape(self.own, len(functions))
@@ -86,7 +103,9 @@ class Interpolation:
         self.switching = np.array([[_reaches(argument, name, signs) for name in chart.names] for argument in signs])
         self._first_widths = chart.high.max(axis=0) - chart.low.min(axis=0)
         # Interval operations for one box.
-        self.cost = self._separated.cost + operations(smooth) + operations(functions)
+        self.cost = operations(functions) + (
+            _MODEL_COST * operations(smooth) if is_tangled else self._separated.cost + operations(smooth)
+        )
 
     def with_signs(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Extend the boxes by a side for each sign, which holds the values that it takes there."""
@@ -106,14 +125,17 @@ class Interpolation:
 
     def patch(self, low: Array, high: Array, spanning: Array) -> Patch:
         """Compute the control points of boxes from `with_signs`, all of which have these `spanning` sides."""
-        points, radii, bends = self._control_points(low, high, spanning)
+        enclose = self._by_polynomials if self._models else self._by_curvatures
+        points, radii, bends, errors = enclose(low, high, spanning)
         widths, own = high - low, self.own
         middle, spread = _middle_and_radius(*self._plain(low[:, :own], high[:, :own]))
         # Where the plain enclosure is narrower, or the only one, a function is taken as a constant and a radius.
-        error = radii.max(axis=1) + bends.sum(axis=1) / 2
+        # A polynomial's bends are known, and cancel between functions as a radius would not.
+        error = radii.max(axis=1) + (0.0 if self._models else bends.sum(axis=1) / 2)
         plain = self.rough | ~(error <= spread) | ~np.isfinite(error) | (~np.isfinite(widths[:, :own]) @ self.uses)
         size, shares = np.nan_to_num(spread, nan=1e100, posinf=1e100), self.shares(low[:, :own], high[:, :own])
         blame = shares[..., None] * self.uses * np.where(plain, size, 0.0)[:, None]
+        blame += np.where(plain[:, None], 0.0, errors[:, :own])
         for sign in np.flatnonzero(spanning[own:]):
             blame += (shares**2 * self.switching[sign])[..., None] * (size * self._switched[sign])[:, None]
         # Only the spanning sides get an axis: a long table has more signs than an array can have axes.
@@ -135,8 +157,21 @@ class Interpolation:
         nearest = np.fmin(np.abs(low), np.abs(high)).clip(max=1e9)
         return np.where(np.isfinite(high - low), (high - low) / first, 1 / np.log(3 + nearest))
 
-    def _control_points(self, low: Array, high: Array, spanning: Array) -> tuple[Array, Array, Array]:
-        """The points and their radii, and the most that each side's curvature moves one."""
+    def _by_polynomials(self, low: Array, high: Array, spanning: Array) -> tuple[Array, Array, Array, Array]:
+        """Like `_by_curvatures`, with each side's share of the radii as the last result."""
+        assert self._models
+        count, sides, degrees = len(self.rough), np.flatnonzero(spanning), (1 + self.is_nonlinear[spanning]).tolist()
+        points, radii = np.empty((count, *np.add(degrees, 1), len(low))), np.empty((count, len(low)))
+        bends, errors = np.zeros((2, count, low.shape[1], len(low)))
+        for index, found in enumerate(self._models(low, high, spanning)):
+            model = found.lowered(degrees).raised(degrees)
+            points[index], radii[index] = model.control_points()
+            bends[index, sides], errors[index, sides] = model.bends(), model.errors[:-1]
+        points = points.reshape(count, -1, len(low)).T
+        return points, np.broadcast_to(radii.T[:, None], points.shape), bends.T, errors.T
+
+    def _by_curvatures(self, low: Array, high: Array, spanning: Array) -> tuple[Array, Array, Array, Array]:
+        """The points and their radii, the most that each side's curvature moves one, and no further error."""
         count, sides, affine = len(self.rough), np.flatnonzero(spanning), spanning & ~self.is_nonlinear
         points, radii = _middle_and_radius(*vars(self._corners(low, high, spanning)).values())
         # The functions are exact blends along the affine sides, so each of those corners has its own curvatures.
@@ -154,7 +189,7 @@ class Interpolation:
                 radius = (radii.max(axis, keepdims=True) + doubt) * (1 + _ROUNDING) + _ROUNDING * (size + np.abs(bend))
                 points, radii = _with_inner(points, mean - bend, axis), _with_inner(radii, radius, axis)
                 bends[:, side] = (np.abs(bend) + doubt).reshape(len(low), -1, count).max(axis=1)
-        return points.reshape(len(low), -1, count), radii.reshape(len(low), -1, count), bends
+        return points.reshape(len(low), -1, count), radii.reshape(len(low), -1, count), bends, np.zeros_like(bends)
 
 
 def _with_inner(ends: Array, inner: Array, axis: int) -> Array:

@@ -50,6 +50,8 @@ class Separated:
             ([list(names).index(name) for name in own], members, extension([coefficients[i] for i in members], own))
             for own, members in groups.items()
         ]
+        # Whether a coefficient has too many sides to be enclosed piece by piece.
+        self.is_coarse = any(len(own) > max(_PIECES) for own in groups)
         self.cost = operations([*coefficients, *self.expressions])
 
     def with_coefficients(self, low: Array, high: Array) -> tuple[Array, Array]:
@@ -57,7 +59,7 @@ class Separated:
         least, most = np.empty((2, len(low), len(self.symbols)))
         for sides, members, enclosure in self._groups:
             boxes, places = np.unique(np.hstack([low[:, sides], high[:, sides]]), axis=0, return_inverse=True)
-            starts, ends = _pieces(*np.split(boxes, 2, axis=1))
+            starts, ends = pieces(*np.split(boxes, 2, axis=1), _PIECES.get(len(sides), 1))
             floors, ceilings = (end.reshape(len(boxes), -1, len(members)) for end in enclosure(starts, ends))
             least[:, members] = floors.min(axis=1)[places.ravel()]
             most[:, members] = ceilings.max(axis=1)[places.ravel()]
@@ -105,9 +107,9 @@ def _collected(terms: list[tuple[Expr, Expr]]) -> Polynomial:
     return {monomial: sympy.Add(*parts) for monomial, parts in gathered.items()}
 
 
-def _pieces(low: Array, high: Array) -> tuple[Array, Array]:
-    """Each box as a grid of boxes that cover it, one a row. An infinite side is left whole."""
-    count, sides = _PIECES.get(low.shape[1], 1), low.shape[1]
+def pieces(low: Array, high: Array, count: int) -> tuple[Array, Array]:
+    """Cover each box by a grid with `count` pieces a side, one piece a row. An infinite side is left whole."""
+    sides = low.shape[1]
     steps = np.indices([count] * sides).reshape(sides, -1).T
     low, high = low[:, None], high[:, None]
 

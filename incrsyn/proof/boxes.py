@@ -62,9 +62,13 @@ class BoxProof:
         )
         every = {(i, *pair) for i in range(len(psi)) for j in range(len(after)) for pair in ((j, 0), (0, j))}
         self.features: list[Feature] = sorted(every - {CONSTANT})
-        functions: list[Expr] = [psi[i] * before[j] * after[k] for i, j, k in self.features]
+        # A basis function before the step stands for its change: see `_with_differences`.
+        functions: list[Expr] = [
+            schedule.changes[j - 1] if j and not i else psi[i] * before[j] * after[k] for i, j, k in self.features
+        ]
         self.schedule, self.chart = schedule, schedule.region.chart(functions)
-        self.interpolation, self.against_slabs = Interpolation(self.chart), Limits(self.chart)
+        # A basis multiplies every function of psi, and the products must cancel as they do in the conditions.
+        self.interpolation, self.against_slabs = Interpolation(self.chart, basis_size > 0), Limits(self.chart)
         self._values = Program(functions, schedule.names)
         self._originals = Program(list(self.chart.originals.values()), self.chart.names)
         self._points = schedule.region.sample(schedule.names, _SAMPLES)
@@ -77,7 +81,7 @@ class BoxProof:
         with np.errstate(all="ignore"):
             samples = self._values.rows(self._points)
             points, samples = (part[np.isfinite(samples).all(axis=1)] for part in (self._points, samples))
-            found = [Pencil.of(condition, self.features, samples) for condition in conditions]
+            found = [Pencil.of(_with_differences(condition), self.features, samples) for condition in conditions]
             pencils = [pencil for pencil in found if pencil]
             if len(pencils) < len(found):
                 return Verdict(None, 0, points[:0], is_refuted=True)
@@ -94,6 +98,8 @@ class BoxProof:
         The widest boxes go first, so that a point that fails is found before much is proven in vain.
         """
         low, high, boxes = self.chart.low, self.chart.high, 0
+        # For each box, the conditions that are still to be proven: what holds on a box holds on its halves.
+        due = np.ones((len(low), len(pencils)), dtype=bool)
         at_once = int(np.clip(_POINTS // np.prod(2 + self.interpolation.is_nonlinear[: low.shape[1]]), 4, 2000))
         while len(low):
             deadline.stage(f"proving the region: {boxes:,} boxes done, {len(low):,} to do")
@@ -101,7 +107,8 @@ class BoxProof:
             is_outside, _ = self.against_slabs(low[:at_once], high[:at_once])
             taken = ~is_outside
             batch, (low, high) = (low[:at_once][taken], high[:at_once][taken]), (low[at_once:], high[at_once:])
-            proven, scores, spent = self._test(pencils, *batch, margin)
+            failed, scores, spent = self._test(pencils, *batch, due[:at_once][taken], margin)
+            proven, due = ~failed.any(axis=1), due[at_once:]
             boxes, budget = boxes + int(proven.sum()), budget - spent
             if proven.all():
                 continue
@@ -114,14 +121,17 @@ class BoxProof:
             along = np.eye(left.shape[1], dtype=bool)[scores.argmax(axis=1)]
             low = np.vstack([low, left, np.where(along, middle, left)])
             high = np.vstack([high, np.where(along, middle, right), right])
+            due = np.vstack([due, failed[~proven], failed[~proven]])
         return Verdict(margin, boxes, weakest)
 
-    def _test(self, pencils: list[Pencil], low: Array, high: Array, margin: float) -> tuple[Array, Array, float]:
-        """Test a batch of boxes. Return which are proven, a score for splitting each axis, and the cost."""
+    def _test(
+        self, pencils: list[Pencil], low: Array, high: Array, due: Array, margin: float
+    ) -> tuple[Array, Array, float]:
+        """Test what is `due` on a batch of boxes. Return what is still due, a score for each split, and the cost."""
         interpolation, own = self.interpolation, low.shape[1]
         # A side is never left uncut for ever, as one across a limit of the region might be.
         shares, crossed = interpolation.shares(low, high), ~self.against_slabs(low, high)[1]
-        proven, scores = np.zeros(len(low), dtype=bool), shares * np.where(crossed, 0.1, 1e-9)[:, None]
+        due, scores = due.copy(), shares * np.where(crossed, 0.1, 1e-9)[:, None]
         low, high = interpolation.with_signs(low, high)
         patterns, members = np.unique(interpolation.spanning(low, high), axis=0, return_inverse=True)
         cost = 0.0
@@ -132,15 +142,16 @@ class BoxProof:
                 cost += _PER_OPERATION * len(rows)
                 continue
             patch = interpolation.patch(low[rows], high[rows], spanning)
-            proven[rows] = True
-            for pencil in pencils:
-                fails = ~pencil.holds(patch, margin)
-                proven[rows] &= ~fails.any(axis=1)
-                scores[rows] += _split_scores(patch, fails, pencil.norms)
-            entries = sum(pencil.size**2 for pencil in pencils) + 10 * len(self.features)
             cost += _PER_OPERATION * (interpolation.cost + 300) * (1 + len(rows) / 300)
-            cost += _PER_ENTRY * entries * patch.points[..., 0].size
-        return proven, scores, cost
+            cost += _PER_ENTRY * 10 * len(self.features) * patch.points[..., 0].size
+            for column, pencil in enumerate(pencils):
+                if (tested := due[rows, column]).any():
+                    part = patch.of_boxes(tested)
+                    fails = ~pencil.holds(part, margin)
+                    due[rows[tested], column] = fails.any(axis=1)
+                    scores[rows[tested]] += _split_scores(part, fails, pencil.norms)
+                    cost += _PER_ENTRY * pencil.size**2 * fails.size
+        return due, scores, cost
 
     def _around(self, points: Array) -> Array:
         """Return the points and their neighbours in the region: small and large moves along one coordinate."""
@@ -169,6 +180,19 @@ class BoxProof:
         least = np.array([pencil.least_eigenvalues(values) for pencil in pencils])
         worst = np.unique(np.argsort(least, axis=1, kind="stable")[:, :20])
         return points[worst[np.argsort(least.min(axis=0)[worst], kind="stable")]], float(least.min(initial=np.inf))
+
+
+def _with_differences(condition: AffineLmi) -> AffineLmi:
+    """Rewrite a condition so that the feature of a basis function before the step is its change, before - after.
+
+    A before + B after = A (before - after) + (A + B) after. With fast sampling A and B nearly cancel. Errors in
+    enclosing `before` and `after` one by one would not, and would dwarf the condition's margin.
+    """
+    terms = dict(condition.terms)
+    for (i, j, _), matrix in condition.terms.items():
+        if j and not i:
+            terms[0, 0, j] = terms[0, 0, j] + matrix
+    return AffineLmi(terms)
 
 
 def _split_scores(patch: Patch, fails: Array, norms: Array) -> Array:
