@@ -63,10 +63,16 @@ class NeedsRange(InputError):
 
 
 class InfeasibleError(IncrsynError):
-    """The conditions have no solution. `suggested_region`, if there is one, is a `plant.region` that has one."""
+    """The conditions have no solution.
+
+    `suggested_region`, if there is one, is a `plant.region` that has one. `suggested_rates` are likewise entries for
+    `plant.rates`, which gave `suggested_gamma` in the velocity realization.
+    """
 
     exit_code = 3
     suggested_region: dict[str, list[float]] | None = None
+    suggested_rates: dict[str, float] | None = None
+    suggested_gamma: float | None = None
 
 
 class GuaranteeError(IncrsynError):
@@ -76,9 +82,11 @@ class GuaranteeError(IncrsynError):
 
 
 class SolverError(IncrsynError):
-    """The solvers failed or ran out of time; a solution may exist."""
+    """The solvers failed or ran out of time; a solution may exist. The suggestions are as in `InfeasibleError`."""
 
     exit_code = 5
+    suggested_rates: dict[str, float] | None = None
+    suggested_gamma: float | None = None
 
 
 class TimeLimitError(SolverError):

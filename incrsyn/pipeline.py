@@ -63,7 +63,9 @@ def synthesize(
         # 1 to 4, below, may run many times: a failure is tried again on a closer model or with a gentler controller,
         # and a refusal gets a remedy that has been tried.
         attempt = partial(_attempt_design, design, chosen_method, solver)
-        controller, task, found = with_advice(partial(with_retries, attempt), spec, solver)
+        takes_rates = design == "incremental" and chosen_method in ("auto", "pointwise")
+        gamma_of = (lambda result: result[0].gamma) if takes_rates else None
+        controller, task, found = with_advice(partial(with_retries, attempt), spec, solver, gamma_of)
         _note_frozen_gamma(design_of(controller), task, Solver(found.solver))
 
         # 5. Design the observer, if the spec asks for one.

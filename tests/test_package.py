@@ -30,6 +30,7 @@ LAYERS = [
     "controller",
     "controller_file",
     "pipeline",
+    "advice",
     "simulation",
     "requirements",
     "plots",

@@ -53,11 +53,21 @@ def as_fallback() -> AbstractContextManager[None]:
 
 def as_advice() -> AbstractContextManager[None]:
     """Limit the search for a suggestion, so that a refusal comes soon. A limit that the user set applies instead."""
+    patience = _patience()
+    return _until(lambda spent, limit: limit if limit < math.inf else max(patience, 1.3 * spent))
+
+
+def as_second_design() -> AbstractContextManager[None]:
+    """Like `as_advice`, for a suggestion whose design takes several times as long as the one that has been tried."""
+    patience = _patience()
+    return _until(lambda spent, limit: limit if limit < math.inf else spent + max(4 * patience, 4 * spent))
+
+
+def _patience() -> float:
     started = time.monotonic()
     # Timing a fixed piece of work keeps the effort about the same on a slow or busy machine.
     sum(number * number for number in range(400_000))
-    patience = 700 * (time.monotonic() - started)
-    return _until(lambda spent, limit: limit if limit < math.inf else max(patience, 1.3 * spent))
+    return 700 * (time.monotonic() - started)
 
 
 def as_optional() -> AbstractContextManager[None]:

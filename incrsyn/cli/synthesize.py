@@ -1,3 +1,4 @@
+import time
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -22,10 +23,11 @@ class _Result:
 
 
 def _design(parameters: dict[str, str], keywords: dict[str, Any], path: Path) -> _Result:
+    from incrsyn.advice import suggested_rates
     from incrsyn.controller import realized_of
     from incrsyn.controller_file.document import file_name, serialized
 
-    result = _Result()
+    result, started = _Result(), time.monotonic()
     try:
         spec = incrsyn.load_spec(path, parameters)
         result.warnings = spec.warnings
@@ -33,6 +35,12 @@ def _design(parameters: dict[str, str], keywords: dict[str, Any], path: Path) ->
         result.warnings = controller.warnings
         result.file_name, result.content = file_name(spec.name, controller.design), serialized(controller)
         result.rows, result.record = describe.design_summary(realized_of(controller), controller.gamma)
+        # The advice gets half of the time that is left, and is for the method that can use it.
+        left = keywords["time_limit"] and (keywords["time_limit"] - (time.monotonic() - started)) / 2
+        is_wanted = keywords["method"] in (None, "auto", "pointwise") and (left is None or left > 0)
+        if is_wanted and (advice := suggested_rates(controller, None, left, keywords.get("progress"))):
+            result.rows.append(("advice", advice.words(spec)))
+            result.record |= {"suggested_rates": advice.rates, "suggested_gamma": advice.gamma}
     # Whatever goes wrong with one spec must not stop the others.
     except Exception as error:
         result.error = error

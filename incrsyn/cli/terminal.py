@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
 from incrsyn.base.wording import printable
-from incrsyn.errors import Finding, IncrsynError, InfeasibleError, InputError
+from incrsyn.errors import Finding, IncrsynError, InputError
 
 if TYPE_CHECKING:
     from incrsyn.requirements.verdict import Verdict
@@ -92,12 +92,14 @@ def report(error: Exception, record: dict[str, Any] | None = None) -> int:
         error = IncrsynError(f"internal error: {type(error).__name__}: {error}", remedy)
     tell("error", error.findings)
     if record is not None:
-        region = error.suggested_region if isinstance(error, InfeasibleError) else None
+        suggested = {
+            key: getattr(error, key, None) for key in ("suggested_region", "suggested_rates", "suggested_gamma")
+        }
         with suppress(OSError):
             show_json(
                 record
                 | {"gamma": None, "exit_code": error.exit_code, "error": str(error)}
-                | ({"suggested_region": region} if region else {})
+                | {key: value for key, value in suggested.items() if value}
             )
     return error.exit_code
 

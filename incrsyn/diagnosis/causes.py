@@ -7,8 +7,7 @@ import numpy as np
 from incrsyn.base import deadline
 from incrsyn.base.arrays import Array
 from incrsyn.base.wording import in_words
-from incrsyn.diagnosis.refusals import RegionTooWide
-from incrsyn.diagnosis.smaller_claims import refuting
+from incrsyn.diagnosis.refusals import NoCommonStorage, RegionTooWide
 from incrsyn.embedding.cuts import extreme_rows
 from incrsyn.embedding.model import evaluated
 from incrsyn.embedding.schedule import slow_names, storage_basis
@@ -19,7 +18,7 @@ from incrsyn.expressions.terms import names_of
 from incrsyn.lmi.solvers import Solver
 from incrsyn.synthesis.modes import hidden_modes, weakest_for_integrators
 from incrsyn.synthesis.task import Task
-from incrsyn.synthesis.true_states import TrueStates
+from incrsyn.synthesis.true_states import TrueStates, refuting
 
 # Before solving, only a mode that is hidden to rounding counts; once a solver has failed, a nearly hidden one too.
 EXACTLY, NEARLY = 1e-13, 1e-9
@@ -111,4 +110,4 @@ def explain_failure(task: Task, solver: Solver, with_rates: bool) -> None:
         places = "; ".join(dict.fromkeys(_at(task, states.points[index]) for index in binding[:_STATES_SHOWN]))
         where = f"{'between' if ';' in places else 'at'} {places}"
         cause = f"no solution: the region is too wide for one storage function to prove {goal}. It fails {where}"
-        raise RegionTooWide(cause, "Narrow plant.region around the states that you need.", task)
+        raise NoCommonStorage(cause, "Narrow plant.region around the states that you need.", task)

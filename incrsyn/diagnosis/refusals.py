@@ -14,6 +14,10 @@ class RegionTooWide(InfeasibleError):
         self.task, self.may_be_sampling = task, may_be_sampling
 
 
+class NoCommonStorage(RegionTooWide):
+    """A refusal because no one storage function serves all of the region, so that a richer one may."""
+
+
 class CoarseSampling(InfeasibleError):
     """A refusal because the sampled model is too far from the differential equation for a design to be of use."""
 

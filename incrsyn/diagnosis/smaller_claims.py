@@ -12,11 +12,9 @@ from incrsyn.embedding.cuts import extreme_samples
 from incrsyn.embedding.model import evaluated
 from incrsyn.embedding.schedule import storage_basis
 from incrsyn.intervals.region import Bounds
-from incrsyn.lmi import refutation, search
-from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.solvers import Solver
 from incrsyn.synthesis.task import Task
-from incrsyn.synthesis.true_states import TrueStates
+from incrsyn.synthesis.true_states import TrueStates, refuting
 
 _HALVINGS = 5
 # At the edge of feasibility gamma grows without bound, so the advice stays inside it by these factors in turn.
@@ -25,15 +23,6 @@ _ROOM = (0.85, 0.5)
 _SPAN = 10.0
 # Changes in one step that are tried, as shares of a parameter's range.
 _STEPS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5)
-
-
-def refuting(task: Task, vertices: Array, solver: Solver, stability_only: bool) -> tuple[int, ...] | None:
-    """Return the rows of `vertices` that show that no solution exists, largest duals first; None if they do not."""
-    conditions = task.start(vertices).conditions
-    if stability_only:
-        objective, frame = Objective("l2", task.objective.decay), replace(conditions.frame, gamma=1.0)
-        conditions = replace(conditions, objective=objective, model=conditions.model.without_performance(), frame=frame)
-    return refutation.evidence(search.start(conditions), solver, stability_only)
 
 
 def _seems_feasible(task: Task, vertices: Array, solver: Solver) -> bool:

@@ -6,19 +6,20 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from incrsyn.base import deadline
 from incrsyn.base.arrays import Array, round_down
-from incrsyn.diagnosis.refusals import CoarseSampling, NothingCertified, RegionTooWide
+from incrsyn.diagnosis.helpful_rates import RateAdvice, helpful_rates, with_rates
+from incrsyn.diagnosis.refusals import CoarseSampling, NoCommonStorage, NothingCertified, RegionTooWide
 from incrsyn.diagnosis.smaller_claims import slower_steps, smaller_regions
-from incrsyn.errors import CrossCheckError, IncrsynError, InfeasibleError, SolverError, TimeLimitError
+from incrsyn.errors import CrossCheckError, IncrsynError, InfeasibleError, InputError, SolverError, TimeLimitError
 from incrsyn.expressions.algebra import text
 from incrsyn.intervals.region import Region
-from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.solvers import DENSE, Solver
 from incrsyn.planning.set_points import needed_states
 from incrsyn.spec.loader import resolve
 from incrsyn.spec.model import Spec
@@ -42,17 +43,46 @@ class _Change:
     cause: str | None = None
 
 
-def with_advice(solve: Callable[[Spec], _Result], spec: Spec, solver: str | None) -> _Result:
-    """Call `solve`. If it refuses, add a change to the spec with which it succeeds, if one is found."""
+def with_advice(
+    solve: Callable[[Spec], _Result],
+    spec: Spec,
+    solver: str | None,
+    gamma_of: Callable[[_Result], float | None] | None = None,
+) -> _Result:
+    """Call `solve`. If it refuses, add a change to the spec with which it succeeds, if one is found.
+
+    `gamma_of` reads a result's gamma. With it `plant.rates` is tried too, so give it only if `solve` can use those.
+    """
+    error: InfeasibleError | SolverError
     try:
         return solve(spec)
     except NothingCertified as failure:
         # The task was for the retries. A caller, or a worker process that sends the error back, has no use for it.
-        raise SolverError(failure.findings[0].cause, failure.findings[0].remedy) from None
+        error, task, may_need_rates = (
+            SolverError(failure.findings[0].cause, failure.findings[0].remedy),
+            failure.task,
+            True,
+        )
     except (RegionTooWide, CoarseSampling) as refusal:
         form = refusal.task.model.form
         wanted = needed_states(form.plant, spec, form.scheduling_states)
-        raise _with_suggestion(refusal, spec, solve, solvers_to_try(refusal.task, solver)[0], wanted) from None
+        error = _with_suggestion(refusal, spec, solve, solvers_to_try(refusal.task, solver)[0], wanted)
+        task, may_need_rates = refusal.task, isinstance(refusal, NoCommonStorage)
+    if gamma_of and may_need_rates and (advice := _tried_rates(task, spec, lambda changed: gamma_of(solve(changed)))):
+        (finding,) = error.findings
+        error.findings = [replace(finding, remedy=f"{finding.remedy} {advice.words(spec)}")]
+        error.suggested_rates, error.suggested_gamma = advice.rates, advice.gamma
+    raise error
+
+
+def _tried_rates(task: Task, spec: Spec, gamma_for: Callable[[Spec], float | None]) -> RateAdvice | None:
+    """Find rates of states with which the whole design succeeds; None if none are found in time."""
+    with suppress(TimeLimitError, np.linalg.LinAlgError), np.errstate(all="ignore"), deadline.as_second_design():
+        for rates in helpful_rates(task, spec, Solver(DENSE)):
+            if not rates.items() <= spec.rates.items():
+                with suppress(InputError, InfeasibleError, NothingCertified):
+                    return RateAdvice(rates, gamma_for(resolve(with_rates(spec.document, rates), spec.source)))
+    return None
 
 
 def _with_suggestion(

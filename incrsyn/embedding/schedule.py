@@ -63,7 +63,9 @@ class Schedule:
         region = replace(form.plant.region, box=form.plant.region.box | ranges)
         before, after = ([substitute(each, end) if end else each for each in basis] for end in (previous, following))
         names = list(dict.fromkeys([*form.arguments, *moving, *ranges]))
-        return cls([*form.psi, *before, *after], names, region, [difference(each, previous, following) for each in basis])
+        return cls(
+            [*form.psi, *before, *after], names, region, [difference(each, previous, following) for each in basis]
+        )
 
 
 def slow_names(form: AffineForm, steps: Mapping[str, float]) -> list[str]:

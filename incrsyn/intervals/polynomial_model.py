@@ -187,7 +187,9 @@ def _power(x: Model, exponent: Rational) -> Model:
     return half * half * x if exponent % 2 else half * half
 
 
-def polynomial_models(expressions: Sequence[Expr], names: Sequence[str]) -> Callable[[Array, Array, Array], list[Model]]:
+def polynomial_models(
+    expressions: Sequence[Expr], names: Sequence[str]
+) -> Callable[[Array, Array, Array], list[Model]]:
     """Compile smooth expressions into a function that gives a `Model` of each on a batch of boxes.
 
     It takes the boxes' corners, one row a box, and a mask of the sides that the polynomials run along. Any other side
@@ -200,7 +202,8 @@ def polynomial_models(expressions: Sequence[Expr], names: Sequence[str]) -> Call
     @cache
     def compiled(sides: int) -> Callable[..., list[Model]]:
         def constant(number: Rational) -> Model:
-            near = _between(*[np.array([float(number)])] * 2, sides)
+            value = np.array([float(number)])
+            near = _between(value, value, sides)
             return Model(near.coefficients, near.errors, number)
 
         return build(expressions, names, library, constant)

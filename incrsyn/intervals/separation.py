@@ -59,7 +59,7 @@ class Separated:
         least, most = np.empty((2, len(low), len(self.symbols)))
         for sides, members, enclosure in self._groups:
             boxes, places = np.unique(np.hstack([low[:, sides], high[:, sides]]), axis=0, return_inverse=True)
-            starts, ends = pieces(*np.split(boxes, 2, axis=1), _PIECES.get(len(sides), 1))
+            starts, ends = pieces(boxes[:, : len(sides)], boxes[:, len(sides) :], _PIECES.get(len(sides), 1))
             floors, ceilings = (end.reshape(len(boxes), -1, len(members)) for end in enclosure(starts, ends))
             least[:, members] = floors.min(axis=1)[places.ravel()]
             most[:, members] = ceilings.max(axis=1)[places.ravel()]

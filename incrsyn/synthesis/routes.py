@@ -24,7 +24,7 @@ from incrsyn.synthesis.scalings import factors_of
 from incrsyn.synthesis.scheduled_storage import with_scheduled_storage
 from incrsyn.synthesis.task import ProvenLaw, Task
 from incrsyn.synthesis.tightening import Candidate
-from incrsyn.synthesis.true_states import TrueStates, least_gamma
+from incrsyn.synthesis.true_states import TrueStates, least_gamma, refuting
 from incrsyn.synthesis.vertex_route import at_vertices, check_size, through_multipliers
 
 # Vertex controllers are kept within this factor of the floor, since their step is simpler. An analysis has no step.
@@ -111,7 +111,7 @@ def _pointwise_only(task: Task, solver: Solver) -> ProvenLaw | None:
     states = TrueStates.of(task)
     if not suits_boxes(states):
         return by_multipliers(task, solver, None)
-    floor = least_gamma(task, states.values, solver)
+    floor = _constant_floor(task, states, solver)
     return with_scheduled_storage(task, floor, solver) or (_pointwise(task, states, floor, solver) if floor else None)
 
 
@@ -128,7 +128,7 @@ def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
             return at_vertices(task, box, "projection", solver)
 
     # 2. Compute the floor. A storage that depends on slow parameters or states may go below it.
-    floor = least_gamma(task, states.values, solver, box.optimum if box else None)
+    floor = _constant_floor(task, states, solver, box.optimum if box else None)
     if outcome := with_scheduled_storage(task, floor, solver):
         return outcome
     if floor is None:
@@ -145,6 +145,14 @@ def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
     if outcome := _pointwise(task, states, floor, solver, below=to_beat):
         return outcome
     return at_vertices(task, polytope or _tightened(task, floor, solver), "projection", solver)
+
+
+def _constant_floor(task: Task, states: TrueStates, solver: Solver, near: Iterate | None = None) -> Iterate | None:
+    """The floor of a constant storage. Rates are often given because there is none, which duals show quickly."""
+    has_assumed_rates = not all(rate.is_proven for rate in task.rates.values())
+    if has_assumed_rates and refuting(task, states.values, solver, stability_only=True) is not None:
+        return None
+    return least_gamma(task, states.values, solver, near)
 
 
 def _box_is_tight(task: Task) -> bool:

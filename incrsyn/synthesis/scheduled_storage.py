@@ -71,6 +71,9 @@ def best_basis(task: Task, constant: Iterate | None, solver: Solver) -> Choice |
         found = better([*chosen, name], 1, WORTH_A_DERIVED_RATE, WORTH_A_DERIVED_RATE)
         if found or not (best or constant):
             chosen, best = _within_box_limit(task, [*chosen, name]), found
+    if best and len(chosen) > 1 and task.rates.keys() & set(chosen):
+        # With several states, a richer basis takes minutes for a few percent.
+        return best
     return better(chosen, 2, RICHER_GAP, WORTH_A_BASIS) or best
 
 

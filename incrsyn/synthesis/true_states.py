@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sympy import Expr
 
-from incrsyn.base.arrays import Array
+from incrsyn.base.arrays import Array, positive_or_one
 from incrsyn.embedding.cuts import extreme_rows, extreme_samples
 from incrsyn.embedding.model import SAMPLES, evaluated
 from incrsyn.embedding.schedule import Schedule, span_of
-from incrsyn.lmi import search
+from incrsyn.lmi import refutation, search
+from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate
 from incrsyn.synthesis.task import Task
@@ -63,16 +64,41 @@ def least_gamma(task: Task, vertices: Array, solver: Solver, near: Iterate | Non
     return search.minimize_on(vertices, near, solver)
 
 
+def refuting(task: Task, vertices: Array, solver: Solver, stability_only: bool) -> tuple[int, ...] | None:
+    """Return the rows of `vertices` that show that no solution exists, largest duals first; None if they do not."""
+    conditions = task.start(vertices).conditions
+    if stability_only:
+        objective, frame = Objective("l2", task.objective.decay), replace(conditions.frame, gamma=1.0)
+        conditions = replace(conditions, objective=objective, model=conditions.model.without_performance(), frame=frame)
+    return refutation.evidence(search.start(conditions), solver, stability_only)
+
+
 def frozen_gamma(task: Task, parameters: Sequence[str], solver: Solver, near: Iterate | None) -> float | None:
     """The worst floor with these parameters or states held at their ends and middle; None if one has no solution."""
-    form, worst = task.model.form, 0.0
+    worst = 0.0
+    for floor in frozen_floors(task, parameters, solver, near):
+        if floor is None:
+            return None
+        worst = max(worst, floor)
+    return worst or None
+
+
+def frozen_floors(
+    task: Task, parameters: Sequence[str], solver: Solver, near: Iterate | None
+) -> Iterator[float | None]:
+    """Yield the floor at each combination of held values that meets the region; None where it has no solution."""
+    form = task.model.form
+    columns, samples = [form.arguments.index(name) for name in parameters], task.model.points[:1000]
     choices = [np.linspace(*span_of(form, name), 3) for name in parameters]
-    for held in itertools.islice(itertools.product(*choices), _MOST_FROZEN):
-        points = task.model.points[:1000].copy()
-        points[:, [form.arguments.index(name) for name in parameters]] = held
+    combinations = np.array(list(itertools.islice(itertools.product(*choices), _MOST_FROZEN)))
+    if not (form.plant.region.is_box or set(parameters) <= set(form.plant.varying)):
+        # A thin region misses most combinations of states, so the nearest samples stand in for them.
+        offsets = (samples[:, None, columns] - combinations) / positive_or_one(np.ptp(choices, axis=1))
+        combinations = samples[np.unique(np.abs(offsets).sum(axis=2).argmin(axis=0))][:, columns]
+    for held in combinations:
+        points = samples.copy()
+        points[:, columns] = held
         values = evaluated(form.psi, form.arguments, points[form.plant.region.contains(form.arguments, points)])[1]
         if len(values):
-            if (floor := least_gamma(task, extreme_samples(values, 100), solver, near)) is None:
-                return None
-            worst = max(worst, floor.gamma)
-    return worst or None
+            floor = least_gamma(task, extreme_samples(values, 100), solver, near)
+            yield floor.gamma if floor else None
