@@ -12,11 +12,14 @@ from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError
 from incrsyn.requirements.verdict import Verdict, worst_of
 from incrsyn.simulation.changed_plant import corners, with_plant_parameters
-from incrsyn.simulation.columns import column_names
+from incrsyn.simulation.columns import column_names, errors_of
 from incrsyn.simulation.run import Run, simulate
 from incrsyn.spec.model import Requirement, Spec
 
 Corner = dict[str, float]
+_WITHOUT_VALUE = {"settling_time": "is longer than the run", "overshoot": "is undefined: the error grew tenfold"}
+# An error that starts below this share of its peak has no step there, whatever the controller.
+_NO_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -74,14 +77,14 @@ def verdicts_on(run: Run, controller: Controller, spec: Spec, corner: Corner) ->
         if run.diverged is not None:
             verdicts.append(Verdict(requirement, math.inf, corner, "is unbounded, since the run diverged"))
         elif (value := _figure(requirement, run, controller, spec)) is None:
-            verdicts.append(Verdict(requirement, math.inf, corner, "is longer than the run"))
+            verdicts.append(Verdict(requirement, math.inf, corner, _WITHOUT_VALUE[requirement.kind]))
         else:
             verdicts.append(Verdict(requirement, value, corner))
     return verdicts
 
 
 def _figure(requirement: Requirement, run: Run, controller: Controller, spec: Spec) -> float | None:
-    """The figure that a requirement limits; None for a settling time if the run does not settle."""
+    """The figure that a requirement limits; None if the run does not settle, or its step is lost in a larger error."""
     signal, place = requirement.signal, spec.source.place(*requirement.key)
     if requirement.kind == "peak":
         assert signal is not None
@@ -90,7 +93,17 @@ def _figure(requirement: Requirement, run: Run, controller: Controller, spec: Sp
             raise InputError(f"a run does not compute '{signal}'", "It is unused. Wire it in, or name another.", place)
         return float(np.abs(column).max())
     value: float | None = (run.signals[signal] if signal else run.metrics)[requirement.kind]
-    if value is None and requirement.kind == "overshoot":
+    if value is None and requirement.kind == "overshoot" and not _starts_with_step(run, signal, controller):
         cause = f"the scenario '{run.scenario}' has no step{f' of {signal}' * bool(signal)}, and so no overshoot"
         raise InputError(cause, "Let a reference jump, as in `1 + step(t - 0.1)`; or limit a `peak` instead.", place)
     return value
+
+
+def _starts_with_step(run: Run, signal: str | None, controller: Controller) -> bool:
+    """Whether an error starts away from zero, and the run counted that as a load only because of what followed."""
+    errors = errors_of(run.columns, realized_of(controller).plant)
+    return any(
+        abs(path[0]) > _NO_STEP * np.abs(path).max() and [each["cause"] for each in run.signals[name]["steps"][:1]] == ["load"]
+        for name, path in errors.items()
+        if signal in (None, name)
+    )

@@ -85,6 +85,10 @@ class Family:
         first = {knob.name: knob.start for knob in self.knobs}
         return [first, *(first | gentler for gentler in (self.weights.gentler_starts if self.weights else ()))]
 
+    def second_guesses(self) -> list[dict[str, float]]:
+        """Values far from the first guess that often do better."""
+        return [self.first_guesses()[0] | other for other in (self.weights.other_starts if self.weights else ())]
+
     @property
     def knobs(self) -> list[Knob]:
         """The parameters under `tune`, and the numbers of the made weights."""

@@ -108,6 +108,10 @@ class _Trials:
         for values in guesses:
             if not _has_design(search):
                 self._run(family, search, [values], _is_over)
+        if self.stopped:
+            return search
+        if not (family.is_exact or _is_over(search) or _best(search.trials).worst <= 1) and family.second_guesses():
+            self._run(family, search, family.second_guesses(), _is_over)
         while not (self.stopped or _is_over(search)):
             # The size of a round does not depend on the workers, so that the result does not either.
             self._run(family, search, None, _is_over)

@@ -7,7 +7,7 @@ describe the design, and the search changes those.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -39,9 +39,9 @@ Sections = dict[str, dict[str, Entry]]
 
 # Each number's first value, range and meaning.
 _NUMBERS = {
-    "effort": (0.5, 0.003, 30.0, "the price of a control; raise it for a gentler loop"),
-    "load_share": (0.5, 0.003, 30.0, "the size of the loads beside the references; raise it to reject them harder"),
-    "noise_share": (0.02, 1e-4, 3.0, "sensor noise, as a share of the signal; raise it for less gain"),
+    "effort": (0.5, 0.003, 100.0, "the price of a control; raise it for a gentler loop"),
+    "load_share": (0.5, 0.003, 100.0, "the size of the loads beside the references; raise it to reject them harder"),
+    "noise_share": (0.02, 1e-4, 30.0, "sensor noise, as a share of the signal; raise it for less gain"),
     "decay_share": (0.3, 0.003, 3.0, "no mode is slower than this share of the bandwidth"),
 }
 
@@ -60,7 +60,10 @@ class Weights:
         # The sensors that the errors are made of, and all others that the controller reads.
         self.in_errors, self.others = _sensors(spec, self.errors)
         self.scales = scales_of(spec, list(dict.fromkeys([*self.in_errors, *self.others])))
-        self.lagged = [name for name in channels.references if name in names_of(*self.errors.values())]
+        self.references = [name for name in channels.references if name in names_of(*self.errors.values())]
+        # The part of each error that is linear in the references, where it has one.
+        parts = {name: _linear_part(value, self.references) for name, value in self.errors.items()}
+        self.commanded = {name: part for name, part in parts.items() if part != 0}
 
     def name(self, wanted: str) -> str:
         """The name for something that is added to the spec: the wanted one, unless the spec has it already."""
@@ -79,7 +82,7 @@ class Weights:
         if "decay" in (spec.document.get("synthesis") or {}):
             del usual["decay_share"]
         reserve = {"input_load": (1.0, 0.01, 100.0, "a factor on the made-up loads")} if scales.disturbances else {}
-        if self.lagged:
+        if self.commanded:
             usual["lag"] = (0.7, 0.0, 3.0, "softens a step of a reference; raise it for less overshoot")
         groups = {
             "bandwidth": list(scales.errors),
@@ -101,6 +104,15 @@ class Weights:
     def knobs(self) -> list[Knob]:
         """The numbers that the search may change."""
         return [knob for knob, _ in self._numbers.values()]
+
+    @property
+    def other_starts(self) -> list[dict[str, float]]:
+        """Values for loops of another character than the first: one of low gain, and one that fights loads."""
+        starts = (
+            {"noise_share": 1.0, "load_share": 0.05, "decay_share": 0.05, "effort": 1.5},
+            {"noise_share": 0.02, "load_share": 8.0, "decay_share": 0.03, "effort": 0.2},
+        )
+        return [{self.name(key): value for key, value in each.items() if key in self._numbers} for each in starts]
 
     @property
     def gentler_starts(self) -> list[dict[str, float]]:
@@ -137,9 +149,8 @@ class _Additions:
         self.noises: list[str] = []
         self.performance: list[str] = []
         seen = {name: self._with_noise(name) for name in weights.in_errors}
-        seen |= {name: self._with_lag(name) for name in weights.lagged if "lag" in numbers}
         self.measurements = [self._integrated(name, value, seen) for name, value in weights.errors.items()]
-        self.measurements += [*weights.lagged, *map(self._with_noise, weights.others)]
+        self.measurements += [*weights.references, *map(self._with_noise, weights.others)]
         for name, scale in self.scales.controls.items():
             self._weigh(name, f"{self._product('effort', f'effort_of_{name}')}/{scale:g}", "keeps the control small")
         for name, room in self.scales.peaks.items():
@@ -157,14 +168,25 @@ class _Additions:
         self.noises.append(noise)
         return read
 
-    def _with_lag(self, reference: str) -> str:
-        name, rate = self.weights.name(f"{reference}_lagged"), f"{self.numbers['bandwidth']}/{self.numbers['lag']}"
+    def _beyond_lag(self, error: str, integrated: str, bandwidth: str) -> str:
+        """Add the part of the integrated error that a first-order response to the references would not leave.
+
+        Only the weight sees this. A deployed filter on a reference would have to be started at the plant's output.
+        """
+        name, source = self.weights.name, self.weights.commanded[error]
+        rate = f"{self.numbers['bandwidth']}/{self.numbers['lag']}"
         if decay := self.numbers.get("decay_share"):
             # No controller moves this pole, so it must be faster than the decay.
             rate = f"{self.numbers['bandwidth']}*(1/{self.numbers['lag']} + {decay})"
-        tf = f"1/(s/({rate}) + 1)" if self.weights.spec.has_sample_time else f"(1 - exp(-{rate}))/(z - exp(-{rate}))"
-        self.filters[name] = Entry({"input": reference, "tf": tf}, "the response that the loop is asked to follow")
-        return name
+        if not source.is_Symbol:
+            self.signals[name(f"{error}_commanded")] = Entry(text(source))
+            source = Symbol(name(f"{error}_commanded"))
+        in_s = self.weights.spec.has_sample_time
+        tf = f"(s + {bandwidth})/(s + {rate})" if in_s else f"(z - 1 + {bandwidth})/(z - exp(-{rate}))"
+        allowed, excess = name(f"{error}_allowed"), name(f"{error}_excess")
+        self.filters[allowed] = Entry({"input": source.name, "tf": tf}, "what a first-order response leaves")
+        self.signals[excess] = Entry(f"{integrated} - {allowed}", "the error beyond that of a first-order response")
+        return excess
 
     def _integrated(self, error: str, value: Expr, seen: Mapping[str, str]) -> str:
         """Add the error as the controller reads it, its integrator and its weight. Returns the measurement's name."""
@@ -177,7 +199,8 @@ class _Additions:
         tf = f"(s + {bandwidth})/s" if self.weights.spec.has_sample_time else f"(z - 1 + {bandwidth})/(z - 1)"
         self.filters[name] = Entry({"input": read, "tf": tf}, "integral action")
         gain = f"{self._product(0.5, f'weight_of_{error}')}/{self.scales.errors[error]:g}"
-        self._weigh(name, gain, "keeps the error small, beside its step", error)
+        is_lagged = "lag" in self.numbers and error in self.weights.commanded
+        self._weigh(self._beyond_lag(error, name, bandwidth) if is_lagged else name, gain, "keeps the error small, beside its step", error)
         return name
 
     def _weigh(self, signal: str, gain: str, comment: str, label: str = "") -> None:
@@ -218,6 +241,11 @@ def _written_out(expression: Expr, spec: Spec) -> Expr:
     return substitute(
         expression, {Symbol(name): _written_out(signals[name], spec) for name in names_of(expression) & signals.keys()}
     )
+
+
+def _linear_part(expression: Expr, names: Sequence[str]) -> Expr:
+    terms = terms_of(expression)
+    return sympy.Add(*(terms.get(Symbol(name), 0) * Symbol(name) for name in names))
 
 
 def _sensors(spec: Spec, errors: Mapping[str, Expr]) -> tuple[list[str], list[str]]:
