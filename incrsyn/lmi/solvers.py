@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from incrsyn.base import deadline
+from incrsyn.base import deadline, work
 from incrsyn.base.arrays import Array
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.lmi import interior_point
@@ -32,6 +32,7 @@ class Solver:
 
     def minimize(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
         """Minimize cost @ x subject to the cones. Return the last x and the duals; not finite if there are none."""
+        work.spend(work.A_SOLVE)
         left = deadline.seconds_left()
         if self.name == "clarabel":
             result = self._clarabel(cost, cones)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
-from incrsyn.base import deadline
+from incrsyn.base import deadline, work
 from incrsyn.base.arrays import Array, round_down
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.expressions.program import Program
@@ -110,6 +110,7 @@ class BoxProof:
             failed, scores, spent = self._test(pencils, *batch, due[:at_once][taken], margin)
             proven, due = ~failed.any(axis=1), due[at_once:]
             boxes, budget = boxes + int(proven.sum()), budget - spent
+            work.spend(spent)
             if proven.all():
                 continue
             left, right, scores = (part[~proven] for part in (*batch, scores))

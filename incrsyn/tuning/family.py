@@ -22,7 +22,7 @@ from incrsyn.tuning.weights import Entry, Sections, Weights
 
 Values = Mapping[str, float]
 # With more scheduling variables, the method auto spends most of its time on vertices that it then drops.
-_FEW_VARIABLES = 2
+_FEW_VARIABLES = 1
 _MANY_STATES = 10
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from incrsyn.base import deadline
+from incrsyn.base import deadline, work
 from incrsyn.base.arrays import Array
 from incrsyn.controller import Controller
 from incrsyn.errors import CrossCheckError, IncrsynError, InputError, TimeLimitError
@@ -44,6 +44,7 @@ class Trial:
     # The scenarios that leave the region on the nominal plant.
     outside: list[str] = field(default_factory=list)
     seconds: float = 0.0
+    work: float = 0.0
 
     @property
     def worst(self) -> float:
@@ -95,12 +96,13 @@ class Job:
     likely_worst: Sequence[Corner]
     to_beat: float
     seconds: float | None
+    most_work: float
 
 
 def run_job(job: Job) -> Trial:
     """Design and measure. A design that fails is a trial with no ratios."""
     started = time.monotonic()
-    with deadline.limited(job.seconds), np.errstate(all="ignore"):
+    with deadline.limited(job.seconds), work.metered(job.most_work) as meter, np.errstate(all="ignore"):
         try:
             spec = job.family.spec_at(job.values)
             controller = synthesize(spec, time_limit=job.seconds) if job.family.is_exact else drafted(spec)
@@ -109,7 +111,7 @@ def run_job(job: Job) -> Trial:
         except IncrsynError:
             return Trial(job.values)
         trial = measured(controller, job.values, job.likely_worst, job.to_beat)
-    return replace(trial, seconds=time.monotonic() - started)
+    return replace(trial, seconds=time.monotonic() - started, work=meter.done)
 
 
 def measured(

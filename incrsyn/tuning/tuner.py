@@ -28,6 +28,8 @@ _MOST_DESIGNS, _MOST_STALLS, _MOST_FAILURES = 150, 4, 10
 _DESIGNS_A_WAY_OUT = 10
 # The last design takes about as long as so many drafts.
 _DRAFTS_IN_A_FINISH = 2
+# A trial may take this many times the work of the first or the best one.
+_MORE_WORK = 3
 
 
 def tune(
@@ -138,10 +140,13 @@ class _Trials:
         centre, done = search.centre, dict[int, Trial]()
         likely_worst = centre.worst_corners if centre else []
         to_beat = math.inf if search.given_up else search.score(centre)
+        # Some weights make a design a hundred times as slow. Such a trial counts as one with no solution.
+        designs = [trial for trial in search.trials if trial.ratios]
+        most_work = _MORE_WORK * max(designs[0].work, _best(designs).work) + 2 if designs else math.inf
         try:
             batch = guesses or search.proposals(_round_size(len(search.trials)))
             limit = seconds if math.isfinite(seconds) else None
-            work = [Job(family, values, likely_worst, to_beat, limit) for values in batch]
+            work = [Job(family, values, likely_worst, to_beat, limit, most_work) for values in batch]
             taken = 0
             for index, trial in self.workers.completed(run_job, work):
                 done[index] = trial
