@@ -28,8 +28,8 @@ def suggested_rates(
     """Find entries for `plant.rates` that lower this controller's gamma markedly, and the gamma that they give.
 
     `at_least` has rates that the states are known to reach, below which none is advised. The result is None if gamma is
-    near the frozen gain, no measured state helps, or the time runs out. Without `time_limit` that is about 40 times the
-    run time of the smallest design.
+    near the frozen gain, the storage depends on a state already, no measured state helps, or the time runs out. Without
+    `time_limit` that is about 40 times the run time of the smallest design.
     """
     design, gamma = design_of(controller), controller.gamma
     spec = design.spec
@@ -37,7 +37,8 @@ def suggested_rates(
         design.is_incremental and design.form.scheduling_states and design.objective.is_one_inequality
     ):
         return None
-    if spec.settings.method not in ("auto", "pointwise"):
+    # A second state in the storage makes the proof many times as slow, and gains far less than the first.
+    if design.rates or spec.settings.method not in ("auto", "pointwise"):
         return None
     with (
         suppress(SolverError, np.linalg.LinAlgError),
@@ -46,7 +47,7 @@ def suggested_rates(
         deadline.as_second_design(),
     ):
         model = bounded(design.form, design.plant.region)
-        task = Task(model, design.objective, spec.settings.backoff, spec.varying_steps, design.rates)
+        task = Task(model, design.objective, spec.settings.backoff, spec.varying_steps)
         for rates in helpful_rates(task, spec, Solver(DENSE), gamma, at_least):
             with suppress(InputError, InfeasibleError, SolverError):
                 changed = resolve(with_rates(spec.document, rates), spec.source)

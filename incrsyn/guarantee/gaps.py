@@ -16,9 +16,11 @@ from incrsyn.plant.readings import FurtherInput
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.model import Diagram, Spec, upstream
 
-USE_TRAJECTORY = (
-    "Use `synthesis: {realization: trajectory}`, which is proven for parameters that move within their rates."
-)
+
+def use_trajectory(spec: Spec) -> str:
+    """Advise the trajectory realization, for varying parameters that move."""
+    change = "`synthesis: {realization: trajectory}`" + " and no plant.rates" * bool(spec.rates)
+    return f"Use {change}, which is proven for parameters that move within their rates."
 
 
 def gaps(realized: Realized, assumptions: Assumptions) -> Iterator[Finding]:
@@ -36,7 +38,7 @@ def gaps(realized: Realized, assumptions: Assumptions) -> Iterator[Finding]:
         yield Finding(
             f"the velocity realization is proven only while the varying parameters hold still: a moving"
             f" {' or '.join(moving)} can make this loop unstable, or let spare controls drift apart",
-            f"{USE_TRAJECTORY} Or simulate the fastest and the longest motion that you expect.",
+            f"{use_trajectory(spec)} Or simulate the fastest and the longest motion that you expect.",
             spec.source.place("synthesis", "realization"),
         )
     yield from _biased_estimates(realized, assumptions)

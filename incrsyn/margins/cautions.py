@@ -27,6 +27,7 @@ def cautions(realized: Realized) -> tuple[Finding, ...]:
         *gaps(realized, assumptions_of(realized)),
         *_slow_observer(realized),
         *_unused_rates(design),
+        *_unused_state_rates(design),
         *loop_cautions(realized),
         *true_loop_cautions(realized),
     )
@@ -46,6 +47,20 @@ def _unused_rates(design: Design) -> Iterator[Finding]:
             else "Lower their `rate` if they really move more slowly.",
             spec.source.place("varying"),
         )
+
+
+def _unused_state_rates(design: Design) -> Iterator[Finding]:
+    spec = design.spec
+    for name in (name for name in spec.rates if design.is_incremental and name not in design.rates):
+        if name not in design.form.scheduling_states:
+            why, remedy = "the plant's Jacobian does not depend on it", "Remove it."
+        elif not design.objective.is_one_inequality:
+            why, remedy = f"the objective {design.objective.kind} has a constant storage function", "Remove it."
+        else:
+            why = "no storage function that depends on it was proven to do better"
+            remedy = f"Remove it; or lower it, if {name} really moves more slowly. It needs the method auto or pointwise."
+        cause = f"the design neither uses nor assumes the rate of {name}: {why}"
+        yield Finding(cause, remedy, spec.source.place("plant", "rates", name))
 
 
 def _time_constant(decay: float) -> float:

@@ -9,7 +9,7 @@ from sympy import Rational
 
 from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.guarantee.assumptions import assumptions_of
-from incrsyn.guarantee.gaps import USE_TRAJECTORY
+from incrsyn.guarantee.gaps import use_trajectory
 from incrsyn.guarantee.sentences import listed
 from incrsyn.plant.generalized import GeneralizedPlant
 from incrsyn.runtime.state import Status
@@ -68,7 +68,7 @@ def exit_remedy(controller: Controller, run: Run, spec: Spec, continuous: bool =
     channels, assumptions = realized.plant.written.channels, assumptions_of(realized)
     parameters = list(filter(moves, assumptions.destabilizing_parameters))
     if run.diverged is not None and parameters and is_fine_without(parameters):
-        return f"The motion of {listed(parameters)} causes it. {USE_TRAJECTORY}"
+        return f"The motion of {listed(parameters)} causes it. {use_trajectory(controller.spec)}"
     loads = [name for name in (*channels.disturbances, *realized.plant.varying) if moves(name, None)]
     if (blamed := list(filter(moves, loads))) and is_fine_without(loads):
         return _load_remedy(blamed, run, step)

@@ -17,6 +17,7 @@ from incrsyn.embedding.schedule import Schedule
 from incrsyn.lmi import search
 from incrsyn.lmi.backoff import DIGITS, InnerPoint, well_inside
 from incrsyn.lmi.conditions import least_eigenvalue
+from incrsyn.lmi.scaling import Frame
 from incrsyn.lmi.solvers import Solver
 from incrsyn.lmi.subproblems import Iterate, weakest_of
 from incrsyn.proof.boxes import BoxProof, Verdict
@@ -34,6 +35,8 @@ BACKOFFS = ((0.0, 1.0), (0.015, 2.0), (0.04, 10.0), (0.1, 40.0), (0.25, 60.0), (
 ROUNDS = 12
 # Unbounded sides are split geometrically, which is in vain for more than this many.
 UNBOUNDED_SIDES = 2
+# The factor by which the storage may grow while states are added.
+MOST_DRIFT = 300.0
 
 
 class Ending(Enum):
@@ -79,11 +82,11 @@ def prove_and_refine(
     Gamma stays the one that `iterate` is aimed at. Without `boxes` the proof is by multipliers, and takes one round.
     `disturbances` are further columns of w that the iterate's model has, and that the claim is to keep.
     """
-    form, ranges = task.model.form, task.model.ranges
+    form, ranges, first_frame = task.model.form, task.model.ranges, iterate.conditions.frame
     for _ in range(ROUNDS):
-        iterate, inner = well_inside(iterate, solver)
+        iterate, inner = well_inside(_without_drift(iterate, first_frame), solver)
         if inner is None:
-            return Refined(Ending.NO_SOLUTION, iterate)
+            return Refined(Ending.NO_SOLUTION, _without_drift(iterate, first_frame))
         claim = replace(claim_of(inner, basis), disturbances=disturbances)
         if boxes is None:
             deadline.stage("proving the region by multipliers")
@@ -95,13 +98,23 @@ def prove_and_refine(
         iterate, has_new_states = _with_failed_states(inner, boxes.schedule, verdict)
         if not has_new_states:
             break
-    return Refined(Ending.UNPROVEN, iterate)
+    return Refined(Ending.UNPROVEN, _without_drift(iterate, first_frame))
+
+
+def _without_drift(iterate: Iterate, first: Frame) -> Iterate:
+    """Go back to the `first` frame if the storage has grown far beyond it.
+
+    Each centring enlarges the storage in any direction that the LMIs leave free. In the end rounding would swamp them.
+    """
+    if iterate.conditions.frame.sizes.max() <= MOST_DRIFT * first.sizes.max():
+        return iterate
+    return replace(iterate, conditions=replace(iterate.conditions, frame=first))
 
 
 def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> ProvenLaw | None:
     """Find a pointwise controller that is proven by boxes, at the least backoff that works and a gamma `below` this."""
     deadline.stage("preparing the proof by boxes")
-    boxes, iterate = BoxProof(states.schedule, len(states.basis)), floor
+    boxes, iterate, has_failed = BoxProof(states.schedule, len(states.basis)), floor, False
     for backoff in _backoffs(task):
         for _ in range(ROUNDS):
             if iterate.gamma * (1 + backoff) >= below:
@@ -114,7 +127,11 @@ def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, bel
                 break
             # The states that were added may have raised the optimum. If so, the same backoff is tried from there.
             if (raised := search.descend(iterate, solver)) is None:
-                return None
+                # A solver can fail at the optimum, and still find a point well inside the LMIs at a higher gamma.
+                if has_failed:
+                    return None
+                has_failed = True
+                break
             iterate, has_risen = raised, raised.gamma > iterate.gamma * (1 + search.SETTLED / 10)
             if not has_risen:
                 break

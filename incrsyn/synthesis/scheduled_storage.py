@@ -33,21 +33,21 @@ class Choice(NamedTuple):
 
 def with_scheduled_storage(task: Task, constant: Iterate | None, solver: Solver) -> ProvenLaw | None:
     """Design with a storage that depends on slow parameters and states, if that does better than a `constant` one."""
-    best = best_basis(task, constant, solver)
     below = constant.gamma * FLOOR_MAY_RISE if constant and task.objective.has_gain else np.inf
-    return by_boxes(task, *best, solver, below) if best else None
+    # If the richest storage cannot be proven, a simpler one may still beat the constant one.
+    outcomes = (by_boxes(task, *choice, solver, below) for choice in reversed(_better_bases(task, constant, solver)))
+    return next(filter(None, outcomes), None)
 
 
-def best_basis(task: Task, constant: Iterate | None, solver: Solver) -> Choice | None:
-    """Find the basis with the lowest floor that is worth its cost; None if that is the constant storage.
+def _better_bases(task: Task, constant: Iterate | None, solver: Solver) -> list[Choice]:
+    """List ever richer bases, each of which lowers the floor by enough to be worth its cost.
 
     The names with a rate in the spec come first, then each state with a derived rate, and last a richer basis.
     """
-    form, best = task.model.form, None
+    form, choices = task.model.form, list[Choice]()
     slow = slow_names(form, task.steps)
     derived = [name for name in slow if name in task.rates and task.rates[name].is_proven]
-    given = [name for name in slow if name not in derived]
-    frozen = cache(lambda: frozen_gamma(task, slow, solver, constant or (best.floor if best else None)))
+    frozen = cache(lambda: frozen_gamma(task, slow, solver, constant or choices[0].floor))
 
     def leaves_room(rival: Iterate, gap: float) -> bool:
         """Whether a richer storage could gain much. None beats the worst frozen gamma, or a supply that is met."""
@@ -55,26 +55,30 @@ def best_basis(task: Task, constant: Iterate | None, solver: Solver) -> Choice |
             return rival.gamma >= 1 - search.SETTLED
         return (least := frozen()) is None or rival.gamma >= least * gap
 
-    def better(names: list[str], richness: int, gap: float, worth: float) -> Choice | None:
-        rival = best.floor if best else constant
+    def try_basis(names: list[str], richness: int, gap: float, worth: float) -> bool:
+        """Add this basis to the choices if it beats the last. Return whether its names are to be kept."""
+        rival = choices[-1].floor if choices else constant
         if not names or (rival and not leaves_room(rival, gap)):
-            return None
+            return False
         states = TrueStates.of(task, storage_basis(form, names, richness))
-        floor = least_gamma(task, states.values, solver, rival) if suits_boxes(states) else None
-        return Choice(states, floor) if floor and (rival is None or floor.gamma * worth < rival.gamma) else None
+        if not suits_boxes(states):
+            return False
+        floor = least_gamma(task, states.values, solver, rival)
+        if floor and (rival is None or floor.gamma * worth < rival.gamma):
+            choices.append(Choice(states, floor))
+            return True
+        # Until there is a solution every name is kept, since it may take several together.
+        return rival is None
 
-    chosen = _within_box_limit(task, given)
-    best = better(chosen, 1, FIRST_GAP, WORTH_A_BASIS)
-    # Until there is a solution every name is kept, since it may take several together.
-    chosen = chosen if best or not constant else []
+    stated = _within_box_limit(task, [name for name in slow if name not in derived])
+    chosen = stated if try_basis(stated, 1, FIRST_GAP, WORTH_A_BASIS) else []
     for name in derived:
-        found = better([*chosen, name], 1, WORTH_A_DERIVED_RATE, WORTH_A_DERIVED_RATE)
-        if found or not (best or constant):
-            chosen, best = _within_box_limit(task, [*chosen, name]), found
-    if best and len(chosen) > 1 and task.rates.keys() & set(chosen):
-        # With several states, a richer basis takes minutes for a few percent.
-        return best
-    return better(chosen, 2, RICHER_GAP, WORTH_A_BASIS) or best
+        if try_basis([*chosen, name], 1, WORTH_A_DERIVED_RATE, WORTH_A_DERIVED_RATE):
+            chosen = [*chosen, name]
+    # With a state among several names, a richer basis takes minutes for a few percent.
+    if not (choices and len(chosen) > 1 and task.rates.keys() & set(chosen)):
+        try_basis(chosen, 2, RICHER_GAP, WORTH_A_BASIS)
+    return choices
 
 
 def _within_box_limit(task: Task, names: list[str]) -> list[str]:
