@@ -28,7 +28,20 @@ FOR_TUNE = {path.stem: path for path in sorted(SPECS.glob("requirements/*.yaml")
 EXAMPLES = {path.stem: path for path in sorted(SPECS.rglob("*.yaml")) if path.stem not in FOR_TUNE}
 # The examples that came with format version 1. The others are slower to design, and have tests of their own.
 SHIPPED = sorted(
-    EXAMPLES.keys() - {"arm", "car", "column", "levitation_travel", "missile", "motor", "ship", "sine", "starter"}
+    EXAMPLES.keys()
+    - {
+        "arm",
+        "car",
+        "column",
+        "crane",
+        "hard_spring",
+        "levitation_travel",
+        "missile",
+        "motor",
+        "ship",
+        "sine",
+        "starter",
+    }
 )
 COMMAND = [sys.executable, "-m", "incrsyn"]
 

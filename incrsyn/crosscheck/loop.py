@@ -130,8 +130,9 @@ def _check_set_point(realized: Realized) -> None:
     steady, found = equations.set_point(w, equations.nominal)
     point = np.r_[steady, w][None]
     residual = written(point)[0] - np.r_[steady[:n], np.zeros(len(equations.zeros))]
-    # Newton's method stops at a share of the largest unknown, each counted in its own unit.
-    slack = np.abs(np.array([steady, equations.nominal]) / equations.units).max() * equations.units
+    # Newton's method stops at a share of the largest unknown, at its start or its end, each counted in its own unit.
+    ends = [steady, equations.nominal, equations.first_iterate(w, equations.nominal)]
+    slack = np.abs(np.array(ends) / equations.units).max() * equations.units
     sizes = written.sizes(point)[0] + np.abs(written.jacobians(point)[0, :, :size]) @ slack
     sizes[:n] += slack[:n]
     if found and (np.abs(residual) > IDENTITY * sizes).any():

@@ -48,13 +48,18 @@ class SteadyEquations(Equations):
         """Whether this lies inside the region's box and the limits."""
         return bool(((self.least <= v) & (v <= self.most)).all())
 
+    def first_iterate(self, w: Array, start: Array) -> Array:
+        """Where Newton's method begins: at the nearest point of the region's own branch, or else at `start`."""
+        if not len(self.anchors):
+            return start
+        return np.asarray(self.anchors[np.argmin(np.abs(self.anchor_inputs - w) @ self.anchor_weights)])
+
     def set_point(self, w: Array, start: Array) -> tuple[Array, bool]:
         """The steady state near `start`, or on the region's own branch; and whether one was found.
 
         It lies beyond the limits only if none was found within them.
         """
-        if len(self.anchors):
-            start = self.anchors[np.argmin(np.abs(self.anchor_inputs - w) @ self.anchor_weights)]
+        start = self.first_iterate(w, start)
         steady, is_found = self.solve(w, start, self.low, self.high)
         if self.has_spare_controls and not (is_found and self.admits(steady)):
             above, below = self.well_inside

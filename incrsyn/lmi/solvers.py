@@ -29,6 +29,8 @@ class Solver:
     """An SDP solver, by name: `clarabel`, `scs`, `dense`, or another that cvxpy has."""
 
     name: str = DEFAULT_SOLVERS[0]
+    # Whether the dense solver is to take over if the unknowns turn out to be many.
+    yields_to_dense: bool = False
 
     def minimize(self, cost: Array, cones: list[Cone]) -> tuple[Array, list[Array]]:
         """Minimize cost @ x subject to the cones. Return the last x and the duals; not finite if there are none."""

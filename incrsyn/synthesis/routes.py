@@ -55,7 +55,8 @@ def solvers_to_try(task: Task, chosen: str | None) -> list[Solver]:
     form = task.model.form
     has_many_unknowns = len(form.plant.states) >= MANY_STATES or task.has_stated_rates
     is_large = len(form.psi) > FEW_VARIABLES or bool(form.psi and has_many_unknowns)
-    return [Solver(name) for name in (DENSE,) * is_large + DEFAULT_SOLVERS]
+    first, *others = (DENSE,) * is_large + DEFAULT_SOLVERS
+    return [Solver(first, yields_to_dense=True), *map(Solver, others)]
 
 
 def checked_method(task: Task, method: str) -> str:

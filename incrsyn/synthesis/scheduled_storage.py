@@ -9,7 +9,7 @@ import numpy as np
 
 from incrsyn.embedding.schedule import slow_names, storage_basis
 from incrsyn.lmi import search
-from incrsyn.lmi.solvers import Solver
+from incrsyn.lmi.solvers import DENSE, Solver
 from incrsyn.lmi.subproblems import Iterate
 from incrsyn.synthesis.pointwise_route import by_boxes, suits_boxes
 from incrsyn.synthesis.task import ProvenLaw, Task
@@ -33,6 +33,7 @@ class Choice(NamedTuple):
 
 def with_scheduled_storage(task: Task, constant: Iterate | None, solver: Solver) -> ProvenLaw | None:
     """Design with a storage that depends on slow parameters and states, if that does better than a `constant` one."""
+    solver = Solver(DENSE) if solver.yields_to_dense else solver
     below = constant.gamma * FLOOR_MAY_RISE if constant and task.objective.has_gain else np.inf
     # If the richest storage cannot be proven, a simpler one may still beat the constant one.
     outcomes = (by_boxes(task, *choice, solver, below) for choice in reversed(_better_bases(task, constant, solver)))
