@@ -63,9 +63,12 @@ def command(
     code = _INTERRUPTED if found.stopped == "interrupted" else 0 if found.met else GuaranteeError.exit_code
     if as_json:
         files = {"spec": str(path), "exit_code": code, "file": str(file), "tuned_spec": str(tuned)}
-        terminal.show_json(files | record | _record(found, conflict))
+        terminal.show_json(files | record | _record(found, conflict) | {"added_rates": _added_rates(found, spec)})
     else:
         chosen = ", ".join(f"{name} = {value:g}" for name, value in found.parameters.items())
+        if added := _added_rates(found, spec):
+            entries = ", ".join(f"{name}: {rate:g}" for name, rate in added.items())
+            rows.append(("added", f"`rates: {{{entries}}}` under `plant`, since no design without them passed"))
         rows += [("tuned", f"{chosen}, in {_designs(found)}"), *describe.verdicts(verdicts_of(found), spec)]
         terminal.show_table(f"{spec.name}: tuned design", [*rows, ("wrote", f"{file}, {tuned}")])
     if conflict:
@@ -85,6 +88,10 @@ class _Log:
         if not self._skipped:
             terminal.message(line)
         self._last = news
+
+
+def _added_rates(found: Tuning, spec: Spec) -> dict[str, float]:
+    return {name: rate for name, rate in found.controller.spec.rates.items() if name not in spec.rates}
 
 
 def _designs(found: Tuning) -> str:

@@ -93,7 +93,8 @@ def explain_failure(task: Task, solver: Solver, with_rates: bool) -> None:
     objective, form = task.objective, task.model.form
     check_modes(task, NEARLY)
     deadline.stage("looking for the cause")
-    slow = slow_names(form, task.steps) if with_rates else []
+    # Derived rates have been tried unasked. The evidence leaves them out, since each multiplies its unknowns.
+    slow = [name for name in slow_names(form, task.steps) if with_rates and name not in task.derived]
     states = TrueStates.of(task, storage_basis(form, slow, 2))
     for stability_only in [True] * bool(form.psi) + [False] * (not objective.has_gain):
         binding = refuting(task, states.values, solver, stability_only)

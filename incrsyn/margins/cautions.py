@@ -58,7 +58,7 @@ def _unused_state_rates(design: Design) -> Iterator[Finding]:
             why, remedy = f"the objective {design.objective.kind} has a constant storage function", "Remove it."
         else:
             why = "no storage function that depends on it was proven to do better"
-            remedy = f"Remove it; or lower it, if {name} really moves more slowly. It needs the method auto or pointwise."
+            remedy = f"Remove it, or lower it if {name} is really slower. It needs the method auto or pointwise."
         cause = f"the design neither uses nor assumes the rate of {name}: {why}"
         yield Finding(cause, remedy, spec.source.place("plant", "rates", name))
 

@@ -150,8 +150,7 @@ def _best_route(task: Task, solver: Solver) -> ProvenLaw | None:
 
 def _constant_floor(task: Task, states: TrueStates, solver: Solver, near: Iterate | None = None) -> Iterate | None:
     """The floor of a constant storage. Rates are often given because there is none, which duals show quickly."""
-    has_assumed_rates = not all(rate.is_proven for rate in task.rates.values())
-    if has_assumed_rates and refuting(task, states.values, solver, stability_only=True) is not None:
+    if task.rates.keys() - task.derived and refuting(task, states.values, solver, stability_only=True) is not None:
         return None
     return least_gamma(task, states.values, solver, near)
 

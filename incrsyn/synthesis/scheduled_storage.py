@@ -22,6 +22,8 @@ WORTH_A_BASIS, WORTH_A_DERIVED_RATE = 1.02, 1.1
 FLOOR_MAY_RISE = 1.15
 # How far above the frozen gamma a design must still be for the first basis to be tried, and for the richer one.
 FIRST_GAP, RICHER_GAP = 1.04, 1.3
+# Up to this many states, filters included, the richer basis in a state is solved within seconds.
+FEW_STATES = 8
 
 
 class Choice(NamedTuple):
@@ -43,41 +45,50 @@ def with_scheduled_storage(task: Task, constant: Iterate | None, solver: Solver)
 def _better_bases(task: Task, constant: Iterate | None, solver: Solver) -> list[Choice]:
     """List ever richer bases, each of which lowers the floor by enough to be worth its cost.
 
-    The names with a rate in the spec come first, then each state with a derived rate, and last a richer basis.
+    The names with a rate in the spec come first, then a state with a derived rate, and last a richer basis.
     """
     form, choices = task.model.form, list[Choice]()
     slow = slow_names(form, task.steps)
-    derived = [name for name in slow if name in task.rates and task.rates[name].is_proven]
-    frozen = cache(lambda: frozen_gamma(task, slow, solver, constant or choices[0].floor))
+    derived = [name for name in slow if name in task.derived]
 
-    def leaves_room(rival: Iterate, gap: float) -> bool:
-        """Whether a richer storage could gain much. None beats the worst frozen gamma, or a supply that is met."""
+    @cache
+    def frozen(*names: str) -> float | None:
+        return frozen_gamma(task, names, solver, constant or (choices[0].floor if choices else None))
+
+    def leaves_room(names: list[str], rival: Iterate | None, gap: float) -> bool:
+        """Whether a storage in these names could gain much. None beats their frozen gamma, or a supply that is met."""
+        if rival is None:
+            # A basis with no solution is slow to show that, and nobody has asked for the derived rates.
+            return set(names).isdisjoint(derived) or frozen(*names) is not None
         if not task.objective.has_gain:
             return rival.gamma >= 1 - search.SETTLED
-        return (least := frozen()) is None or rival.gamma >= least * gap
+        return (least := frozen(*names)) is None or rival.gamma >= least * gap
 
     def try_basis(names: list[str], richness: int, gap: float, worth: float) -> bool:
         """Add this basis to the choices if it beats the last. Return whether its names are to be kept."""
         rival = choices[-1].floor if choices else constant
-        if not names or (rival and not leaves_room(rival, gap)):
-            return False
-        states = TrueStates.of(task, storage_basis(form, names, richness))
-        if not suits_boxes(states):
-            return False
-        floor = least_gamma(task, states.values, solver, rival)
-        if floor and (rival is None or floor.gamma * worth < rival.gamma):
-            choices.append(Choice(states, floor))
-            return True
+        if names and leaves_room(names, rival, gap):
+            states = TrueStates.of(task, storage_basis(form, names, richness))
+            if not suits_boxes(states):
+                return False
+            floor = least_gamma(task, states.values, solver, rival)
+            if floor and (rival is None or floor.gamma * worth < rival.gamma):
+                choices.append(Choice(states, floor))
+                return True
         # Until there is a solution every name is kept, since it may take several together.
         return rival is None
 
     stated = _within_box_limit(task, [name for name in slow if name not in derived])
     chosen = stated if try_basis(stated, 1, FIRST_GAP, WORTH_A_BASIS) else []
+
+    def has_a_state() -> bool:
+        return bool(choices and task.rates.keys() & set(chosen))
+
+    # Once a state has helped, a second one takes minutes for a few percent. So does a richer basis, unless it is small.
     for name in derived:
-        if try_basis([*chosen, name], 1, WORTH_A_DERIVED_RATE, WORTH_A_DERIVED_RATE):
+        if not has_a_state() and try_basis([*chosen, name], 1, WORTH_A_DERIVED_RATE, WORTH_A_DERIVED_RATE):
             chosen = [*chosen, name]
-    # With a state among several names, a richer basis takes minutes for a few percent.
-    if not (choices and len(chosen) > 1 and task.rates.keys() & set(chosen)):
+    if not has_a_state() or (len(chosen) == 1 and len(form.plant.states) <= FEW_STATES):
         try_basis(chosen, 2, RICHER_GAP, WORTH_A_BASIS)
     return choices
 

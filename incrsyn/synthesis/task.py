@@ -38,9 +38,14 @@ class Task:
         return {**self.varying_steps, **{name: rate.step for name, rate in self.rates.items()}}
 
     @property
+    def derived(self) -> set[str]:
+        """The states whose rate is proven from the region, and so was not asked for."""
+        return {name for name, rate in self.rates.items() if rate.is_proven}
+
+    @property
     def has_stated_rates(self) -> bool:
         """Whether the spec itself bounds a rate, as against one that is only derived from the region."""
-        return bool(self.varying_steps) or not all(rate.is_proven for rate in self.rates.values())
+        return bool(self.steps.keys() - self.derived)
 
     def rates_used_by(self, law: Law) -> Rates:
         """Return the rates of the states that this law's storage depends on."""

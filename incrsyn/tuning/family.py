@@ -26,6 +26,11 @@ _FEW_VARIABLES = 1
 _MANY_STATES = 10
 
 
+def rate_knob(state: str, start: float) -> Knob:
+    """The knob of a state's entry in `plant.rates`. No parameter can have its name."""
+    return Knob(f"rate of {state}", float(f"{start / 10:.3g}"), float(f"{30 * start:.3g}"), start)
+
+
 @dataclass(frozen=True)
 class Family:
     """A spec, the weights that are made for it if it has none, and the choices that all its designs share."""
@@ -39,6 +44,8 @@ class Family:
     needs_observer: bool = False
     # Whether a trial runs all of `synthesize`, and not a draft.
     is_exact: bool = False
+    # The states that get an entry in `plant.rates`, each with the rate that the search starts from.
+    rates: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, spec: Spec) -> Family:
@@ -91,12 +98,12 @@ class Family:
 
     @property
     def knobs(self) -> list[Knob]:
-        """The parameters under `tune`, and the numbers of the made weights."""
+        """The parameters under `tune`, the numbers of the made weights, and the rates."""
         own = [
             Knob(name, low, high, min(max(self.spec.parameters[name], low), high))
             for name, (low, high) in self.spec.tune.items()
         ]
-        return own + (self.weights.knobs if self.weights else [])
+        return own + (self.weights.knobs if self.weights else []) + [rate_knob(*each) for each in self.rates.items()]
 
     def choosing(self, section: str, entries: dict[str, Entry]) -> Family:
         """Return the family with these further entries in a section of all its specs."""
@@ -107,6 +114,8 @@ class Family:
         spelt = {normalized(key): key for key in self.spec.document.get("parameters") or ()}
         own = {"parameters": {spelt[name]: Entry(values[name]) for name in self.spec.tune}}
         changes: Sections = {}
+        if rates := {name: values[rate_knob(name, start).name] for name, start in self.rates.items()}:
+            changes["plant"] = {"rates": Entry(rates, "the proof assumes these; check them against your own runs")}
         for part in (self.weights.sections(values) if self.weights else {}, own, {"synthesis": self.shortcuts}, self.choices):
             for section, entries in part.items():
                 if entries or section == "observer":

@@ -71,6 +71,21 @@ def of_region(controller: Controller, run: Run) -> float:
     return min(0.05 + max(reach, 1.0) + outside.mean(), WORST)
 
 
+def peak_rates(controller: Controller, run: Run) -> dict[str, float]:
+    """The greatest change per unit of time of each scheduling state in a run."""
+    form = realized_of(controller).design.form
+    paths = {name: run.columns.get(column_names(name, form.plant)[0], ()) for name in form.scheduling_states}
+    steps = {name: np.nan_to_num(np.abs(np.diff(path)).max(initial=0.0), nan=1e100) for name, path in paths.items()}
+    return {name: min(float(step), 1e100) / controller.sample_time for name, step in steps.items()}
+
+
+def of_rates(controller: Controller, peaks: dict[str, float]) -> float:
+    """The ratio for keeping to the rates that the design assumes. Like that for the region, it jumps at the edge."""
+    rates = realized_of(controller).design.rates
+    reach = max((peaks[name] / rate.per_time for name, rate in rates.items() if not rate.is_proven), default=0.0)
+    return max(_NO_ROOM_NEEDED * reach, LEAST) if reach <= 1 else min(0.05 + reach, WORST)
+
+
 def _bounded(ratio: float, verdict: Verdict) -> float:
     """Keep a ratio in its range, and on the side of 1 that the verdict is on."""
     return float(np.clip(ratio, LEAST, 1.0) if verdict.is_met else np.clip(np.nan_to_num(ratio, nan=WORST), 1.001, WORST))

@@ -11,14 +11,14 @@ import numpy as np
 
 from incrsyn.base import deadline, work
 from incrsyn.base.arrays import Array
-from incrsyn.controller import Controller
+from incrsyn.controller import Controller, design_of
 from incrsyn.errors import CrossCheckError, IncrsynError, InputError, TimeLimitError
 from incrsyn.pipeline import drafted, synthesize
 from incrsyn.requirements import of_design, of_runs
 from incrsyn.requirements.of_runs import Corner
 from incrsyn.requirements.verdict import Verdict, label, worst_of
 from incrsyn.simulation.changed_plant import corners, with_plant_parameters
-from incrsyn.simulation.run import traced
+from incrsyn.simulation.run import Run, run_or_refusal, traced
 from incrsyn.spec.model import Requirement
 from incrsyn.tuning import shortfall
 from incrsyn.tuning.family import Family
@@ -45,6 +45,10 @@ class Trial:
     outside: list[str] = field(default_factory=list)
     seconds: float = 0.0
     work: float = 0.0
+    gamma: float | None = None
+    # Whether the storage depends on a state, and the greatest rate of each scheduling state in the nominal runs.
+    has_rates: bool = False
+    peak_rates: dict[str, float] = field(default_factory=dict)
 
     @property
     def worst(self) -> float:
@@ -118,7 +122,7 @@ def measured(
     controller: Controller, values: dict[str, float], likely_worst: Sequence[Corner] = (), to_beat: float = math.inf
 ) -> Trial:
     """Measure a controller. After a first look, this goes on only while it may still beat the score `to_beat`."""
-    trial, spec = Trial(values), controller.spec
+    trial, spec = Trial(values, gamma=controller.gamma, has_rates=bool(design_of(controller).rates)), controller.spec
     own = of_runs.requirements_of(spec, None)
     loops = of_design.closed_loops(controller) if any(each.kind != "gamma" for each in own) else []
 
@@ -166,3 +170,17 @@ def _run_scenarios(trial: Trial, controller: Controller, corner: Corner) -> None
         if not corner:
             trial.ratios[REGION] = max(trial.ratios.get(REGION, 0.0), shortfall.of_region(controller, run))
             trial.outside += [name] * (run.left_region is not None)
+            _add_rates(trial, controller, run)
+    # A rate is an assumption about every run, so the scenarios without requirements must keep to it too.
+    for name in (name for name in spec.scenarios if spec.rates and not corner and name not in names):
+        if isinstance(other := run_or_refusal(controller, name, None, of_runs.is_continuous(spec)), Run):
+            trial.outside += [name] * _add_rates(trial, controller, other)
+
+
+def _add_rates(trial: Trial, controller: Controller, run: Run) -> bool:
+    """Add a run's peak rates to the trial, and return whether it broke one that the design assumes."""
+    peaks = shortfall.peak_rates(controller, run)
+    trial.peak_rates = {name: max(peak, trial.peak_rates.get(name, 0.0)) for name, peak in peaks.items()}
+    ratio = shortfall.of_rates(controller, peaks)
+    trial.ratios[REGION] = max(trial.ratios.get(REGION, 0.0), ratio)
+    return ratio > 1

@@ -16,6 +16,7 @@ from incrsyn.spec.model import Spec
 from incrsyn.tuning.conflicts import suspects
 from incrsyn.tuning.family import Family
 from incrsyn.tuning.finish import finished, refusal
+from incrsyn.tuning.rates import with_advised_rates, with_room
 from incrsyn.tuning.result import Tuning
 from incrsyn.tuning.search import Search
 from incrsyn.tuning.trial import Job, Trial, run_job
@@ -57,8 +58,10 @@ def tune(
     with pool(jobs, scheduler, tell) as workers:
         trials = _Trials(workers, end, tell)
 
-        # 2. Search with drafts, which skip the observer and the checks.
+        # 2. Search with drafts, which skip the observer and the checks. If none passes, see whether rates help.
         search = trials.searched(family, family.first_guesses())
+        if not _has_design(search) or _best(search.trials).worst > 1:
+            family, search = trials.searched_with_rates(family, search)
         while not _has_design(search):
             if trials.stopped:
                 raise _nothing_yet(trials.stopped)
@@ -112,12 +115,29 @@ class _Trials:
                 self._run(family, search, [values], _is_over)
         if self.stopped:
             return search
+        if faster := with_room(family, _best(search.trials)):
+            self._run(family, search, [faster], _is_over)
         if not (family.is_exact or _is_over(search) or _best(search.trials).worst <= 1) and family.second_guesses():
             self._run(family, search, family.second_guesses(), _is_over)
         while not (self.stopped or _is_over(search)):
             # The size of a round does not depend on the workers, so that the result does not either.
             self._run(family, search, None, _is_over)
         return search
+
+    def searched_with_rates(self, family: Family, search: Search) -> tuple[Family, Search]:
+        """Search again with the rates that are advised, if there are any. Return the better family and its search."""
+        best = _best(search.trials) if _has_design(search) else None
+        try:
+            rated = None if self.stopped else with_advised_rates(family, best, self.end - time.monotonic())
+        except KeyboardInterrupt:
+            rated, self.stopped = None, "interrupted"
+        if rated is None:
+            return family, search
+        self.tell(f"searching again with plant.rates for {' and '.join(rated.rates)}")
+        guesses = rated.first_guesses()
+        again = self.searched(rated, [guesses[0] | best.values, *guesses] if best else guesses)
+        is_better = _has_design(again) and (best is None or _best(again.trials).rank < best.rank)
+        return (rated, again) if is_better else (family, search)
 
     def explore_conflict(self, family: Family, search: Search) -> None:
         """Give up each suspected requirement in turn, and add to the search's trials those that try to meet the rest."""

@@ -49,7 +49,7 @@ _NUMBERS = {
 class Weights:
     """The integrators, weights, loads and noise for one spec, as a function of a few numbers."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, has_lag: bool = True) -> None:
         channels = spec.diagram.channels
         for key, example in (("controls", "the inputs to drive"), ("tracking", "the errors to bring to zero")):
             if not getattr(channels, key):
@@ -63,7 +63,7 @@ class Weights:
         self.references = [name for name in channels.references if name in names_of(*self.errors.values())]
         # The part of each error that is linear in the references, where it has one.
         parts = {name: _linear_part(value, self.references) for name, value in self.errors.items()}
-        self.commanded = {name: part for name, part in parts.items() if part != 0}
+        self.commanded = {name: part for name, part in parts.items() if part != 0 and has_lag}
 
     def name(self, wanted: str) -> str:
         """The name for something that is added to the spec: the wanted one, unless the spec has it already."""

@@ -12,7 +12,7 @@ from incrsyn.proof.pointwise import Claim, prove
 from incrsyn.proof.storage_function import Storage
 from tests.support import embedded
 
-GAMMA = 6.0
+GAMMA, ANYWHERE = 6.0, np.linspace(0, 1, 21)
 # f, and its slope. In the last, the slope peaks between the ends of a step.
 SYSTEMS = {
     "cubic": ("0.2*x^3 + 0.1*x", lambda x: 0.6 * x**2 + 0.1),
@@ -29,7 +29,7 @@ def least_slack(system, basis, step, places):
     return (before - 1 / GAMMA - SYSTEMS[system][1](x) ** 2 * after * GAMMA / (GAMMA - after)).min()
 
 
-def longest_step(system, basis, places=tuple(np.linspace(0, 1, 21))):
+def longest_step(system, basis, places=ANYWHERE):
     first_failure = next(step for step in np.arange(0.02, 3, 0.02) if least_slack(system, basis, step, places) < 0)
     return brentq(lambda step: least_slack(system, basis, step, places), first_failure - 0.02, first_failure)
 
