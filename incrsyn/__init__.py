@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from incrsyn.controller import Controller
     from incrsyn.controller_file.document import save_controller
+    from incrsyn.controller_file.robust_verification import RobustVerification, verify_robust
     from incrsyn.controller_file.verification import Verification, load_controller, verify
     from incrsyn.errors import GuaranteeError, IncrsynError, InfeasibleError, InputError, SolverError
     from incrsyn.export.c import export_c
@@ -36,6 +37,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Review",
+    "RobustVerification",
     "Run",
     "SolverError",
     "Spec",
@@ -55,6 +57,7 @@ __all__ = [
     "to_control",
     "tune",
     "verify",
+    "verify_robust",
 ]
 
 _HOMES = {
@@ -73,6 +76,7 @@ _HOMES = {
     "tuning.result": ["Tuning"],
     "tuning.tuner": ["tune"],
     "controller_file.document": ["save_controller"],
+    "controller_file.robust_verification": ["RobustVerification", "verify_robust"],
     "controller_file.verification": ["Verification", "load_controller", "verify"],
 }
 

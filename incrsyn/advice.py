@@ -10,6 +10,7 @@ import numpy as np
 from incrsyn.base import deadline
 from incrsyn.base.deadline import Progress
 from incrsyn.controller import Controller, design_of
+from incrsyn.design import AffineLaw
 from incrsyn.diagnosis.helpful_rates import WORTH_ADVICE, RateAdvice, helpful_rates, with_rates
 from incrsyn.embedding.model import bounded
 from incrsyn.errors import InfeasibleError, InputError, SolverError
@@ -38,7 +39,7 @@ def suggested_rates(
     ):
         return None
     # A second state in the storage makes the proof many times as slow, and gains far less than the first.
-    if design.rates or spec.settings.method not in ("auto", "pointwise"):
+    if design.rates or isinstance(design.law, AffineLaw) or spec.settings.method not in ("auto", "pointwise"):
         return None
     with (
         suppress(SolverError, np.linalg.LinAlgError),

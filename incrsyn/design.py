@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from incrsyn.embedding.rates import Rates
 from incrsyn.expressions.terms import names_of
 from incrsyn.lmi.objectives import Certificate, Objective
 from incrsyn.plant.generalized import GeneralizedPlant
+from incrsyn.plant.uncertain import UncertainPlant
+from incrsyn.proof.pieces import MARGIN, PiecewiseCertificate
 from incrsyn.proof.pointwise import Claim
 from incrsyn.proof.vertices import certify
 from incrsyn.spec.model import Spec
@@ -140,7 +143,68 @@ class PointwiseLaw:
         return np.array([centre, *np.transpose(self.ranges)])
 
 
-Law = VertexLaw | PointwiseLaw
+@dataclass(frozen=True)
+class AffineLaw:
+    """A control law of any order whose gain is affine in some of the scheduling variables. Its closed loop is proven."""
+
+    # Proven to hold each of the nominal plant's scheduling variables on the region.
+    ranges: Ranges
+    # The places of those that the gain depends on.
+    scheduled: tuple[int, ...]
+    # The matrix H of a storage V = |H @ (x, xc)|^2 for the nominal loop. It shapes the anti-windup, and proves nothing.
+    factor: Array
+    certificate: PiecewiseCertificate
+    # Whether the steady state that the controller computes is the plant's, as the trajectory realization needs.
+    has_steady_state: bool
+
+    @property
+    def gains(self) -> Array:
+        """[[A, B], [C, D]] at rho = 0, and then its slope in each scheduled variable."""
+        return self.certificate.loop.feedback.gains
+
+    @property
+    def gamma(self) -> float:
+        """The proven performance level."""
+        return self.certificate.gamma
+
+    @property
+    def margin(self) -> float:
+        """The share of its value at a box's centre that each inequality is proven to keep."""
+        return MARGIN
+
+    @property
+    def proof(self) -> str:
+        """Where and how the certificate is proven, in words."""
+        return self.certificate.proof
+
+    @property
+    def vertices(self) -> int:
+        """The number of vertex controllers, which is zero."""
+        return 0
+
+    @property
+    def description(self) -> str:
+        """The kind of controller, in words."""
+        order, names = self.certificate.loop.feedback.order, ", ".join(f"rho{place + 1}" for place in self.scheduled)
+        states = {0: "no states", 1: "1 state"}.get(order, f"{order} states")
+        return f"{states}, with a gain that is affine in {names}" if names else f"linear, with {states}"
+
+    @property
+    def storage_names(self) -> set[str]:
+        """The varying parameters and states that the storage depends on, which are none."""
+        return set()
+
+    @property
+    def estimates(self) -> Array | None:
+        """The map from x - x* to the controller's state: None, as that state is no such estimate."""
+        return None
+
+    def corners(self, centre: Array) -> Array:
+        """Values of rho, one a row, that span the sizes of the plant's matrices."""
+        return np.array([centre, *np.transpose(self.ranges)])
+
+
+Law = VertexLaw | PointwiseLaw | AffineLaw
 
 
 @dataclass(frozen=True)
@@ -182,6 +246,27 @@ class Design:
     def storage_arguments(self) -> list[str]:
         """The names that a gain is given besides rho: the varying parameters, and then the states in `rates`."""
         return [*self.plant.varying, *self.rates]
+
+    @property
+    def scheduled(self) -> list[int]:
+        """The places of the scheduling variables that the gain depends on."""
+        return list(self.law.scheduled if isinstance(self.law, AffineLaw) else range(len(self.form.psi)))
+
+    @cached_property
+    def scheduled_form(self) -> AffineForm:
+        """The form as far as the controller knows it."""
+        return self.form.only(self.scheduled) if isinstance(self.law, AffineLaw) else self.form
+
+    @property
+    def uncertain_plant(self) -> UncertainPlant | None:
+        """The plant with its parameters' ranges and its model errors, if the certificate covers those."""
+        law = self.law
+        return law.certificate.loop.model.plant if isinstance(law, AffineLaw) and self.spec.settings.robust else None
+
+    @property
+    def is_velocity_only(self) -> bool:
+        """Whether the certificate says nothing about the trajectory realization."""
+        return bool(self.rates) or (isinstance(self.law, AffineLaw) and not self.law.has_steady_state)
 
     @property
     def plant(self) -> GeneralizedPlant:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sympy import Expr
@@ -76,15 +76,25 @@ class InfeasibleError(IncrsynError):
 
 
 class GuaranteeError(IncrsynError):
-    """A guarantee does not hold."""
+    """A guarantee does not hold.
+
+    From `verify_robust`, `worst_parameters` are values at which the loop is unstable. If that takes a model error too,
+    `worst_model_error` has its frequency, and the gain and phase of Delta at each signal.
+    """
 
     exit_code = 4
+    worst_parameters: dict[str, float] | None = None
+    worst_model_error: dict[str, Any] | None = None
 
 
 class SolverError(IncrsynError):
-    """The solvers failed or ran out of time; a solution may exist. The suggestions are as in `InfeasibleError`."""
+    """The solvers failed or ran out of time; a solution may exist. The suggestions are as in `InfeasibleError`.
+
+    After a search for a robust or a small controller, `best` has what was measured on the best one that it found.
+    """
 
     exit_code = 5
+    best: dict[str, Any] | None = None
     suggested_rates: dict[str, float] | None = None
     suggested_gamma: float | None = None
 

@@ -27,12 +27,14 @@ from incrsyn.embedding.rates import state_rates
 from incrsyn.errors import InfeasibleError, InputError, SolverError
 from incrsyn.expressions.algebra import text
 from incrsyn.lmi.frozen import frozen_gain
-from incrsyn.lmi.solvers import Solver, solver_name
+from incrsyn.lmi.solvers import DENSE, Solver, solver_name
 from incrsyn.margins.loop_cautions import loop_decay
 from incrsyn.margins.noise_reduction import gentler, with_less_noise_gain
 from incrsyn.margins.true_loops import true_loops
 from incrsyn.planning.set_points import advising_ranges
 from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
+from incrsyn.robust.request import check_request, needs_search
+from incrsyn.robust.route import searched_law
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
 from incrsyn.synthesis.observer import observer_for
@@ -60,6 +62,11 @@ def synthesize(
     _check_choices(design, chosen_method)
 
     with deadline.limited(time_limit, progress), located(spec):
+        # A robust or a small controller has no convex synthesis. It is searched for, and its closed loop is proven.
+        if searched := _searched(spec, design, chosen_method, solver):
+            check_design(design_of(searched))
+            return searched
+
         # 1 to 4, below, may run many times: a failure is tried again on a closer model or with a gentler controller,
         # and a refusal gets a remedy that has been tried.
         attempt = partial(_attempt_design, design, chosen_method, solver)
@@ -96,6 +103,20 @@ def _attempt_design(
     # 4. Close its frozen loops on the exactly sampled plant.
     _check_true_loops(controller, task)
     return controller, task, found
+
+
+def _searched(spec: Spec, kind: str, method: str, solver: str | None) -> Controller | None:
+    """Design by a local search if `synthesis.robust`, `order` or `unmeasured` calls for one; otherwise return None."""
+    if not spec.settings.may_need_search:
+        return None
+    spec, task = _embedded(spec, plant_for_synthesis, kind, spec.settings.backoff)
+    if not needs_search(spec, task.model.form):
+        return None
+    check_request(spec, kind, method)
+    law, origin = searched_law(spec, task, Solver(solver or DENSE))
+    controller = Controller(Design(spec, kind, task.model.form, law, None, origin))
+    _check_true_loops(controller, task)
+    return controller
 
 
 def drafted(spec: Spec) -> Controller:

@@ -27,6 +27,7 @@ LAYERS = [
     "crosscheck",
     "margins",
     "diagnosis",
+    "robust",
     "controller",
     "controller_file",
     "pipeline",

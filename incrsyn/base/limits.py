@@ -17,6 +17,7 @@ SCHEDULING_VARIABLES = 100
 # Of those, how many a polytope can hold, and how many states the proof by boxes can split.
 VERTEX_VARIABLES = 10
 BOX_SIDES = 9
+UNCERTAIN_PARAMETERS = 8
 VERTICES = 2_048
 CELLS = 4_096
 STEPS = 1_000_000

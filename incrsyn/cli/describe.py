@@ -146,12 +146,26 @@ def _shrinks(decay: float, spec: Spec) -> str:
     return f"shrinks by a factor of {decay:.15g} at each step, a time constant of {seconds:.3g} {unit}"
 
 
-def _controller(design: Design) -> str:
-    method = design.origin["method"]
-    words = design.law.description + f", by the method {method}" * bool(design.law.vertices)
-    return words + "; in the velocity realization" * (
-        design.is_incremental and design.spec.settings.realization == "velocity"
-    )
+def _controller(realized: Realized) -> str:
+    design = realized.design
+    words = design.law.description + f", by the method {design.origin['method']}" * bool(design.law.vertices)
+    return words + "; in the velocity realization" * realized.is_velocity
+
+
+def _search(design: Design, unscheduled: Sequence[str]) -> Rows:
+    """What a design by local search covers, and what its order costs."""
+    full, states = design.origin.get("full_order_gamma"), design.origin.get("full_order")
+    if unscheduled:
+        yield "unscheduled", f"gamma holds for every value of {', '.join(unscheduled)} in the region"
+    if isinstance(full, float):
+        cost = (
+            f"{design.law.gamma / full - 1:.0%}"
+            if design.law.gamma < 2 * full
+            else f"a factor of {design.law.gamma / full:.2g}"
+        )
+        yield "order", f"with {states} states the search reached about {full:.4g}, so this order costs {cost} in gamma"
+    if design.origin["method"] == "search":
+        yield "search", "the search is local, so a better controller may exist"
 
 
 def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:
@@ -168,7 +182,7 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         *insertions(spec, design.plant),
         *wiring(spec, realized.boundary),
         *scheduling(design.form, design.law.ranges),
-        ("controller", _controller(design)),
+        ("controller", _controller(realized)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
         *h2_meaning(spec, gamma),
         *[("from", ", ".join(sentences.design_inputs(design)))]
@@ -182,7 +196,9 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
             forced = "; nearer to it, the loop was unstable on the exactly sampled plant"
         size = f"{backoff:.1%}" if backoff < 10 else f"a factor of {backoff:.2g}"
         solver = "the dense solver" if origin["solver"] == "dense" else origin["solver"]
-        rows.append(("backoff", f"about {size} above the optimum that {solver} estimates{forced}"))
+        least = "the least gamma of this controller" if origin["method"] == "search" else "the optimum"
+        rows.append(("backoff", f"about {size} above {least} that {solver} estimates{forced}"))
+    rows += _search(design, assumptions.unscheduled_states)
     rows += sampling(design.plant, loops := true_loops(realized))
     rows += must_know(sources, design.is_incremental)
     if design.observer:
@@ -199,6 +215,8 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         "solver": origin["solver"],
         "scheduling": dict(zip(map(text, design.form.psi), design.law.ranges, strict=True)),
         "vertices": design.law.vertices,
+        "order": design.order,
+        "full_order_gamma": origin.get("full_order_gamma"),
         "must_know": sources,
         "inputs": realized.signals.inputs,
         "assumptions": assumptions.record(),

@@ -53,6 +53,10 @@ def _tolerant(stream: TextIO) -> TextIO:
     return io.TextIOWrapper(io.BufferedWriter(pipe), stream.encoding, stream.errors, line_buffering=True)
 
 
+# What an error may carry besides its message, for `--json`.
+_DETAILS = ("suggested_region", "suggested_rates", "suggested_gamma", "best", "worst_parameters", "worst_model_error")
+
+
 def show(*lines: str) -> None:
     """Print lines of results to stdout, with control characters escaped."""
     print("\n".join(map(printable, lines)), flush=True)
@@ -92,14 +96,12 @@ def report(error: Exception, record: dict[str, Any] | None = None) -> int:
         error = IncrsynError(f"internal error: {type(error).__name__}: {error}", remedy)
     tell("error", error.findings)
     if record is not None:
-        suggested = {
-            key: getattr(error, key, None) for key in ("suggested_region", "suggested_rates", "suggested_gamma")
-        }
+        details = {key: getattr(error, key, None) for key in _DETAILS}
         with suppress(OSError):
             show_json(
                 record
                 | {"gamma": None, "exit_code": error.exit_code, "error": str(error)}
-                | {key: value for key, value in suggested.items() if value}
+                | {key: value for key, value in details.items() if value is not None}
             )
     return error.exit_code
 

@@ -8,21 +8,33 @@ import typer
 
 import incrsyn
 from incrsyn.cli import describe, options, terminal
+from incrsyn.errors import InputError
 
 if TYPE_CHECKING:
     from incrsyn.planning.safe_start import SafeStart
+    from incrsyn.spec.model import Spec
 
 
 def command(
     paths: Annotated[list[Path], typer.Argument(metavar="CONTROLLER...", help="Controller files.", show_default=False)],
+    robust: Annotated[bool, typer.Option("--robust", help="Try to prove a gamma for all of `uncertain`.")] = False,
+    other: Annotated[
+        Path | None, typer.Option("--spec", metavar="OTHER", help="With --robust: take `uncertain` from this spec.")
+    ] = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Prove a controller file again, trusting neither the solver nor rounding.
 
     \b
-    Example:
+    Examples:
       incrsyn verify paper.controller.json
+      incrsyn verify disk.controller.json --robust
     """
+    if other and not robust:
+        raise InputError("--spec is only for --robust", "Add --robust: without it, a file is proven from its own spec.")
+    if robust:
+        spec = other and incrsyn.load_spec(other)
+        raise typer.Exit(max([_robust(path, spec, as_json) for path in paths]))
     code = 0
     for path in paths:
         try:
@@ -51,6 +63,32 @@ def command(
             rows.append(("", caveat))
         terminal.show_table(f"{path}: verified", rows)
     raise typer.Exit(code)
+
+
+def _robust(path: Path, spec: Spec | None, as_json: bool) -> int:
+    """Try the robust proof on one file, print the result, and return the exit code."""
+    record = {"file": str(path), "verified": False, "robust_gamma": None}
+    try:
+        with terminal.progress(f"verifying {path}") as progress:
+            proof = incrsyn.verify_robust(path, spec, progress=progress)
+    except Exception as error:
+        return terminal.report(error, record if as_json else None)
+    terminal.tell("warning", proof.warnings)
+    if as_json:
+        gammas = {"gamma": proof.gamma, "robust_gamma": proof.robust_gamma, "realizations": proof.realizations}
+        terminal.show_json(
+            record | {"verified": True, "exit_code": 0} | gammas | {"warnings": [*map(str, proof.warnings)]}
+        )
+        return 0
+    claim = "the objective" if proof.robust_gamma is None else f"gamma {proof.robust_gamma!r}"
+    rows = [
+        *[("in the file", f"gamma {proof.gamma!r}")] * (proof.gamma != proof.robust_gamma),
+        ("robust", f"{claim} is proven {proof.proof}"),
+        ("realization", " or ".join(proof.realizations)),
+        *describe.labelled("it assumes", [*proof.conditions, "All else that `incrsyn verify` lists for this file."]),
+    ]
+    terminal.show_table(f"{path}: verified for all of `uncertain`", rows)
+    return 0
 
 
 def _record(start: SafeStart) -> dict[str, Any]:

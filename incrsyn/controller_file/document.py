@@ -10,7 +10,7 @@ import numpy as np
 
 from incrsyn.base.files import design_stem, write_files
 from incrsyn.controller import Controller, design_of
-from incrsyn.controller_file import laws, rates
+from incrsyn.controller_file import affine_law, laws, rates
 from incrsyn.controller_file.json_file import FORMAT, JsonFile, as_json
 from incrsyn.design import Design, Law, ObserverGain, VertexLaw, objective_of
 from incrsyn.embedding.estimation import ErrorDynamics, corners_of, error_dynamics, estimation_region, unknown_variables
@@ -149,9 +149,14 @@ def read_design(path: Path) -> Design:
             f"the scheduling map does not fit the plant in the spec: {error.findings[0].cause}"
         ) from None
     _check_against_spec(file, spec, form, version)
-    law = laws.read(
-        file, form, objective_of(spec), is_pointwise=version > 1 and "vertices" not in file.section("controller")
-    )
+    law: Law
+    if version > 2 and "gains" in file.section("controller"):
+        law = affine_law.read(file, spec, form, kind)
+    elif spec.settings.robust or spec.settings.order is not None:
+        raise file.mismatch("the spec in the file asks for a robust design or an order, which the controller is not")
+    else:
+        is_pointwise = version > 1 and "vertices" not in file.section("controller")
+        law = laws.read(file, form, objective_of(spec), is_pointwise)
     request = spec.observer if kind == "incremental" else None
     with located(spec):
         observer = _read_observer(file, form, law, request.disturbances) if request else None

@@ -116,7 +116,7 @@ class JsonFile:
             raise self.damaged(".".join(where), "is not a list of expressions")
         return texts
 
-    def ranges(self, count: int, *where: str) -> list[tuple[float, float]]:
+    def ranges(self, count: int, *where: str | int) -> list[tuple[float, float]]:
         """Return an entry that must be `count` pairs of a low and a high end."""
         return [(low, high) for low, high in self.numbers((count, 2), *where).tolist()] if count else []
 

@@ -1,4 +1,4 @@
-"""The parts of a controller file that differ between vertex controllers and a pointwise one."""
+"""The parts of a controller file that differ between the kinds of control law."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from incrsyn.base import limits
 from incrsyn.base.arrays import Array
+from incrsyn.controller_file import affine_law
 from incrsyn.controller_file.json_file import JsonFile
-from incrsyn.design import Design, Law, PointwiseLaw, VertexLaw
+from incrsyn.design import AffineLaw, Design, Law, PointwiseLaw, VertexLaw
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.embedding.system import quarters
@@ -31,6 +32,8 @@ _MOST_BASIS = 4 * limits.BOX_SIDES
 def entries(design: Design) -> tuple[Entry, Entry, Entry]:
     """Return the law's parts of the file: its entries in `scheduling` and `controller`, and the `certificate`."""
     law, objective = design.law, design.objective
+    if isinstance(law, AffineLaw):
+        return affine_law.entries(law, objective)
     if isinstance(law, VertexLaw):
         level, n = law.certificate.level, design.order
         gains = [dict(zip("ABCD", (m.tolist() for m in quarters(gain, n)), strict=True)) for gain in law.gains]

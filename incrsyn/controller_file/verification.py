@@ -12,7 +12,7 @@ from incrsyn.base.wording import in_words
 from incrsyn.controller import Controller
 from incrsyn.controller_file.document import read_design
 from incrsyn.crosscheck.loop import check_design
-from incrsyn.design import Design, ObserverGain, PointwiseLaw, VertexLaw
+from incrsyn.design import AffineLaw, Design, Law, ObserverGain, PointwiseLaw, VertexLaw
 from incrsyn.embedding.estimation import estimation_region
 from incrsyn.embedding.form import check_as_written, check_smoothness
 from incrsyn.embedding.model import check_named
@@ -28,6 +28,7 @@ from incrsyn.margins.true_loops import true_loop_cautions
 from incrsyn.planning.safe_start import SafeStart, safe_start
 from incrsyn.proof.boxes import MAX_BUDGET, BoxProof
 from incrsyn.proof.coverage import out_of_range, uncovered
+from incrsyn.proof.pieces import PieceProof, are_a_partition
 from incrsyn.proof.pointwise import prove
 from incrsyn.proof.vertices import certify_contraction, estimated_margins
 from incrsyn.realization.gains import vertex_weights
@@ -62,9 +63,10 @@ def verify(path: str | Path) -> Verification:
     """Prove every claim of a controller file; raises GuaranteeError that names the step which fails."""
     design = _proven(Path(path))
     check_design(design)
-    realized, law = Realized(design, "velocity" if design.rates else "trajectory"), design.law
-    # Safe starts are proven for the trajectory realization alone.
-    scenarios = design.spec.scenarios if design.is_incremental and not design.rates else {}
+    realized, law = Realized(design, "velocity" if design.is_velocity_only else "trajectory"), design.law
+    # Safe starts are proven for the trajectory realization alone, and from a storage that does not depend on anything.
+    has_safe_starts = design.is_incremental and not design.rates and not isinstance(law, AffineLaw)
+    scenarios = design.spec.scenarios if has_safe_starts else {}
     starts = {name: safe_start(realized, scenario) for name, scenario in scenarios.items()}
     assumptions = assumptions_of(Realized(design))
     statement = (
@@ -97,8 +99,7 @@ def _proven(path: Path) -> Design:
         with np.errstate(all="ignore"):
             _prove_plant(design, design.plant.region)
             _prove_rates(design)
-            law = design.law
-            law = _prove_vertices(design, law) if isinstance(law, VertexLaw) else _prove_pointwise(design, law)
+            law = _prove_law(design)
             if design.observer:
                 _prove_observer(design, design.observer)
     except _Unproven as error:
@@ -133,6 +134,35 @@ def _inequality(design: Design) -> str:
     return f"the {design.objective.kind} inequality{level}"
 
 
+def _prove_law(design: Design) -> Law:
+    law = design.law
+    if isinstance(law, VertexLaw):
+        proven: Law = _prove_vertices(design, law)
+    elif gap := out_of_range(design.form.psi, law.ranges, design.plant.region):
+        raise _Unproven("embedding", f"the scheduling ranges do not cover the region: {gap}")
+    else:
+        proven = _prove_closed_loop(design, law) if isinstance(law, AffineLaw) else _prove_pointwise(design, law)
+    return proven
+
+
+def _prove_closed_loop(design: Design, law: AffineLaw) -> AffineLaw:
+    certificate, boxes, budget = law.certificate, 0, MAX_BUDGET
+    if not are_a_partition(certificate.pieces):
+        raise _Unproven("certificate", "its pieces do not fill the ranges of the uncertain parameters")
+    loop, proof = certificate.loop, PieceProof(certificate.loop, design.objective)
+    for piece in certificate.pieces:
+        outcome = proof.run(piece, certificate.gamma, budget)
+        if not outcome.is_proven:
+            shares, point = outcome.failure or (np.zeros(0), np.zeros(0))
+            values = dict(zip(loop.arguments, point, strict=False)) | (
+                loop.model.values_at(shares) if len(shares) else {}
+            )
+            where = f" at {in_words(values)}" * bool(values)
+            raise _Unproven("certificate", f"{_inequality(design)} cannot be proven{where}")
+        boxes, budget = boxes + outcome.boxes, budget - outcome.spent
+    return replace(law, certificate=replace(certificate, boxes=boxes))
+
+
 def _prove_vertices(design: Design, law: VertexLaw) -> VertexLaw:
     objective, vertices = design.objective, law.polytope.vertices
     if gap := uncovered(design.form, law.polytope):
@@ -150,8 +180,6 @@ def _prove_vertices(design: Design, law: VertexLaw) -> VertexLaw:
 
 def _prove_pointwise(design: Design, law: PointwiseLaw) -> PointwiseLaw:
     form, basis, steps = design.form, law.claim.storage.basis, design.steps
-    if gap := out_of_range(form.psi, law.ranges, form.plant.region):
-        raise _Unproven("embedding", f"the scheduling ranges do not cover the region: {gap}")
     if jumping := sorted(names_of(*basis) - steps.keys()):
         raise _Unproven("certificate", f"the storage depends on '{jumping[0]}', which has no rate")
     schedule = Schedule.of(form, basis, steps)

@@ -11,6 +11,7 @@ from incrsyn.base import deadline
 from incrsyn.base.arrays import Array
 from incrsyn.crosscheck.equations import PlainFunctions
 from incrsyn.crosscheck.model import IDENTITY, check_embedding, check_frozen_loops
+from incrsyn.crosscheck.parameters import check_parameters
 from incrsyn.crosscheck.probes import scattered
 from incrsyn.design import Design
 from incrsyn.errors import CrossCheckError
@@ -24,12 +25,15 @@ _POINTS, _ESTIMATES, _SEGMENTS = 4, 300, 40
 def check_design(design: Design) -> None:
     """Cross-check a design by plain evaluation, and raise CrossCheckError if a claim is seen to be false."""
     deadline.stage("cross-checking the result")
-    realized = Realized(design, "velocity" if design.rates else "trajectory")
+    realized = Realized(design, "velocity" if design.is_velocity_only else "trajectory")
     arguments = [design.plant.symbols.index(name) for name in design.storage_arguments]
 
     def gain_at(rho: Array, point: Array) -> Array:
         gain, is_proven = realized.gain.apply(
-            rho, point[arguments], point[arguments], np.eye(design.order + len(design.plant.channels.measurements))
+            rho[design.scheduled],
+            point[arguments],
+            point[arguments],
+            np.eye(design.order + len(design.plant.channels.measurements)),
         )
         if not is_proven:
             raise CrossCheckError("the step's own test fails at a state of the region")
@@ -41,6 +45,8 @@ def check_design(design: Design) -> None:
         if design.is_incremental:
             _check_rest(realized)
             _check_set_point(realized)
+        if uncertain := design.uncertain_plant:
+            check_parameters(realized, uncertain.parameters, design.law.gamma)
         if design.rates:
             _check_full_rate(realized)
         if design.observer:
@@ -75,7 +81,7 @@ def _check_rest(realized: Realized) -> None:
     inputs = PlainFunctions(read, plant.symbols)
     readings = PlainFunctions([signals[name] for name in plant.channels.measurements], plant.symbols)
     margins = PlainFunctions(realized.boundary.clip_margins, plant.symbols)
-    gain = np.abs(realized.gain_at(realized.gain.centre, realized.gain.usual))
+    gain = np.abs(realized.gain_at(realized.centre, realized.gain.usual))
     for point, x, commands, u in _undisturbed(realized, _POINTS, np.random.default_rng(4)):
         state = replace(deployment.reset(), started=True, controls=u, references=commands[:nr], varying=commands[nr:])
         state.filters = x[deployment.start.in_steady_state]

@@ -95,7 +95,7 @@ def check_frozen_loops(
         A, B, C, D = System.split(plant.for_design(jacobian), *plant.design_sizes).closed_loop(gain_at(rho, point))
         loop = np.eye(len(A)) + into @ (A - np.eye(len(A))) @ back, into @ B, C @ back, D
         if np.isfinite(jacobian).all():
-            _check_loop(*loop, objective, law.gamma)
+            check_loop(*loop, objective, law.gamma)
 
 
 def _extremes(values: Array, count: int) -> Array:
@@ -107,7 +107,8 @@ def _extremes(values: Array, count: int) -> Array:
     return np.unique((scaled @ directions).argmax(axis=0))
 
 
-def _check_loop(A: Array, B: Array, C: Array, D: Array, objective: Objective, gamma: float) -> None:
+def check_loop(A: Array, B: Array, C: Array, D: Array, objective: Objective, gamma: float) -> None:
+    """Check that a frozen loop is stable and meets its objective."""
     radius = spectral_radius(A)
     if radius > objective.decay + 1e-7:
         raise CrossCheckError(f"at a frozen state the loop has a pole of magnitude {radius:.6g}")

@@ -60,6 +60,14 @@ class AffineForm:
         """The arguments of psi that are not varying parameters."""
         return [name for name in self.arguments if name not in self.plant.varying]
 
+    def only(self, places: Sequence[int]) -> AffineForm:
+        """Return the part of the form that is constant or in these scheduling variables."""
+        rows, psi = [0, *(place + 1 for place in places)], tuple(self.psi[place] for place in places)
+        dropped = set(self.arguments) - names_of(*psi)
+        parts = ({t: c for t, c in terms_of(each).items() if not names_of(t) & dropped} for each in self.nonlinearities)
+        functions = tuple(total(part) for part in parts if part)
+        return AffineForm(self.plant, psi, self.jacobian[rows], self.system[rows], self.remainder[rows], functions)
+
 
 @contextmanager
 def _deriving(function: Expr) -> Iterator[None]:

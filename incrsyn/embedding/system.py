@@ -46,7 +46,7 @@ class System:
     def __len__(self) -> int:
         return len(self.A)
 
-    def __getitem__(self, index: int | slice) -> System:
+    def __getitem__(self, index: int | slice | list[int] | None) -> System:
         return System(*(matrix[index] for matrix in vars(self).values()))
 
     def mean(self) -> System:

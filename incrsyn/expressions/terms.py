@@ -56,6 +56,13 @@ def terms_of(expression: Expr) -> Terms:
     return terms
 
 
+def split_off(term: Expr, names: Collection[str]) -> tuple[Expr, Expr]:
+    """Split a product into its factors that depend on these names alone, and the others."""
+    factors = sympy.Mul.make_args(term)
+    own = [factor for factor in factors if _names(factor) <= set(names)]
+    return (sympy.Mul(*own), sympy.Mul(*(each for each in factors if each not in own))) if own else (ONE, term)
+
+
 def nonlinear_terms(expression: Expr) -> Terms:
     """Return the terms that are neither a constant nor a single name, each with its coefficient."""
     return {term: coefficient for term, coefficient in terms_of(expression).items() if not term.is_Atom}

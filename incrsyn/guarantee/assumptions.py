@@ -7,6 +7,7 @@ from typing import Any
 
 from incrsyn.embedding.form import AffineForm
 from incrsyn.expressions.terms import names_of
+from incrsyn.intervals.region import Bounds
 from incrsyn.plant.boundary import Boundary
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.model import upstream
@@ -45,6 +46,11 @@ class Assumptions:
     inner_noise: dict[str, str]
     # Whether the spec has a limit, a rate limit or a clip. None may be active.
     unsaturated: bool
+    # If the certificate covers `uncertain`: the range of each parameter, and the signals that may have a model error.
+    uncertain: Bounds
+    model_errors: Names
+    # The states in the plant's slopes that the controller does not schedule on.
+    unscheduled_states: Names
 
     @property
     def spoiling_disturbances(self) -> Names:
@@ -69,7 +75,7 @@ def assumptions_of(realized: Realized) -> Assumptions:
     def carried_by(sensors: set[str]) -> set[str]:
         return {name for sensor in sensors for name in carried.get(sensor, ())}
 
-    sources = state_sources(form, boundary, design.observer is not None)
+    sources = state_sources(design.scheduled_form, boundary, design.observer is not None)
     read = {name: names_of(boundary.known[name]) for name in sources if sources[name] == FROM_SENSORS}
     graph = plant.diagram.sources_outside_plant()
     feeding = {name: upstream(graph, {name}) for name in boundary.actuators}
@@ -102,6 +108,9 @@ def assumptions_of(realized: Realized) -> Assumptions:
         unestimated_loads=in_order(loads),
         inner_noise={written[name]: signal for name, signal in boundary.readings.inner_noise.items()},
         unsaturated=bool(spec.limits or spec.step_limits or plant.diagram.saturated),
+        uncertain=uncertain.parameters if (uncertain := design.uncertain_plant) else {},
+        model_errors=tuple(uncertain.errors) if uncertain else (),
+        unscheduled_states=tuple(name for name in form.scheduling_states if name not in sources),
     )
 
 

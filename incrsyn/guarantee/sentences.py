@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
-from incrsyn.design import Design
+from incrsyn.design import AffineLaw, Design
 from incrsyn.guarantee.assumptions import ESTIMATED, NOT_MEASURED, Assumptions
+from incrsyn.intervals.region import Bounds
 
 # What gamma bounds: a size of z, by a size of w.
 _SIZES = {"l2": ("l2 norm", "l2 norm"), "h2": ("peak", "l2 norm"), "linf": ("peak", "peak")}
@@ -66,7 +67,8 @@ def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
     inserted = ", ".join(each.signal for each in plant.insertions)
     yield (
         f"The plant is the spec's sampled model{f', with a filter inserted on {inserted}' * bool(inserted)}."
-        + " The uncertain parameters have their nominal values." * bool(spec.uncertain)
+        + " The uncertain parameters have their nominal values." * bool(spec.uncertain and not assumptions.uncertain)
+        + " It has no model error." * bool(spec.model_errors and not assumptions.model_errors)
     )
     if plant.diagram.delays.approximated:
         yield "Its long dead times are as the design approximates them."
@@ -74,12 +76,26 @@ def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
     if bounds := list(_region(design)):
         what = "The run and its steady state stay" if has_steady_state else "A run stays"
         yield f"{what} in the region: {'; '.join(bounds)}."
+    if isinstance(design.law, AffineLaw) and plant.region.cells:
+        yield f"So does the straight line from each state to {'its steady state' if has_steady_state else 'the next'}."
     if has_steady_state:
         yield "The steady state is a trajectory of the plant. After a jump of it, the guarantee starts again."
 
 
+def of_the_uncertainty(ranges: Bounds, errors: Sequence[str]) -> Iterator[str]:
+    """Yield what a robust certificate assumes of the parameters with these ranges, and of these signals' errors."""
+    if ranges:
+        each = ", ".join(f"{name} in [{low:.15g}, {high:.15g}]" for name, (low, high) in ranges.items())
+        yield f"The uncertain parameters are constant, with {each}."
+    if errors:
+        yield f"The relative error of {listed(errors)} is a stable transfer function within its bound."
+
+
 def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
     """Yield the assumptions about the parameters, the sensors and the actuators, as sentences."""
+    yield from of_the_uncertainty(assumptions.uncertain, assumptions.model_errors)
+    if design.is_velocity_only and not design.rates:
+        yield "The realization is velocity: no other is proven, since the steady state moves with what is uncertain."
     for name, rate in assumptions.rates.items():
         unit = design.spec.shown_time_unit
         why = ": that is proven for every run in the region" * (name in assumptions.proven_rates)

@@ -108,7 +108,7 @@ def observer_frame(plant: System, sizes: Array, decay: float) -> Frame:
     plant = plant.in_coordinates(frame.basis, frame.inverse)
     plant = plant.in_units(np.ones(0), positive_or_one(np.linalg.norm(plant.Dyw, axis=1)))
     try:
-        L = _lq_gain(plant.A.T / decay, plant.Cy.T, np.hstack([plant.Bw.T, plant.Dyw.T])).T
+        L = lq_gain(plant.A.T / decay, plant.Cy.T, np.hstack([plant.Bw.T, plant.Dyw.T])).T
         noise = plant.Bw - L @ plant.Dyw
         root = np.linalg.cholesky(gramian(plant.A / decay - L @ plant.Cy, noise @ noise.T))
         gamma = float(np.linalg.norm(plant.Cz @ root, 2) / np.sqrt(1 - decay))
@@ -125,12 +125,13 @@ def _floored(weight: Array, floor: float = 1e-8) -> Array:
 def _lqg(plant: System) -> Array:
     if not plant.Bu.size or not plant.Cy.size:
         return np.zeros((plant.Bu.shape[1], len(plant.Cy)))
-    F = _lq_gain(plant.A, plant.Bu, np.hstack([plant.Cz, plant.Dzu]))
-    L = _lq_gain(plant.A.T, plant.Cy.T, np.hstack([plant.Bw.T, plant.Dyw.T])).T
+    F = lq_gain(plant.A, plant.Bu, np.hstack([plant.Cz, plant.Dzu]))
+    L = lq_gain(plant.A.T, plant.Cy.T, np.hstack([plant.Bw.T, plant.Dyw.T])).T
     return np.block([[plant.A - plant.Bu @ F - L @ plant.Cy, L], [-F, np.zeros((len(F), len(plant.Cy)))]])
 
 
-def _lq_gain(A: Array, B: Array, output: Array) -> Array:
+def lq_gain(A: Array, B: Array, output: Array) -> Array:
+    """The state feedback that minimizes the energy of output @ (x, u)."""
     from scipy.linalg import solve_discrete_are
 
     n, weight = len(A), _floored(output.T @ output, 1e-6)

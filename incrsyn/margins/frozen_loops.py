@@ -38,7 +38,7 @@ def frozen_loops(realized: Realized, count: int) -> list[FrozenLoop]:
     names = [*form.scheduling_states, *form.plant.varying]
     points, values = evaluated(form.psi, names, form.plant.region.sample(names, 1000 if form.psi else 1))
     spread = positive_or_one(np.ptp(values, axis=0))
-    middle = int(np.argmin((np.abs(values - realized.gain.centre) / spread).sum(axis=1)))
+    middle = int(np.argmin((np.abs(values - realized.centre) / spread).sum(axis=1)))
     extremes = np.random.default_rng(0).permutation(extreme_rows(values, count))
     rows = [row for row in dict.fromkeys([*extremes.tolist(), *range(len(points))]) if row != middle][:count]
     return [_frozen(realized, points[row], values[row]) for row in [*rows, middle]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -13,7 +14,7 @@ from sympy import Expr, Rational, Symbol
 from incrsyn.expressions.algebra import power, substitute, with_short_coefficients, within_limits
 from incrsyn.expressions.functions import Clip, ExpressionError, ball, clipped
 from incrsyn.expressions.saturation import constant_ends
-from incrsyn.expressions.terms import ONE, names_of, slope, terms_of
+from incrsyn.expressions.terms import ONE, names_of, slope, split_off, terms_of
 from incrsyn.intervals.region import Bounds
 from incrsyn.spec.model import Delays, Diagram
 
@@ -148,30 +149,45 @@ def _solved(matrix: list[list[Expr]], right: list[Expr]) -> list[Expr]:
     return [inverse * (right[0] - sympy.Add(*(top * value for top, value in zip(first, rest, strict=True)))), *rest]
 
 
-def linear_part(diagram: Diagram, centre: dict[str, float]) -> list[list[Rational]]:
-    """Return A0, the state matrix for which the rule of sampling is exact. That of Euler's rule is zero."""
+def linear_part(diagram: Diagram, centre: dict[str, float], constants: Collection[str] = ()) -> list[list[Expr]]:
+    """Return A0, the state matrix for which the rule of sampling is exact. That of Euler's rule is zero.
+
+    Its entries are numbers, or expressions in `constants`: the uncertain parameters that stand as symbols.
+    """
     names = list(diagram.dynamics)
     if diagram.discretization == "euler":
         return [[Rational(0)] * len(names) for _ in names]
     point = {Symbol(name): Rational(repr(value)) for name, value in centre.items()}
-    return [[_slope_at(point, rate, name, diagram.varying) for name in names] for rate in diagram.dynamics.values()]
+    return [
+        [_slope_at(point, rate, name, diagram.varying, set(constants)) for name in names]
+        for rate in diagram.dynamics.values()
+    ]
 
 
-def _slope_at(point: dict[Expr, Expr], rate: Expr, state: str, varying: tuple[str, ...]) -> Rational:
+def _terms_over(rate: Expr, constants: set[str]) -> Iterator[tuple[Expr, Expr]]:
+    """Yield each term and its coefficient, as they would be with a number in the place of each of the constants."""
+    for term, coefficient in terms_of(rate).items():
+        factor, rest = split_off(term, constants)
+        parts = _terms_over(rest, constants) if rest.is_Add and factor != ONE else [(rest, ONE)]
+        yield from ((part, coefficient * factor * weight) for part, weight in parts)
+
+
+def _slope_at(point: dict[Expr, Expr], rate: Expr, state: str, varying: tuple[str, ...], constants: set[str]) -> Expr:
     """The coefficient of the state, plus the slopes of the nonlinear terms whose names all have a value."""
-    known = {name.name for name in point}
+    known = {name.name for name in point} | constants
     total = Rational(0)
 
     def is_scheduled(term: Expr) -> bool:
         """The state is merely multiplied by varying parameters, and so needs no centre of its own."""
-        return bool(names_of(term) & set(varying)) and names_of(slope(term, Symbol(state))) <= set(varying)
+        return bool(names_of(term) & set(varying)) and names_of(slope(term, Symbol(state))) <= {*varying, *constants}
 
-    for term, coefficient in terms_of(rate).items():
+    for term, coefficient in _terms_over(rate, constants):
         if term == Symbol(state):
             total += coefficient
         elif not term.is_Atom and state in names_of(term) and (names_of(term) <= known or is_scheduled(term)):
             try:
-                total += coefficient * substitute(slope(term, Symbol(state)), point).as_coeff_Add()[0]
+                parts = sympy.Add.make_args(substitute(slope(term, Symbol(state)), point))
+                total += coefficient * sympy.Add(*(part for part in parts if names_of(part) <= constants))
             except ExpressionError:
                 # The embedding reports the pole, by name.
                 continue

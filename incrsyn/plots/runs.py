@@ -133,13 +133,13 @@ def _control(axes: Axes, runs: Runs, name: str) -> None:
 
 def _scheduling(axes: Axes, runs: Runs, index: int) -> None:
     design, run = runs[0]
-    axes.axhspan(*design.law.ranges[index], color=_INSIDE, alpha=0.12, label="proven range")
+    axes.axhspan(*design.law.ranges[design.scheduled[index]], color=_INSIDE, alpha=0.12, label="proven range")
     axes.plot(
         *thinned(_time(runs, run), run.rho[:, index]),
         color=COLOURS[run.design],
         label="path mean" if design.is_incremental else run.design,
     )
-    label(axes, f"ρ{index + 1} = {variable_label(design.form, index, 3, 45)}")
+    label(axes, f"ρ{design.scheduled[index] + 1} = {variable_label(design.scheduled_form, index, 3, 45)}")
 
 
 def _tightest_states(design: Design, run: Run) -> list[str]:
@@ -165,7 +165,7 @@ def scenario_figure(runs: Runs, with_rho: bool = False) -> bytes:
     outputs, controls = shown_outputs(plant)[:MOST_SIGNALS], plant.written.channels.controls
     tracked = _outputs_behind(plant.channels.tracking, plant)
     ranged = [*_tightest_states(design, lead)[:_MOST_RANGES], *plant.varying[:_MOST_RANGES]]
-    variables = range(min(len(design.form.psi), _MOST_VARIABLES) * with_rho)
+    variables = range(min(len(design.scheduled), _MOST_VARIABLES) * with_rho)
     count = len(outputs) + 1 + len(controls) + len(ranged) + len(variables)
     rows = count if count <= _ONE_COLUMN else math.ceil(count / 2)
     figure, grid = panels(f"{design.spec.name}: {lead.scenario}", rows, math.ceil(count / rows))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from sympy import Expr
@@ -15,6 +16,7 @@ from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import ONE
 from incrsyn.intervals.bounds import Limits, middle_of
 from incrsyn.intervals.interpolation import Interpolation, Patch
+from incrsyn.intervals.region import Bounds
 from incrsyn.proof.elimination import CONSTANT, AffineLmi, Feature
 from incrsyn.proof.pencils import Pencil
 
@@ -47,6 +49,26 @@ class Verdict:
     weakest: Array
     # Whether the conditions fail at the first of them. If not, the budget ran out.
     is_refuted: bool = False
+    # The part of the budget that the subdivision took.
+    spent: float = 0.0
+
+
+class Condition(Protocol):
+    """What the subdivision needs of a matrix inequality in the features. A `Pencil` is one."""
+
+    @property
+    def size(self) -> int:
+        """The size of one matrix that costs as much to factorize as the condition does to test at a point."""
+
+    @property
+    def norms(self) -> Array:
+        """How much each feature moves the condition."""
+
+    def holds(self, patch: Patch, margin: float) -> Array:
+        """Prove it, with this margin, at each control point of each box."""
+
+    def least_eigenvalues(self, values: Array) -> Array:
+        """Estimate its smallest eigenvalue at each row of feature values."""
 
 
 class BoxProof:
@@ -90,14 +112,27 @@ class BoxProof:
                 weakest, least = self._weakest(pencils, self._around(weakest))
             if not least > 0:
                 return Verdict(None, 0, weakest, is_refuted=True)
-            return self._subdivide(pencils, round_down(_MARGIN_SHARE * min(least, 1.0), 2), budget, weakest)
+            margin = round_down(_MARGIN_SHARE * min(least, 1.0), 2)
+            return self._subdivide(pencils, margin, budget, weakest, (self.chart.low, self.chart.high))
 
-    def _subdivide(self, pencils: list[Pencil], margin: float, budget: float, weakest: Array) -> Verdict:
+    def within(self, ranges: Bounds, condition: Condition, margin: float, budget: float) -> Verdict:
+        """Try to prove a condition on the part of the region where some of its names keep to these ranges."""
+        low, high = self.chart.low.copy(), self.chart.high.copy()
+        for side, name in enumerate(self.chart.names):
+            # A side that has been cut to one period stays whole.
+            if name in ranges and (low[0, side], high[0, side]) == self.schedule.region.range_of(name):
+                low[:, side], high[:, side] = ranges[name]
+        with np.errstate(all="ignore"):
+            return self._subdivide([condition], margin, budget, self._points[:0], (low, high))
+
+    def _subdivide(
+        self, pencils: Sequence[Condition], margin: float, budget: float, weakest: Array, corners: tuple[Array, Array]
+    ) -> Verdict:
         """Test boxes and halve those that fail, until all are proven, a point fails or the budget is spent.
 
         The widest boxes go first, so that a point that fails is found before much is proven in vain.
         """
-        low, high, boxes = self.chart.low, self.chart.high, 0
+        (low, high), boxes, granted = corners, 0, budget
         # For each box, the conditions that are still to be proven: what holds on a box holds on its halves.
         due = np.ones((len(low), len(pencils)), dtype=bool)
         at_once = int(np.clip(_POINTS // np.prod(2 + self.interpolation.is_nonlinear[: low.shape[1]]), 4, 2000))
@@ -118,15 +153,15 @@ class BoxProof:
             middle = middle_of(left, right)
             scores = np.where((left < middle) & (middle < right) & (np.abs(middle) < _FAR), scores, -1.0)
             if least <= margin or budget < 0 or (scores.max(axis=1, initial=-1.0) < 0).any():
-                return Verdict(None, boxes, np.vstack([suspects, weakest]), is_refuted=bool(least <= margin))
+                return Verdict(None, boxes, np.vstack([suspects, weakest]), bool(least <= margin), granted - budget)
             along = np.eye(left.shape[1], dtype=bool)[scores.argmax(axis=1)]
             low = np.vstack([low, left, np.where(along, middle, left)])
             high = np.vstack([high, np.where(along, middle, right), right])
             due = np.vstack([due, failed[~proven], failed[~proven]])
-        return Verdict(margin, boxes, weakest)
+        return Verdict(margin, boxes, weakest, spent=granted - budget)
 
     def _test(
-        self, pencils: list[Pencil], low: Array, high: Array, due: Array, margin: float
+        self, pencils: Sequence[Condition], low: Array, high: Array, due: Array, margin: float
     ) -> tuple[Array, Array, float]:
         """Test what is `due` on a batch of boxes. Return what is still due, a score for each split, and the cost."""
         interpolation, own = self.interpolation, low.shape[1]
@@ -174,7 +209,7 @@ class BoxProof:
         points = self._originals.rows(points[~self.against_slabs(points, points)[0]])
         return points[:, [list(self.chart.originals).index(name) for name in self.schedule.names]]
 
-    def _weakest(self, pencils: list[Pencil], points: Array) -> tuple[Array, float]:
+    def _weakest(self, pencils: Sequence[Condition], points: Array) -> tuple[Array, float]:
         """Return the points where each condition has its smallest eigenvalues, and the smallest eigenvalue of all."""
         values = self._values.rows(points)
         points, values = (part[np.isfinite(values).all(axis=1)] for part in (points, values))

@@ -97,7 +97,7 @@ class Pencil:
         )
         at_once = max(_BATCH // size**2, 1)
         batches = (parts.T @ weights[first : first + at_once].T for first in range(0, len(weights), at_once))
-        proven = np.concatenate([_factorizes(batch.reshape(size, size, -1)) for batch in batches])
+        proven = np.concatenate([factorizes(batch.reshape(size, size, -1)) for batch in batches])
         return np.asarray(proven & (error < 1)).reshape(patch.points.shape[:2])
 
     @cached_property
@@ -119,7 +119,7 @@ def _split_by_sign(matrices: Array) -> tuple[Array, Array, Array]:
     return above, below, np.linalg.norm(matrices - above + below, axis=(-2, -1)) + 2.0**-50 * (size + 4) * traces
 
 
-def _factorizes(matrices: Array) -> Array:
+def factorizes(matrices: Array) -> Array:
     """Whether Cholesky's method runs through, for each matrix along the last axis. It overwrites them."""
     for j in range(len(matrices)):
         column = matrices[j:, j] - np.einsum("ikn,kn->in", matrices[j:, :j], matrices[j, :j])

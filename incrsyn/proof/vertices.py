@@ -56,7 +56,7 @@ def certify(
         return True
 
     with ctx.workprec(precision_for(factor)):
-        if objective.qsr is not None and not _factor_covers(objective.qsr[2]):
+        if objective.qsr is not None and not factor_covers(objective.qsr[2]):
             return None
         for margin in (round_down(0.99 * estimate, 2), round_down(estimate / 4, 2)):
             if holds(margin, None):
@@ -166,6 +166,7 @@ def _holds_in_floats(objective: Objective, level: Level, margin: float, loop: Qu
     return True
 
 
-def _factor_covers(R: Array) -> bool:
+def factor_covers(R: Array) -> bool:
+    """Whether the rounded factor T of a supply's R provably has T'T >= -R."""
     T = balls(output_factor(R))
     return not R.any() or is_positive(entries(T.transpose() * T + balls(R)), 0.0)

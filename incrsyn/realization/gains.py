@@ -1,4 +1,4 @@
-"""Turns a law into the gain that a step applies. This is the one place where the step's two kinds of gain part."""
+"""Turns a law into the gain that a step applies. This is the one place where the step's kinds of gain part."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from incrsyn.base.arrays import Array, column_space, positive_or_one
-from incrsyn.design import Design, PointwiseLaw, VertexLaw
+from incrsyn.design import AffineLaw, Design, PointwiseLaw, VertexLaw
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.expressions.program import Program
 from incrsyn.proof.elimination import DEPENDENT
+from incrsyn.runtime.affine_gain import AffineGain
 from incrsyn.runtime.deployment import Gain
 from incrsyn.runtime.pointwise_gain import Metric, PointwiseGain
 from incrsyn.runtime.vertex_gain import VertexGain, VertexWeights
@@ -21,6 +22,11 @@ _ANCHORS, _NEIGHBOURS = 32, 8
 def gain_of(design: Design) -> Gain:
     """Build the gain of a design's law."""
     law = design.law
+    if isinstance(law, AffineLaw):
+        low, high = np.reshape(law.ranges, (-1, 2))[design.scheduled].T
+        return AffineGain(
+            design.order, np.mean(design.plant.region.ends(design.plant.varying), axis=0), law.gains, low, high
+        )
     return _vertex_gain(design, law) if isinstance(law, VertexLaw) else _pointwise_gain(design, law)
 
 

@@ -15,7 +15,7 @@ from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import ZERO, derivative
 from incrsyn.expressions.terms import Span, terms_of, total
 from incrsyn.intervals.smoothness import is_continuous
-from incrsyn.runtime.path_mean import PathMean
+from incrsyn.runtime.path_mean import NODES, PathMean
 
 
 def path_mean_of(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> PathMean:
@@ -31,6 +31,24 @@ def path_mean_of(form: AffineForm, ranges: Sequence[tuple[float, float]]) -> Pat
         steepest=np.tensordot(largest, np.abs(slopes), (0, 1)),
         units=np.array([min(high - low, 1.0) for low, high in map(form.plant.range_of, names)]),
     )
+
+
+def with_exact_means(form: AffineForm, places: Sequence[int]) -> list[int]:
+    """Of these scheduling variables, keep those whose path mean a step can vouch for without the others' states.
+
+    That is so if the quadrature is exact for it, or if a potential checks it.
+    """
+    part = form.only(places)
+    checked = {place for _, slopes, _ in _potentials(part) for place in np.flatnonzero(slopes[1:].any(axis=1))}
+    states = [Symbol(name) for name in part.scheduling_states]
+
+    def is_polynomial(variable: Expr) -> bool:
+        if not variable.has(*states):
+            return True
+        return bool(variable.is_polynomial(*states) and variable.as_poly(*states).total_degree() < 2 * len(NODES))
+
+    kept = [place for index, place in enumerate(places) if index in checked or is_polynomial(form.psi[place])]
+    return kept if len(kept) == len(places) else with_exact_means(form, kept)
 
 
 def _potentials(form: AffineForm) -> Iterator[tuple[Expr, Array, int]]:

@@ -29,6 +29,9 @@ from incrsyn.runtime.state_rates import StateRates
 from incrsyn.runtime.varying import Varying
 
 REALIZATIONS = ("trajectory", "velocity")
+MOVING_STEADY_STATE = (
+    "it computes the steady state from the nominal plant, and the true one moves with what is uncertain"
+)
 
 
 class Realized:
@@ -46,23 +49,31 @@ class Realized:
         return "velocity" if self.is_velocity else "trajectory"
 
     @cached_property
+    def centre(self) -> Array:
+        """Rho near the middle of the region, with the variables that the gain does not depend on."""
+        centre = np.reshape(self.design.law.ranges, (-1, 2)).mean(axis=1)
+        centre[self.design.scheduled] = self.gain.centre
+        return np.asarray(centre)
+
+    @cached_property
     def equations(self) -> SteadyEquations:
         """The plant's steady-state equations, in units that suit its Jacobians."""
-        corners = self.design.form.system.at(self.design.law.corners(self.gain.centre))
+        corners = self.design.form.system.at(self.design.law.corners(self.centre))
         return self.plant.steady_equations(np.concatenate(diagonal_units(corners)[:2]))
 
     @cached_property
     def central_loop(self) -> Array:
         """The closed loop's A near the middle of the region."""
-        controller = self.gain_at(self.gain.centre, self.gain.usual)
-        return self.design.form.system.at(self.gain.centre).closed_loop(controller)[0]
+        controller = self.gain_at(self.centre, self.gain.usual)
+        return self.design.form.system.at(self.centre).closed_loop(controller)[0]
 
     def gain_at(self, rho: Array, arguments: Array) -> Array:
         """Return the frozen controller [[A, B], [C, D]], from its state and y to its next state and u.
 
         `arguments` are the values of the design's `storage_arguments`.
         """
-        return self.gain.apply(rho, arguments, arguments, np.eye(self.gain.order + len(self.boundary.measurements)))[0]
+        fed = np.eye(self.gain.order + len(self.boundary.measurements))
+        return self.gain.apply(rho[self.design.scheduled], arguments, arguments, fed)[0]
 
     def gain_at_point(self, rho: Array, point: Mapping[str, float]) -> Array:
         """Return the frozen controller at a point that names the scheduling states and the varying parameters."""
@@ -71,7 +82,8 @@ class Realized:
     @property
     def given(self) -> list[str]:
         """The states that the step must be given: those in psi, or with an observer those that follow from sensors."""
-        return self.design.observer.errors.known if self.design.observer else self.design.form.scheduling_states
+        design = self.design
+        return design.observer.errors.known if design.observer else design.scheduled_form.scheduling_states
 
     @property
     def measured_states(self) -> set[str]:
@@ -147,10 +159,11 @@ class Realized:
         return Program(expressions, self.symbols)
 
     def _scheduling(self) -> Scheduling:
-        form, plant = self.design.form, self.plant
+        form, plant = self.design.scheduled_form, self.plant
+        ranges = [self.design.law.ranges[place] for place in self.design.scheduled]
         return Scheduling(
             Program(form.psi, form.arguments),
-            path_mean_of(form, self.design.law.ranges) if self.design.is_incremental else None,
+            path_mean_of(form, ranges) if self.design.is_incremental else None,
             [plant.states.index(name) for name in form.scheduling_states],
             [index for index, name in enumerate(plant.varying) if name in form.arguments],
             plant.region.seen_through(form.arguments),
@@ -195,7 +208,7 @@ class Realized:
 
 def _is_velocity(design: Design, realization: str | None) -> bool:
     if realization is None:
-        return design.is_incremental and design.spec.settings.realization == "velocity"
+        return design.is_incremental and (design.spec.settings.realization == "velocity" or design.is_velocity_only)
     if realization not in REALIZATIONS:
         raise InputError(f"the realization cannot be '{realization}'", f"Choose {' or '.join(REALIZATIONS)}.")
     if realization == "velocity" and not design.is_incremental:
@@ -210,4 +223,6 @@ def _is_velocity(design: Design, realization: str | None) -> bool:
             "Use the velocity realization. Or synthesize again with `synthesis: {realization: trajectory}`"
             + (" and without plant.rates." if is_assumed else "."),
         )
+    if realization == "trajectory" and design.is_velocity_only:
+        raise InputError(f"this design has no trajectory realization: {MOVING_STEADY_STATE}", "Use the velocity one.")
     return realization == "velocity"

@@ -11,9 +11,9 @@ import numpy as np
 from incrsyn.controller import Controller, realized_of
 from incrsyn.errors import InputError
 from incrsyn.requirements.verdict import Verdict, worst_of
-from incrsyn.simulation.changed_plant import corners, with_plant_parameters
 from incrsyn.simulation.columns import column_names, errors_of
 from incrsyn.simulation.run import Run, simulate
+from incrsyn.spec.corners import corners, with_plant_parameters
 from incrsyn.spec.model import Requirement, Spec
 
 Corner = dict[str, float]
@@ -103,7 +103,8 @@ def _starts_with_step(run: Run, signal: str | None, controller: Controller) -> b
     """Whether an error starts away from zero, and the run counted that as a load only because of what followed."""
     errors = errors_of(run.columns, realized_of(controller).plant)
     return any(
-        abs(path[0]) > _NO_STEP * np.abs(path).max() and [each["cause"] for each in run.signals[name]["steps"][:1]] == ["load"]
+        abs(path[0]) > _NO_STEP * np.abs(path).max()
+        and [each["cause"] for each in run.signals[name]["steps"][:1]] == ["load"]
         for name, path in errors.items()
         if signal in (None, name)
     )

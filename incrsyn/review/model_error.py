@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from incrsyn.base.arrays import Array
 from incrsyn.batch.workers import completed
 from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.design import Design
@@ -18,9 +16,9 @@ from incrsyn.margins.frozen_loops import FrozenLoop
 from incrsyn.margins.ports import LoopOpening
 from incrsyn.margins.stability_margins import disk_margin
 from incrsyn.plots.spread import Traces, traces_of
-from incrsyn.simulation.changed_plant import changed_plant, corners, with_plant_parameters
+from incrsyn.simulation.changed_plant import changed_plant
 from incrsyn.simulation.run import run_or_refusal
-from incrsyn.spec.loader import resolve, with_parameters
+from incrsyn.spec.corners import corners, with_plant_parameters
 from incrsyn.spec.model import Spec
 
 Values = dict[str, float]

@@ -11,6 +11,7 @@ from incrsyn.base.arrays import Array
 from incrsyn.equilibria.newton import Equations
 from incrsyn.equilibria.set_point import SteadyEquations
 from incrsyn.expressions.program import Program
+from incrsyn.runtime.affine_gain import AffineGain
 from incrsyn.runtime.observer import Observer
 from incrsyn.runtime.pointwise_gain import PointwiseGain
 from incrsyn.runtime.saturation import Saturation
@@ -22,7 +23,7 @@ from incrsyn.runtime.vertex_gain import VertexGain
 
 # The scheduled controller K(rho) = [[A, B], [C, D]], from its state and y to its next state and u. Each kind has its
 # `order`, a `centre` of rho with the storage's `usual` arguments, `apply`, and its C `template` and `programs`.
-Gain = VertexGain | PointwiseGain
+Gain = VertexGain | PointwiseGain | AffineGain
 
 
 @dataclass(frozen=True)

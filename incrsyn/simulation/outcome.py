@@ -121,7 +121,7 @@ def _comes_to_rest(loop: Loop) -> bool:
     """Whether the plant alone is stable in the middle of the region, so that a constant control ends any drift."""
     form = loop.realized.design.form
     order = len(form.plant.diagram.plant_states)
-    return not order or spectral_radius(form.system.at(loop.deployment.gain.centre).A[:order, :order]) < 1 - 1e-9
+    return not order or spectral_radius(form.system.at(loop.realized.centre).A[:order, :order]) < 1 - 1e-9
 
 
 def _grows(inputs: Array) -> bool:

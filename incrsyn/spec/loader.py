@@ -27,6 +27,7 @@ from incrsyn.spec.scope import Scope
 from incrsyn.spec.settings import read_decay, read_observer, read_settings
 from incrsyn.spec.shape import validate
 from incrsyn.spec.slips import slips
+from incrsyn.spec.uncertain import read_model_errors, read_uncertain
 from incrsyn.spec.version import is_version_1
 
 Overrides = Mapping[str, str | float]
@@ -117,7 +118,8 @@ def _read(document: schema.Document, data: dict[str, Any], folder: Path | None, 
         varying_steps=ranges.read_varying_steps(document, sample_time, scope),
         step_limits=ranges.read_step_limits(document, diagram, sample_time, scope),
         limits=ranges.read_limits(document, diagram, scope),
-        uncertain=ranges.read_uncertain(document, scope),
+        uncertain=read_uncertain(document, scope),
+        model_errors=read_model_errors(document, diagram, scope),
         scheduling=None if plant.scheduling is None else tuple(scheduling),
         filter_bandwidth=scope.positive(plant.filter_bandwidth, ("plant", "filter_bandwidth")),
         settings=read_settings(document.synthesis, decay, diagram.channels, scope),

@@ -228,6 +228,16 @@ class Settings:
     # The units in which gamma counts references and disturbances, and the sizes of made-up loads on controls.
     sizes: dict[str, float] = field(default_factory=dict)
     input_loads: dict[str, float] = field(default_factory=dict)
+    # Whether gamma must hold for all of `uncertain`, and for every value of the states that no sensor gives.
+    robust: bool = False
+    ignores_unmeasured: bool = False
+    # The number of the controller's states, if the spec chooses it.
+    order: int | None = None
+
+    @property
+    def may_need_search(self) -> bool:
+        """Whether it asks for something that the convex synthesis may not give."""
+        return self.robust or self.ignores_unmeasured or self.order is not None
 
 
 @dataclass(frozen=True)
@@ -330,6 +340,8 @@ class Spec:
     tune: Bounds = field(default_factory=dict)
     # The value of each parameter.
     parameters: dict[str, float] = field(default_factory=dict)
+    # The bound on the relative model error at each plant input or output that has one.
+    model_errors: dict[str, Filter] = field(default_factory=dict)
 
     @property
     def has_weights(self) -> bool:

@@ -1,4 +1,4 @@
-"""Reads what bounds the plant: its region, the varying and the uncertain parameters, and the actuators' limits."""
+"""Reads what bounds the plant: its region, the varying parameters, the states' rates, and the actuators' limits."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 
 from sympy import Expr, Rational, Symbol
 
-from incrsyn.errors import did_you_mean
 from incrsyn.expressions.functions import NO_END
 from incrsyn.expressions.parser import NAME, with_plain_primes
 from incrsyn.expressions.saturation import clips_in, constant_ends, unclipped
@@ -157,23 +156,3 @@ def read_step_limits(document: schema.Document, diagram: Diagram, sample_time: R
                 scope.fault(where, f"rate_limits.{name} does not allow both directions", "Write it as in [-2, 0.5].")
             steps[name] = ends[0] * float(sample_time), ends[1] * float(sample_time)
     return steps
-
-
-def read_uncertain(document: schema.Document, scope: Scope) -> Bounds:
-    """Read the range of each uncertain parameter, given as two ends or as a percentage."""
-    ranges: Bounds = {}
-    for name, texts in document.uncertain.items():
-        where = ("uncertain", name)
-        if name not in document.parameters:
-            remedy = f"{did_you_mean(name, document.parameters)}Name one of `parameters`."
-            scope.fault(where, f"uncertain names '{name}', which is not a parameter", remedy)
-        elif len(texts) == 2:
-            ranges |= finite_ranges({name: texts}, ("uncertain",), scope)
-        elif len(texts) != 1 or not texts[0].strip().endswith("%"):
-            scope.fault(where, f"uncertain.{name} is neither a range nor a share", "Write [low, high], or 10%.")
-        elif (share := scope.positive(texts[0].strip()[:-1], where)) and name in scope.parameters:
-            value = scope.parameters[name]
-            if value == 0:
-                scope.fault(where, f"'{name}' is zero, and so is any share of it", "Write [low, high].")
-            ranges[name] = float(value - abs(value) * share / 100), float(value + abs(value) * share / 100)
-    return ranges

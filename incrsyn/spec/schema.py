@@ -153,6 +153,19 @@ class Synthesis(Section):
     """The typical size of a reference or a disturbance. Gamma counts that input in units of it."""
     input_loads: NamedExpressions = {}
     """The size of a load that the design adds to a control. No run has it."""
+    robust: bool = False
+    """Whether gamma holds for all of `uncertain`."""
+    unmeasured: Annotated[Literal["given", "robust"], BeforeValidator(lowered)] = "given"
+    """With `robust`, the controller never schedules on a state that no sensor gives."""
+    order: Expression | None = None
+    """The number of the controller's own states, the spec's filters aside."""
+
+
+class ModelError(Section):
+    """Unmodelled dynamics: the signal is multiplied by 1 + relative * Delta, for any stable Delta of gain up to 1."""
+
+    relative: Expression
+    """A stable transfer function in q, z or s."""
 
 
 class Observer(Section):
@@ -239,8 +252,8 @@ class Document(Section):
     """[low, high] for a control. The controller knows it."""
     rate_limits: dict[Name, Row] = {}
     """The greatest change per second of a control, or of a reference's set-point; or [down, up]."""
-    uncertain: dict[Name, Row] = {}
-    """[low, high] or a share such as 10% for a parameter, for `review`."""
+    uncertain: dict[Name, Row | ModelError] = {}
+    """[low, high] or a share such as 10% for a parameter; {relative: TF} for an input or output of the plant."""
     synthesis: Synthesis = Field(default_factory=Synthesis)
     observer: Observer | None = None
     scenarios: dict[str, Scenario] = {}

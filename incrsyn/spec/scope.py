@@ -36,6 +36,8 @@ class Scope:
     def __init__(self, source: Source, findings: list[Finding], excused: set[str]) -> None:
         self.source, self.findings, self.excused = source, findings, excused
         self.parameters: dict[str, Rational] = {}
+        # While the plant is read with its uncertain parameters as symbols: the parameters that depend on those.
+        self.symbolic: dict[str, Expr] = {}
         self.kinds: dict[str, str] = {}
         self.origins: dict[str, Where] = {}
         # The outputs that each filter with a list of inputs stands for.
@@ -130,7 +132,7 @@ class Scope:
             read.add(name)
             if name in terms:
                 return self._written_out_term(name, terms[name], where)
-            is_special = where[0] in ("filters", "scenarios") or where[:2] == ("plant", "tf")
+            is_special = where[0] in ("filters", "scenarios", "uncertain") or where[:2] == ("plant", "tf")
             if name in self.parameters and name in variables and is_special:
                 cause = (
                     f"'{name}' here is the variable of {'a scenario' if name in 'kt' else 'a transfer function'},"
@@ -139,7 +141,9 @@ class Scope:
                 self.warnings.append(
                     Finding(cause, "If you meant the parameter, rename it.", self.source.place(*where))
                 )
-            return self.parameters[name] if name in self.parameters and name not in variables else sympy.Symbol(name)
+            if name in self.parameters and name not in variables:
+                return self.symbolic.get(name, self.parameters[name])
+            return sympy.Symbol(name)
 
         try:
             value = parse(text, value_of)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from sympy import Rational
 
+from incrsyn.base import limits
 from incrsyn.base.arrays import Array
 from incrsyn.spec import schema
 from incrsyn.spec.model import Channels, ObserverRequest, Settings
@@ -31,6 +32,7 @@ def read_settings(entry: schema.Synthesis, decay: Rational, channels: Channels, 
             cause = f"passivity pairs each outside input with a performance signal, but there are {nw} and {nz}"
             scope.fault(_WHERE, cause, "List as many performance signals as references and disturbances.")
     backoff = scope.positive(entry.backoff, ("synthesis", "backoff"), 1000, "It is a fraction: 0.02 is 2%.")
+    scope.has_version_3_forms |= bool({"robust", "unmeasured", "order"} & entry.model_fields_set)
     return Settings(
         objective=entry.objective if isinstance(entry.objective, str) else "qsr",
         qsr=qsr,
@@ -41,7 +43,19 @@ def read_settings(entry: schema.Synthesis, decay: Rational, channels: Channels, 
         solver=entry.solver,
         sizes=_sizes("sizes", entry, channels.exogenous, "Name a reference or a disturbance.", scope),
         input_loads=_sizes("input_loads", entry, channels.controls, "Name one of channels.controls.", scope),
+        robust=entry.robust,
+        ignores_unmeasured=entry.unmeasured == "robust",
+        order=_order(entry.order, scope),
     )
+
+
+def _order(text: str | None, scope: Scope) -> int | None:
+    order = None if text is None else scope.constant(text, ("synthesis", "order"))
+    if order is not None and not (order.is_Integer and 0 <= order <= limits.STATES):
+        cause = f"synthesis.order is {float(order):g}, but must be a whole number from 0 to {limits.STATES}"
+        scope.fault(("synthesis", "order"), cause, "It is the number of the controller's own states.")
+        return None
+    return None if order is None else int(order)
 
 
 def _sizes(key: str, entry: schema.Synthesis, allowed: tuple[str, ...], remedy: str, scope: Scope) -> dict[str, float]:

@@ -17,8 +17,8 @@ from incrsyn.pipeline import drafted, synthesize
 from incrsyn.requirements import of_design, of_runs
 from incrsyn.requirements.of_runs import Corner
 from incrsyn.requirements.verdict import Verdict, label, worst_of
-from incrsyn.simulation.changed_plant import corners, with_plant_parameters
 from incrsyn.simulation.run import Run, run_or_refusal, traced
+from incrsyn.spec.corners import corners, with_plant_parameters
 from incrsyn.spec.model import Requirement
 from incrsyn.tuning import shortfall
 from incrsyn.tuning.family import Family
@@ -73,7 +73,9 @@ class Trial:
     @property
     def worst_corners(self) -> list[Corner]:
         """The corners at which the two tightest requirements of the scenarios are worst."""
-        at_corners = sorted((each for each in self.verdicts if each.corner), key=lambda each: -self.ratios[each.requirement])
+        at_corners = sorted(
+            (each for each in self.verdicts if each.corner), key=lambda each: -self.ratios[each.requirement]
+        )
         found = [each.corner for each in at_corners[:2] if self.ratios[each.requirement] > _FAR_FROM_TIGHT * self.worst]
         return [corner for index, corner in enumerate(found) if corner not in found[:index]]
 

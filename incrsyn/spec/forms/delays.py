@@ -10,6 +10,7 @@ from sympy import Expr, Rational, Symbol
 
 from incrsyn.base import limits
 from incrsyn.expressions.realization import realize
+from incrsyn.expressions.terms import names_of
 from incrsyn.expressions.transfer import Ratio, rational
 from incrsyn.spec.document import Where
 from incrsyn.spec.model import ApproximatedDelay, Arrival, Delays
@@ -34,6 +35,14 @@ class _Line:
 
 def in_steps(time: Rational, sample_time: Rational, continuous: bool, where: Where, scope: Scope) -> Rational:
     """Convert a dead time to steps, which may be fractional. One that is not valid is reported, and gives 0."""
+    if uncertain := names_of(time):
+        scope.fault(
+            where,
+            f"the uncertain parameter '{min(uncertain)}' is in a dead time, which the robust proof needs to be fixed",
+            "Cover it by a model error: for a dead time that is off by up to d, give its input"
+            " `{relative: 2.1*d*s/(d*s + 1)}` under `uncertain`.",
+        )
+        return Rational(0)
     steps = time / sample_time
     # An irrational constant is rounded, which must not cost a state.
     steps = Rational(round(steps)) if abs(steps - round(steps)) < 1e-9 else steps

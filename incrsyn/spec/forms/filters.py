@@ -93,13 +93,20 @@ def read_filter(
     if used := names_of(function) - {_VARIABLE.name}:
         fixed, factor = sympy.factor_terms(function).as_independent(*map(Symbol, used), as_Add=False)
         function, gain = (function, gain) if factor.has(_VARIABLE) else (fixed, factor)
-    return _from_function(name, entry, function, continuous, scope), gain
+    return _from_function(where, entry, function, continuous, scope), gain
+
+
+def read_fixed_filter(source: str, text: str, where: Where, scope: Scope) -> Filter | None:
+    """Read a transfer function on this signal that stands outside `filters`."""
+    function, entry = _from_text(text, (), scope, where), schema.Filter(input=[source], tf=text)
+    block = None if function is None else _from_function(where, entry, function, "s" in names_in(text), scope)
+    return block if isinstance(block, Filter) else None
 
 
 def _from_function(
-    name: str, entry: schema.Filter, function: Expr, continuous: bool, scope: Scope
+    where: Where, entry: schema.Filter, function: Expr, continuous: bool, scope: Scope
 ) -> Filter | VaryingFilter | None:
-    where, is_varying = ("filters", name), bool(names_of(function) - {_VARIABLE.name})
+    is_varying = bool(names_of(function) - {_VARIABLE.name})
     fault = None
     try:
         if _degree(function) > 10 * limits.FILTER_ORDER:
@@ -124,7 +131,8 @@ def _from_function(
             "Add a fast pole for each degree in excess.",
         )
     if fault:
-        scope.fault(where, f"the filter '{name}' cannot be used: {fault[0]}", fault[1])
+        what = "the filter" if where[0] == "filters" else "the relative error of"
+        scope.fault(where, f"{what} '{where[1]}' cannot be used: {fault[0]}", fault[1])
         return None
     if is_varying:
         return from_coefficients(numerator, denominator, continuous)

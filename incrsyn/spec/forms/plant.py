@@ -11,7 +11,7 @@ from sympy import Expr, Rational, Symbol
 from incrsyn.errors import did_you_mean
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import ExpressionError
-from incrsyn.expressions.parser import normalized
+from incrsyn.expressions.parser import names_in, normalized
 from incrsyn.expressions.terms import names_of
 from incrsyn.spec import schema
 from incrsyn.spec.document import Where
@@ -19,6 +19,7 @@ from incrsyn.spec.forms.delays import DelayLines, in_steps
 from incrsyn.spec.forms.equations import lower_derivatives, read_equations, states_of
 from incrsyn.spec.forms.terms import places_of_terms, read_terms
 from incrsyn.spec.forms.transfer import read_transfer, variable_of
+from incrsyn.spec.forms.uncertain_transfer import read_uncertain_transfer
 from incrsyn.spec.model import Divisor
 from incrsyn.spec.scope import OUTPUT, STATE, TERM, VARYING, Scope
 
@@ -84,7 +85,9 @@ def read_plant(document: schema.Document, sample_time: Rational, decay: Rational
         continuous=domain == "s" if domain else bool(plant.derivative or plant.equations) and not plant.next
     )
     delays = _read_delays(document, sample_time, block.continuous, scope)
-    if variable:
+    if variable and any(scope.symbolic.keys() & set(names_in(text)) - {variable} for text in (plant.tf or {}).values()):
+        block.dynamics, block.outputs = read_uncertain_transfer(plant, variable, delays, sample_time, lines)
+    elif variable:
         block.dynamics, block.outputs = read_transfer(plant, variable, delays, sample_time, decay, lines)
     for name in plant.inputs if not plant.tf or plant.outputs or plant.terms else ():
         if delays.get(name):
@@ -167,7 +170,7 @@ def _from_matrices(
     usable = {
         name: value
         for name, value in terms.items()
-        if all(scope.kinds.get(each) == VARYING for each in names_of(value))
+        if all(scope.kinds.get(each) == VARYING or each in scope.symbolic for each in names_of(value))
     }
 
     def equations(names: list[str], keys: str) -> dict[str, Expr]:
