@@ -1,7 +1,7 @@
 """Bounds on how fast the scheduling states move: assumed in `plant.rates`, or proven from the region.
 
-The velocity realization compares a run with its own last sample. So its storage function may depend on a state with such
-a bound, provided that the controller knows that state exactly.
+The velocity realization compares a run with its own last sample. So its storage function may depend on a state with
+such a bound, provided that the controller knows that state exactly.
 """
 
 from __future__ import annotations
@@ -148,7 +148,7 @@ def _upper_bound(expression: Expr, region: Region) -> float:
 def _cancelling_weights(
     change: Expr, following: dict[str, Expr], widths: dict[str, float], region: Region
 ) -> dict[str, Rational] | None:
-    """Find weights of the bounded states' next values whose sum has the unbounded terms of `change`; None if none has."""
+    """Weigh the bounded states' next values so that their sum has the unbounded terms of `change`; or return None."""
     wanted = terms_of(change)
     rows = {name: terms_of(value) for name, value in following.items() if math.isfinite(widths[name])}
     terms = list(dict.fromkeys(term for row in (wanted, *rows.values()) for term in row))
@@ -159,7 +159,7 @@ def _cancelling_weights(
         return {}
 
     def strength(name: str) -> float:
-        """How much of an unbounded term a state's next value cancels, for each unit that its range adds to the bound."""
+        """How much of an unbounded term a state's next value cancels, per unit that its range adds to the bound."""
         return max(abs(float(rows[name].get(term, 0) / wanted[term])) for term in own) / (widths[name] or 1e-300)
 
     order = sorted(rows, key=strength, reverse=True)

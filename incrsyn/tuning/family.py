@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from incrsyn.base.arrays import round_up
 from incrsyn.design import objective_of
 from incrsyn.embedding.load_ranges import embedded
 from incrsyn.errors import InputError
@@ -24,11 +25,8 @@ Values = Mapping[str, float]
 # With more scheduling variables, the method auto spends most of its time on vertices that it then drops.
 _FEW_VARIABLES = 1
 _MANY_STATES = 10
-
-
-def rate_knob(state: str, start: float) -> Knob:
-    """The knob of a state's entry in `plant.rates`. No parameter can have its name."""
-    return Knob(f"rate of {state}", float(f"{start / 10:.3g}"), float(f"{30 * start:.3g}"), start)
+# A rate is set this far above the peak that a run has shown.
+RATE_ROOM = 1.25
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Family:
     needs_observer: bool = False
     # Whether a trial runs all of `synthesize`, and not a draft.
     is_exact: bool = False
-    # The states that get an entry in `plant.rates`, each with the rate that the search starts from.
+    # The states that get an entry in `plant.rates`, each with its advised rate. A trial's values may raise it.
     rates: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
@@ -98,24 +96,34 @@ class Family:
 
     @property
     def knobs(self) -> list[Knob]:
-        """The parameters under `tune`, the numbers of the made weights, and the rates."""
+        """The parameters under `tune`, and the numbers of the made weights."""
         own = [
             Knob(name, low, high, min(max(self.spec.parameters[name], low), high))
             for name, (low, high) in self.spec.tune.items()
         ]
-        return own + (self.weights.knobs if self.weights else []) + [rate_knob(*each) for each in self.rates.items()]
+        return own + (self.weights.knobs if self.weights else [])
 
     def choosing(self, section: str, entries: dict[str, Entry]) -> Family:
         """Return the family with these further entries in a section of all its specs."""
         return replace(self, choices=self.choices | {section: self.choices.get(section, {}) | entries})
+
+    def rates_at(self, values: Values) -> dict[str, float]:
+        """The entries that are added to `plant.rates`."""
+        return {name: values.get(f"rate of {name}", advised) for name, advised in self.rates.items()}
+
+    def with_room(self, values: Values, peak_rates: Values) -> dict[str, float]:
+        """Return the values with each added rate raised, where needed, to lie well above these peaks."""
+        needed = {name: round_up(RATE_ROOM * peak, 2) for name, peak in peak_rates.items() if peak > 0}
+        rates = {f"rate of {name}": max(rate, needed.get(name, 0.0)) for name, rate in self.rates_at(values).items()}
+        return {**values, **rates}
 
     def changes(self, values: Values) -> Sections:
         """What differs from the user's spec, by section."""
         spelt = {normalized(key): key for key in self.spec.document.get("parameters") or ()}
         own = {"parameters": {spelt[name]: Entry(values[name]) for name in self.spec.tune}}
         changes: Sections = {}
-        if rates := {name: values[rate_knob(name, start).name] for name, start in self.rates.items()}:
-            changes["plant"] = {"rates": Entry(rates, "the proof assumes these; check them against your own runs")}
+        if rates := self.rates_at(values):
+            changes["plant"] = {"rates": Entry(rates, "the proof assumes these; check your own runs")}
         for part in (self.weights.sections(values) if self.weights else {}, own, {"synthesis": self.shortcuts}, self.choices):
             for section, entries in part.items():
                 if entries or section == "observer":

@@ -76,7 +76,7 @@ def peak_rates(controller: Controller, run: Run) -> dict[str, float]:
     form = realized_of(controller).design.form
     paths = {name: run.columns.get(column_names(name, form.plant)[0], ()) for name in form.scheduling_states}
     steps = {name: np.nan_to_num(np.abs(np.diff(path)).max(initial=0.0), nan=1e100) for name, path in paths.items()}
-    return {name: min(float(step), 1e100) / controller.sample_time for name, step in steps.items()}
+    return {name: min(float(step), 1e100) / float(form.plant.sample_time) for name, step in steps.items()}
 
 
 def of_rates(controller: Controller, peaks: dict[str, float]) -> float:

@@ -106,6 +106,17 @@ class Job:
 
 
 def run_job(job: Job) -> Trial:
+    """Design and measure. If the runs break a rate that the search has added, do so again with a higher one."""
+    trial, family = _attempt(job), job.family
+    is_too_fast = any(trial.peak_rates.get(name, 0) > rate for name, rate in family.rates_at(job.values).items())
+    if is_too_fast and any(ratio < shortfall.WORST for name, ratio in trial.ratios.items() if name != REGION):
+        seconds = job.seconds and max(job.seconds - trial.seconds, 1e-3)
+        again = _attempt(replace(job, values=family.with_room(job.values, trial.peak_rates), seconds=seconds))
+        return again if again.ratios else trial
+    return trial
+
+
+def _attempt(job: Job) -> Trial:
     """Design and measure. A design that fails is a trial with no ratios."""
     started = time.monotonic()
     with deadline.limited(job.seconds), work.metered(job.most_work) as meter, np.errstate(all="ignore"):

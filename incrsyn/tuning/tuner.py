@@ -16,7 +16,7 @@ from incrsyn.spec.model import Spec
 from incrsyn.tuning.conflicts import suspects
 from incrsyn.tuning.family import Family
 from incrsyn.tuning.finish import finished, refusal
-from incrsyn.tuning.rates import with_advised_rates, with_room
+from incrsyn.tuning.rates import with_advised_rates
 from incrsyn.tuning.result import Tuning
 from incrsyn.tuning.search import Search
 from incrsyn.tuning.trial import Job, Trial, run_job
@@ -115,8 +115,6 @@ class _Trials:
                 self._run(family, search, [values], _is_over)
         if self.stopped:
             return search
-        if faster := with_room(family, _best(search.trials)):
-            self._run(family, search, [faster], _is_over)
         if not (family.is_exact or _is_over(search) or _best(search.trials).worst <= 1) and family.second_guesses():
             self._run(family, search, family.second_guesses(), _is_over)
         while not (self.stopped or _is_over(search)):
@@ -165,6 +163,7 @@ class _Trials:
         most_work = _MORE_WORK * max(designs[0].work, _best(designs).work) + 2 if designs else math.inf
         try:
             batch = guesses or search.proposals(_round_size(len(search.trials)))
+            batch = [family.with_room(values, centre.peak_rates if centre else {}) for values in batch]
             limit = seconds if math.isfinite(seconds) else None
             work = [Job(family, values, likely_worst, to_beat, limit, most_work) for values in batch]
             taken = 0
