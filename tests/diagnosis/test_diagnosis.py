@@ -76,6 +76,15 @@ def test_a_region_that_is_too_wide_comes_with_one_that_works():
         incrsyn.synthesize(bilinear(1.4 * width))
 
 
+@pytest.mark.parametrize("width", [1.7, 2])
+def test_no_rate_is_tried_across_a_point_where_the_control_has_no_effect(width):
+    stages = []
+    with pytest.raises(InfeasibleError) as caught:
+        incrsyn.synthesize(bilinear(width), progress=stages.append)
+    assert caught.value.suggested_rates is None
+    assert "wiring the plant" not in stages[stages.index("looking for states whose rate would help") :]
+
+
 def test_a_plant_that_is_too_fast_for_its_samples_gets_a_shorter_sample_time():
     def damped(sample_time):
         """At x = 2 the slope is -12, so the held term overshoots in a long step."""

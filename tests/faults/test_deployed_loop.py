@@ -241,7 +241,9 @@ def test_integrators_stay_bounded_in_saturation(realization, weight):
 
 
 def test_export_says_whether_float_will_do(cli):
-    bad, good = (cli("export", controller_file(name), "--float") for name in ("float_conditioning", "feedforward"))
+    # A stored file, since a new design of that plant need not be ill-conditioned.
+    stored = Path(__file__).with_name("float_conditioning.controller.json")
+    bad, good = (cli("export", path, "--float") for path in (stored, controller_file("feedforward")))
     assert (bad.code, good.code) == (0, 0)
     assert "float will not do" in bad.err
     assert (good.err, "measured on load" in good.out) == ("", True)
