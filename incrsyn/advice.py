@@ -7,11 +7,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from incrsyn.base import deadline
+from incrsyn.base import deadline, work
 from incrsyn.base.deadline import Progress
 from incrsyn.controller import Controller, design_of
 from incrsyn.design import AffineLaw
-from incrsyn.diagnosis.helpful_rates import WORTH_ADVICE, RateAdvice, helpful_rates, with_rates
+from incrsyn.diagnosis.helpful_rates import TRIAL_WORK, WORTH_ADVICE, RateAdvice, helpful_rates, with_rates
 from incrsyn.embedding.model import bounded
 from incrsyn.errors import InfeasibleError, InputError, SolverError
 from incrsyn.lmi.solvers import DENSE, Solver
@@ -50,7 +50,7 @@ def suggested_rates(
         model = bounded(design.form, design.plant.region)
         task = Task(model, design.objective, spec.settings.backoff, spec.varying_steps)
         for rates in helpful_rates(task, spec, Solver(DENSE), gamma, at_least):
-            with suppress(InputError, InfeasibleError, SolverError):
+            with suppress(InputError, InfeasibleError, SolverError), work.metered(TRIAL_WORK):
                 changed = resolve(with_rates(spec.document, rates), spec.source)
                 tried = synthesize(changed, time_limit=deadline.seconds_left(), progress=progress)
                 if design_of(tried).rates and tried.gamma and tried.gamma * WORTH_ADVICE < gamma:

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,9 +31,8 @@ _STARTS = (3e-3, 1e-4)
 # The fastest rate is advised that leaves gamma this far from the frozen one toward the constant storage's, in
 # logarithms. And gamma stays within a factor of the frozen one, where the first basis suffices and is quick.
 _GAP_KEPT, _ABOVE_FROZEN = 1 / 3, 1.25
-# A frozen gamma this many times that at the ends and the middle shows a point that no controller serves. No rate mends
-# that, and a whole design would take long to fail.
-_HOPELESS = 10.0
+# The counted work of a whole design that tries the advice. Those that succeed have taken up to half of this.
+TRIAL_WORK = 20.0
 # Each state multiplies the unknowns, so few are tried.
 _MOST_CANDIDATES, _MOST_STATES = 4, 16
 
@@ -90,7 +88,7 @@ def helpful_rates(
     else:
         enough, useful = frozen * min((gamma / frozen) ** _GAP_KEPT, _ABOVE_FROZEN), gamma / WORTH_ADVICE
     trial = next(filter(None, (finder.best_states(names, share, enough, useful) for share in _STARTS)), None)
-    if trial is None or (gamma is None and any(finder.has_peak(name, _HOPELESS * frozen) for name in trial.names)):
+    if trial is None:
         return
     share, floor = finder.fastest_share(trial, enough)
     if floor < useful:
@@ -126,21 +124,6 @@ class _Finder:
                 return None
             worst = max(floor, worst or 0.0)
         return worst
-
-    def has_peak(self, name: str, level: float) -> bool:
-        """Whether the gamma of a single true state passes this level, on a grid along one state or near its worst."""
-        model = self.task.model
-        values = model.samples[np.argsort(model.points[:, model.form.arguments.index(name)])]
-
-        @cache
-        def gamma_at(place: float) -> float:
-            floor = least_gamma(self.task, values[[round(place * (len(values) - 1))]], self.solver)
-            return floor.gamma if floor else math.inf
-
-        worst = max((index / 8 for index in range(9)), key=gamma_at)
-        for halving in range(4, 10):
-            worst = max((min(max(worst + side / 2**halving, 0.0), 1.0) for side in (0, -1, 1)), key=gamma_at)
-        return gamma_at(worst) > level
 
     def best_states(self, names: list[str], share: float, enough: float, useful: float) -> _Trial | None:
         """Try one state at a time until a floor is low enough, and pairs if none is of use. None if all fail."""

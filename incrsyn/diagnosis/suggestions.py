@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from incrsyn.base import deadline
+from incrsyn.base import deadline, work
 from incrsyn.base.arrays import Array, round_down
-from incrsyn.diagnosis.helpful_rates import RateAdvice, helpful_rates, with_rates
+from incrsyn.diagnosis.helpful_rates import TRIAL_WORK, RateAdvice, helpful_rates, with_rates
 from incrsyn.diagnosis.refusals import CoarseSampling, NoCommonStorage, NothingCertified, RegionTooWide
 from incrsyn.diagnosis.smaller_claims import slower_steps, smaller_regions
 from incrsyn.errors import CrossCheckError, IncrsynError, InfeasibleError, InputError, SolverError, TimeLimitError
@@ -77,10 +77,10 @@ def with_advice(
 
 def _tried_rates(task: Task, spec: Spec, gamma_for: Callable[[Spec], float | None]) -> RateAdvice | None:
     """Find rates of states with which the whole design succeeds; None if none are found in time."""
-    with suppress(TimeLimitError, np.linalg.LinAlgError), np.errstate(all="ignore"), deadline.as_second_design():
+    with suppress(SolverError, np.linalg.LinAlgError), np.errstate(all="ignore"), deadline.as_second_design():
         for rates in helpful_rates(task, spec, Solver(DENSE)):
             if not rates.items() <= spec.rates.items():
-                with suppress(InputError, InfeasibleError, NothingCertified):
+                with suppress(InputError, InfeasibleError, NothingCertified), work.metered(TRIAL_WORK):
                     return RateAdvice(rates, gamma_for(resolve(with_rates(spec.document, rates), spec.source)))
     return None
 

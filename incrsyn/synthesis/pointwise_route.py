@@ -35,7 +35,7 @@ BACKOFFS = ((0.0, 1.0), (0.015, 2.0), (0.04, 10.0), (0.1, 40.0), (0.25, 60.0), (
 ROUNDS = 12
 # Unbounded sides are split geometrically, which is in vain for more than this many.
 UNBOUNDED_SIDES = 2
-# The factor by which the storage may grow while states are added.
+# The factor by which the storage may have grown before a failure is put down to rounding.
 MOST_DRIFT = 300.0
 
 
@@ -84,9 +84,9 @@ def prove_and_refine(
     """
     form, ranges, first_frame = task.model.form, task.model.ranges, iterate.conditions.frame
     for _ in range(ROUNDS):
-        iterate, inner = well_inside(_without_drift(iterate, first_frame), solver)
+        iterate, inner = _centred(iterate, first_frame, solver)
         if inner is None:
-            return Refined(Ending.NO_SOLUTION, _without_drift(iterate, first_frame))
+            return Refined(Ending.NO_SOLUTION, iterate)
         claim = replace(claim_of(inner, basis), disturbances=disturbances)
         if boxes is None:
             deadline.stage("proving the region by multipliers")
@@ -98,17 +98,18 @@ def prove_and_refine(
         iterate, has_new_states = _with_failed_states(inner, boxes.schedule, verdict)
         if not has_new_states:
             break
-    return Refined(Ending.UNPROVEN, _without_drift(iterate, first_frame))
+    return Refined(Ending.UNPROVEN, iterate)
 
 
-def _without_drift(iterate: Iterate, first: Frame) -> Iterate:
-    """Go back to the `first` frame if the storage has grown far beyond it.
+def _centred(iterate: Iterate, first: Frame, solver: Solver) -> tuple[Iterate, InnerPoint | None]:
+    """Find a point well inside the LMIs. If that fails far from the `first` frame, try again in that one.
 
-    Each centring enlarges the storage in any direction that the LMIs leave free. In the end rounding would swamp them.
+    Each centring enlarges the storage in any direction that the LMIs leave free, until rounding swamps them.
     """
-    if iterate.conditions.frame.sizes.max() <= MOST_DRIFT * first.sizes.max():
-        return iterate
-    return replace(iterate, conditions=replace(iterate.conditions, frame=first))
+    iterate, inner = well_inside(iterate, solver)
+    if inner or iterate.conditions.frame.sizes.max() <= MOST_DRIFT * first.sizes.max():
+        return iterate, inner
+    return well_inside(replace(iterate, conditions=replace(iterate.conditions, frame=first)), solver)
 
 
 def by_boxes(task: Task, states: TrueStates, floor: Iterate, solver: Solver, below: float = np.inf) -> ProvenLaw | None:

@@ -69,20 +69,12 @@ def bilinear(width):
 def test_a_region_that_is_too_wide_comes_with_one_that_works():
     with pytest.raises(InfeasibleError, match="too wide for one storage function") as caught:
         incrsyn.synthesize(bilinear(2))
+    assert caught.value.suggested_rates is None
     low, width = caught.value.suggested_region["x2"]
     assert f"x2: [{low:g}, {width:g}]" in str(caught.value)
     assert incrsyn.synthesize(bilinear(width)).gamma > 0
     with pytest.raises(InfeasibleError):
         incrsyn.synthesize(bilinear(1.4 * width))
-
-
-@pytest.mark.parametrize("width", [1.7, 2])
-def test_no_rate_is_tried_across_a_point_where_the_control_has_no_effect(width):
-    stages = []
-    with pytest.raises(InfeasibleError) as caught:
-        incrsyn.synthesize(bilinear(width), progress=stages.append)
-    assert caught.value.suggested_rates is None
-    assert "wiring the plant" not in stages[stages.index("looking for states whose rate would help") :]
 
 
 def test_a_plant_that_is_too_fast_for_its_samples_gets_a_shorter_sample_time():
