@@ -28,7 +28,8 @@ from incrsyn.margins.true_loops import true_loop_cautions
 from incrsyn.planning.safe_start import SafeStart, safe_start
 from incrsyn.proof.boxes import MAX_BUDGET, BoxProof
 from incrsyn.proof.coverage import out_of_range, uncovered
-from incrsyn.proof.pieces import PieceProof, are_a_partition
+from incrsyn.proof.piece_proof import READING_BUDGET, PieceProof
+from incrsyn.proof.pieces import are_a_partition
 from incrsyn.proof.pointwise import prove
 from incrsyn.proof.vertices import certify_contraction, estimated_margins
 from incrsyn.realization.gains import vertex_weights
@@ -146,12 +147,12 @@ def _prove_law(design: Design) -> Law:
 
 
 def _prove_closed_loop(design: Design, law: AffineLaw) -> AffineLaw:
-    certificate, boxes, budget = law.certificate, 0, MAX_BUDGET
+    certificate, boxes = law.certificate, 0
     if not are_a_partition(certificate.pieces):
         raise _Unproven("certificate", "its pieces do not fill the ranges of the uncertain parameters")
     loop, proof = certificate.loop, PieceProof(certificate.loop, design.objective)
     for piece in certificate.pieces:
-        outcome = proof.run(piece, certificate.gamma, budget)
+        outcome = proof.run(piece, certificate.gamma, READING_BUDGET)
         if not outcome.is_proven:
             shares, point = outcome.failure or (np.zeros(0), np.zeros(0))
             values = dict(zip(loop.arguments, point, strict=False)) | (
@@ -159,7 +160,7 @@ def _prove_closed_loop(design: Design, law: AffineLaw) -> AffineLaw:
             )
             where = f" at {in_words(values)}" * bool(values)
             raise _Unproven("certificate", f"{_inequality(design)} cannot be proven{where}")
-        boxes, budget = boxes + outcome.boxes, budget - outcome.spent
+        boxes += outcome.boxes
     return replace(law, certificate=replace(certificate, boxes=boxes))
 
 

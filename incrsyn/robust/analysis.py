@@ -14,13 +14,16 @@ from incrsyn.base.arrays import Array, positive_or_one, round_up, spectral_radiu
 from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.solvers import Solver
 from incrsyn.proof.closed_loop import ClosedLoop
-from incrsyn.proof.pieces import MOST_PIECES, Piece, PieceProof, PiecewiseCertificate
-from incrsyn.robust.storage_fit import Analysis, StorageFit, frozen_system
+from incrsyn.proof.piece_proof import DESIGN_BUDGET, PieceProof
+from incrsyn.proof.pieces import MOST_PIECES, Piece, PiecewiseCertificate
+from incrsyn.robust.guess import Guess
+from incrsyn.robust.sampled_loop import Analysis, frozen_system
+from incrsyn.robust.storage_fit import StorageFit, degrees_for
 
 # The pieces are fine enough once their gamma is within this factor of that at a single value of the parameters.
 _NEAR = 1.02
-# In units of work, which are about seconds: for halving the ranges, and for the proofs of all pieces at one gamma.
-_FOR_HALVING, _FOR_PROOFS = 12.0, 15.0
+# In units of work, which are about seconds: for halving the ranges, and for the proofs at all gammas that are tried.
+_FOR_HALVING, _FOR_ALL_PROOFS = 10.0, 20.0
 # If the proof fails at the spec's backoff, these are tried in turn.
 _BACKOFFS = (0.015, 0.04, 0.1, 0.25, 1.0)
 _REPAIRS = 4
@@ -35,6 +38,8 @@ class Estimate:
         # The largest gamma that a single value of the parameters needs, and that value as shares of the ranges.
         self.floor, self.worst = 0.0, np.full(count, 0.5)
         self._tried: set[tuple[float, ...]] = set()
+        # From the storage at the worst single value.
+        self._guess: Guess | None = None
         if objective.has_multipliers:
             self._choose_forgetting()
 
@@ -47,34 +52,48 @@ class Estimate:
         """Raise the floor to what these parameters need, and return the floor."""
         if math.isfinite(self.floor) and (key := tuple(shares.tolist())) not in self._tried:
             self._tried.add(key)
-            fit = StorageFit(self.analysis, shares, shares, near.guess if near and near.piece else None)
+            fit = StorageFit(self.analysis, shares, shares, 0, near.guess if near and near.piece else None)
             if fit.minimize() > self.floor:
                 self.floor, self.worst = fit.gamma, shares
+            self._guess = fit.guess if fit.piece and (self._guess is None or shares is self.worst) else self._guess
             self.fits = self.fits if len(shares) else [fit]
         return self.floor
 
     def refine(self) -> float:
-        """Cover the ranges by pieces, halve the worst for as long as that is worth it, and return the estimate."""
+        """Cover the ranges by pieces, improve the worst for as long as that is worth it, and return the estimate."""
         analysis, count = self.analysis, len(self.worst)
-        if not math.isfinite(self.at(self.worst)) or not count:
+        if not math.isfinite(self.at(self.worst)) or self.fits:
             return self.gamma
-        fresh, last = [StorageFit(analysis, np.zeros(count), np.ones(count))], analysis.spent + _FOR_HALVING
+        degrees, last = degrees_for(count, analysis.loop.states), analysis.spent + _FOR_HALVING
+        fresh = [StorageFit(analysis, np.zeros(count), np.ones(count), 0, self._guess)]
         while True:
             deadline.stage(f"fitting a storage function to {len(self.fits) + len(fresh)} pieces of the ranges")
             for fit in fresh:
-                fit.minimize()
+                # A higher degree will follow if this one is not enough.
+                fit.minimize(self._enough if fit.degree < degrees[-1] else math.inf)
             self.fits += fresh
             worst = max(self.fits, key=lambda fit: fit.gamma)
-            enough = _NEAR * self.floor if analysis.objective.has_gain else 0.99
-            if worst.gamma > enough and self.at(worst.hardest, worst) == math.inf:
+            if worst.gamma > self._enough and self.at(worst.hardest, worst) == math.inf:
                 return math.inf
-            is_near = worst.gamma <= max(enough, _NEAR * self.floor)
             # Without any bound yet, more work is worth it.
             is_spent = analysis.spent > last + _FOR_HALVING * (worst.gamma == math.inf)
-            if is_near or is_spent or len(self.fits) == MOST_PIECES:
+            if (
+                worst.gamma <= self._enough
+                or (worst.degree == degrees[-1] and is_spent)
+                or len(self.fits) == MOST_PIECES
+            ):
                 return self.gamma
             self.fits.remove(worst)
-            fresh = _halves(worst)
+            if worst.degree < degrees[-1]:
+                degree, guess = degrees[degrees.index(worst.degree) + 1], worst.guess if worst.piece else self._guess
+                fresh = [StorageFit(analysis, worst.low, worst.high, degree, guess)]
+            else:
+                fresh = _halves(worst)
+
+    @property
+    def _enough(self) -> float:
+        """The gamma below which a piece needs no more work. A supply is met below 1."""
+        return max(_NEAR * self.floor, 0.0 if self.analysis.objective.has_gain else 0.98)
 
     def certified(self, backoff: float) -> PiecewiseCertificate | None:
         """Prove a gamma about this far above the estimate, or further if that fails."""
@@ -82,12 +101,15 @@ class Estimate:
         if not self.fits or not self.gamma < (math.inf if objective.has_gain else 1):
             return None
         proof, proven = PieceProof(loop, objective), dict[int, tuple[Piece, int]]()
+        last = self.analysis.spent + _FOR_ALL_PROOFS
         for share in [backoff, *(each for each in _BACKOFFS if each > backoff and objective.has_gain)]:
+            # Once the work is spent, only the easiest is left to try.
+            if self.analysis.spent > last and share < _BACKOFFS[-1]:
+                continue
             gamma = round_up(self.gamma * (1 + share), 5) if objective.has_gain else 1.0
             for index, fit in sorted(enumerate(self.fits), key=lambda each: -each[1].gamma):
                 # What held at a lower gamma is proven again, exactly as `verify` will.
-                found = _proven(fit, gamma, proof, _FOR_PROOFS / math.sqrt(len(self.fits)), proven.get(index))
-                if found is None:
+                if (found := _proven(fit, gamma, proof, proven.get(index))) is None:
                     break
                 proven[index] = found
             else:
@@ -102,25 +124,27 @@ class Estimate:
         gammas = {}
         for share in (0.1, 0.25, 0.5, 0.7):
             analysis.forgetting = share * max(1 - radius**2, 1e-9)
-            gammas[analysis.forgetting] = StorageFit(analysis, self.worst, self.worst).minimize()
+            gammas[analysis.forgetting] = StorageFit(analysis, self.worst, self.worst, 0).minimize()
         analysis.forgetting = min(gammas, key=gammas.__getitem__)
 
 
 def _proven(
-    fit: StorageFit, gamma: float, proof: PieceProof, budget: float, earlier: tuple[Piece, int] | None
+    fit: StorageFit, gamma: float, proof: PieceProof, earlier: tuple[Piece, int] | None
 ) -> tuple[Piece, int] | None:
     """Find a storage for this piece and prove it, adding the points at which it fails."""
-    piece = earlier[0] if earlier else fit.centred(gamma)
+    deadline.stage("centring the storage function")
+    piece = earlier[0] if earlier else fit.with_margin(gamma)
     for _ in range(_REPAIRS):
         if piece is None:
             break
-        outcome = proof.run(piece, gamma, budget)
+        outcome = proof.run(piece, gamma, DESIGN_BUDGET)
+        fit.analysis.spent += outcome.spent
         if outcome.is_proven:
             return piece, outcome.boxes
         if outcome.failure is None:
             break
         fit.add(*outcome.failure)
-        piece = fit.centred(gamma)
+        piece = fit.with_margin(gamma)
     return None
 
 
@@ -138,4 +162,5 @@ def _halves(fit: StorageFit) -> list[StorageFit]:
     axis = int((changes / positive_or_one(changes.max()) + 0.2 * (high - low)).argmax())
     cut = np.where(np.arange(len(low)) == axis, middle, np.nan)
     guess = fit.guess if fit.piece else None
-    return [StorageFit(analysis, low, np.fmin(high, cut), guess), StorageFit(analysis, np.fmax(low, cut), high, guess)]
+    halves = (low, np.fmin(high, cut)), (np.fmax(low, cut), high)
+    return [StorageFit(analysis, *corners, fit.degree, guess) for corners in halves]

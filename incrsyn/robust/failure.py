@@ -19,7 +19,7 @@ from incrsyn.lmi.frozen import frozen_gain
 from incrsyn.lmi.solvers import Solver
 from incrsyn.plant.generalized import plant_for_synthesis
 from incrsyn.proof.closed_loop import ClosedLoop
-from incrsyn.robust.storage_fit import Analysis, frozen_system, pool_of
+from incrsyn.robust.sampled_loop import Analysis, frozen_system, pool_of
 from incrsyn.spec.corners import corners, with_plant_parameters
 from incrsyn.spec.model import Spec
 from incrsyn.synthesis.task import Task
@@ -53,7 +53,8 @@ def no_controller(spec: Spec, task: Task, solver: Solver, tried: Sequence[Closed
     where = f" with {in_words(best.parameters)}" * bool(best.parameters)
     if math.isfinite(best.gain):
         lacks = "withstand the model errors" if spec.model_errors and settings.robust else "have a storage function"
-        seen = f"is stable on all sampled frozen loops, with a gain of up to {best.gain:.4g}{where}, but is not proven to {lacks}"
+        seen = f"is stable on all sampled frozen loops, with a gain of up to {best.gain:.4g}{where}"
+        seen += f", but is not proven to {lacks}"
     else:
         seen = f"leaves a frozen loop with a pole of size {best.pole:.6g}{where}"
     error = SolverError(f"{cause}. The best one {seen}", remedy)

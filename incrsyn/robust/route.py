@@ -17,6 +17,7 @@ from incrsyn.diagnosis.causes import EXACTLY, check_modes
 from incrsyn.diagnosis.refusals import CoarseSampling
 from incrsyn.embedding.uncertain import UncertainModel, keeps_steady_state, uncertain_model
 from incrsyn.errors import InputError
+from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.solvers import Solver
 from incrsyn.plant.uncertain import uncertain_plant
 from incrsyn.proof.closed_loop import ClosedLoop
@@ -28,9 +29,10 @@ from incrsyn.robust.channels import Channels
 from incrsyn.robust.descent import Candidate
 from incrsyn.robust.failure import no_controller
 from incrsyn.robust.request import check_uncertainty
+from incrsyn.robust.sampled_loop import Analysis
 from incrsyn.robust.scaled_gain import lags_of
 from incrsyn.robust.search import FINE, Search
-from incrsyn.robust.storage_fit import Analysis, StorageFit
+from incrsyn.robust.storage_fit import StorageFit
 from incrsyn.spec.model import Spec
 from incrsyn.synthesis.task import Task
 
@@ -110,8 +112,8 @@ class Route:
     def nominal_factor(self, candidate: Candidate) -> Array:
         """Return the factor of a storage for the nominal loop, for the anti-windup."""
         nominal = uncertain_model(uncertain_plant(self.spec, self.form.plant, {}, {}))
-        objective = type(self.task.objective)("l2", self.task.objective.decay)
-        fit = StorageFit(Analysis(self.loop(candidate, nominal), objective, self.solver), np.zeros(0), np.zeros(0))
+        objective = Objective("l2", self.task.objective.decay)
+        fit = StorageFit(Analysis(self.loop(candidate, nominal), objective, self.solver), np.zeros(0), np.zeros(0), 0)
         fit.minimize()
         return fit.guess.coordinates
 

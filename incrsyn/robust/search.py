@@ -14,7 +14,7 @@ from incrsyn.base import deadline
 from incrsyn.base.arrays import Array
 from incrsyn.robust.channels import Channels
 from incrsyn.robust.descent import Candidate, Descent, Key
-from incrsyn.robust.storage_fit import pool_of
+from incrsyn.robust.sampled_loop import pool_of
 
 # Each stage is the sharpness of the smooth maximum, and the iterations.
 Stages = Sequence[tuple[float, int]]

@@ -23,9 +23,9 @@ from incrsyn.robust.analysis import Estimate
 from incrsyn.robust.channels import Sample
 from incrsyn.robust.descent import Candidate, Descent
 from incrsyn.robust.request import check_provable
+from incrsyn.robust.sampled_loop import Analysis, frozen_system
 from incrsyn.robust.scaled_gain import lags_of
 from incrsyn.robust.search import FINE, ROUGH
-from incrsyn.robust.storage_fit import Analysis, frozen_system
 from incrsyn.spec.model import Spec
 
 # There is no controller to improve, so only the proof needs room.

@@ -16,7 +16,7 @@ from incrsyn.errors import GuaranteeError
 from incrsyn.intervals.region import Bounds
 from incrsyn.lmi.frozen import angle_grid, frequency_response
 from incrsyn.realization.realized import Realized
-from incrsyn.robust.storage_fit import Analysis, frozen_system, pool_of
+from incrsyn.robust.sampled_loop import Analysis, frozen_system, pool_of
 from incrsyn.spec.corners import corners
 from incrsyn.spec.model import Spec
 
