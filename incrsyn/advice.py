@@ -30,7 +30,7 @@ def suggested_rates(
 
     `at_least` has rates that the states are known to reach, below which none is advised. The result is None if gamma is
     near the frozen gain, the storage depends on a state already, no measured state helps, or the time runs out. Without
-    `time_limit` that is about 40 times the run time of the smallest design.
+    `time_limit` that is about ten times the run time of the smallest design.
     """
     design, gamma = design_of(controller), controller.gamma
     spec = design.spec
@@ -45,7 +45,7 @@ def suggested_rates(
         suppress(SolverError, np.linalg.LinAlgError),
         np.errstate(all="ignore"),
         deadline.limited(time_limit, progress),
-        deadline.as_second_design(),
+        deadline.as_advice(),
     ):
         model = bounded(design.form, design.plant.region)
         task = Task(model, design.objective, spec.settings.backoff, spec.varying_steps)

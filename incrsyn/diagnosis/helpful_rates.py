@@ -24,7 +24,7 @@ from incrsyn.synthesis.task import Task
 from incrsyn.synthesis.true_states import TrueStates, frozen_floors, least_gamma
 
 # Rates are looked for once gamma is this far above that for states held still, and are advised if they gain this much.
-FAR_ABOVE_FROZEN, WORTH_ADVICE = 1.3, 1.15
+FAR_ABOVE_FROZEN, WORTH_ADVICE = 1.5, 1.15
 # Changes in one step, as shares of a state's range. The search starts at the first of `_STARTS` that has a solution.
 _SHARES = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 _STARTS = (3e-3, 1e-4)
