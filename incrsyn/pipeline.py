@@ -34,7 +34,7 @@ from incrsyn.margins.true_loops import true_loops
 from incrsyn.planning.set_points import advising_ranges
 from incrsyn.plant.generalized import GeneralizedPlant, plant_for_analysis, plant_for_synthesis
 from incrsyn.robust.request import check_request, needs_search
-from incrsyn.robust.route import searched_law
+from incrsyn.robust.route import drafted_law, searched_law
 from incrsyn.spec.model import Spec
 from incrsyn.spec.places import located
 from incrsyn.synthesis.observer import observer_for
@@ -126,6 +126,10 @@ def drafted(spec: Spec) -> Controller:
     """
     with located(spec), np.errstate(all="ignore"):
         spec, task = _embedded(spec, plant_for_synthesis, "incremental", spec.settings.backoff)
+        if needs_search(spec, task.model.form):
+            check_request(spec, "incremental", spec.settings.method)
+            law = drafted_law(spec, task, Solver(chosen_solver(spec) or DENSE))
+            return Controller(Design(spec, "incremental", task.model.form, law, None, {}))
         found, solver = None, solvers_to_try(task, chosen_solver(spec))[0]
         with suppress(np.linalg.LinAlgError):
             found = by_method(task, checked_method(task, spec.settings.method), solver)

@@ -25,6 +25,7 @@ def command(
     from incrsyn.plant.boundary import boundary_of
     from incrsyn.plant.generalized import plant_for_analysis, plant_for_synthesis
     from incrsyn.requirements.verdict import label
+    from incrsyn.robust.request import checked_variables, needs_search
     from incrsyn.spec.places import located
 
     spec = sources.spec_from(path, settings)
@@ -59,7 +60,11 @@ def command(
         boundary = boundary_of(plant)
         lists |= {"sensors": boundary.sensors, "actuators": list(boundary.actuators)}
         terminal.tell("warning", second_readings(spec, boundary.readings.further))
-        sources_of_states = state_sources(model.form, boundary, incremental and spec.observer is not None)
+        known = model.form
+        if needs_search(spec, known):
+            with located(spec):
+                known = known.only(checked_variables(spec, known, design.value))
+        sources_of_states = state_sources(known, boundary, incremental and spec.observer is not None)
         needs = [*describe.wiring(spec, boundary), *describe.must_know(sources_of_states, incremental)]
         needs += describe.rates(spec, state_rates(spec, model.form) if incremental else {})
     equations = [
@@ -74,6 +79,7 @@ def command(
         *describe.scheduling(model.form, model.ranges),
         *([("vertices", str(2 ** len(model.ranges)))] if len(model.ranges) <= limits.VERTEX_VARIABLES else []),
         *needs,
+        *describe.labelled("uncertain", describe.uncertain(spec)),
         ("scenarios", ", ".join(f"{name} ({run.steps} steps)" for name, run in spec.scenarios.items()) or "none"),
         *describe.labelled("they rest at", filter(None, [set_point_ranges(plant, spec)])),
         *describe.labelled("requirements", requirements),

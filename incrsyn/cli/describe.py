@@ -97,7 +97,7 @@ def must_know(sources: dict[str, str], can_observe: bool) -> Rows:
     """List the states that the controller must know, with where each comes from, and a hint if one is unmeasured."""
     yield "must know", ", ".join(f"{name} ({source})" for name, source in sources.items()) or "no state"
     if "not measured" in sources.values() and can_observe:
-        yield "", "supply the unmeasured ones, or add `observer: {}` to the spec"
+        yield "", "supply the unmeasured ones, or add `observer: {}` or `synthesis: {unmeasured: robust}` to the spec"
 
 
 def rates(spec: Spec, found: Rates) -> Rows:
@@ -108,6 +108,14 @@ def rates(spec: Spec, found: Rates) -> Rows:
         for name, rate in found.items()
     )
     return labelled("rates", lines)
+
+
+def uncertain(spec: Spec) -> list[str]:
+    """List what is uncertain, and whether gamma is to cover it."""
+    found = [f"{name} in [{low:g}, {high:g}]" for name, (low, high) in spec.uncertain.items()]
+    found += [f"a relative error in {name}" for name in spec.model_errors]
+    use = "gamma covers these" if spec.settings.robust else "gamma is for the nominal plant, without synthesis.robust"
+    return [", ".join(found), use] if found else []
 
 
 def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1.0) -> Rows:
@@ -184,6 +192,8 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         *scheduling(design.form, design.law.ranges),
         ("controller", _controller(realized)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
+        *[("", "that is without the model errors, which may be slower")]
+        * bool(assumptions.model_errors and design.objective.decay < 1),
         *h2_meaning(spec, gamma),
         *[("from", ", ".join(sentences.design_inputs(design)))]
         * bool(spec.settings.sizes or spec.settings.input_loads),

@@ -33,7 +33,7 @@ def command(
     if other and not robust:
         raise InputError("--spec is only for --robust", "Add --robust: without it, a file is proven from its own spec.")
     if robust:
-        spec = other and incrsyn.load_spec(other)
+        spec = incrsyn.load_spec(other) if other else None
         raise typer.Exit(max([_robust(path, spec, as_json) for path in paths]))
     code = 0
     for path in paths:

@@ -173,7 +173,7 @@ def _to_true_inputs(plant: UncertainPlant, in_slopes: set[str]) -> dict[Expr, Ex
 
 def _check_paths(model: UncertainModel) -> None:
     """Refuse a plant that needs an inserted filter which its nominal one does not, as where a parameter is zero."""
-    plant, sizes, is_used = model.plant, model.sizes, model.slopes.weights.any(axis=0)
+    plant, sizes, is_used = model.plant, model.sizes, np.asarray(model.slopes.weights.any(axis=0))
     rows, columns = sum(sizes[key] for key in "xvzy"), len(plant.variables)
     measured, controls = slice(rows - sizes["y"], rows), slice(columns - sizes["u"], columns)
     known = {*plant.states, *plant.nominal.varying, *plant.parameters, FRACTION.name}

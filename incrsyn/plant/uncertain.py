@@ -88,7 +88,7 @@ def uncertain_plant(
     if parameters and plant.sampling.implicit:
         cause = "the plant's fast states are stepped implicitly, which the robust proof does not cover"
         raise InputError(cause, "Use a shorter sample_time.", key=("sample_time",))
-    A0, holds = [], []
+    A0, holds = list[list[Expr]](), list[Hold]()
     if diagram.discretization and diagram.dynamics and parameters:
         A0 = linear_part(diagram, plant.sampling.centre, parameters)
         following, holds = _held(diagram, plant.sampling)
@@ -125,7 +125,7 @@ def _check_used(diagram: Diagram, parameters: Bounds) -> None:
 
 def _held(diagram: Diagram, sampling: Sampling) -> tuple[dict[str, Expr], list[Hold]]:
     """Return each state's next value as `next_states` does, but in terms of moves; and the holds that give those."""
-    delays, holds = diagram.delays, []
+    delays, holds = diagram.delays, list[Hold]()
 
     def parts(share: Rational, moves: list[str]) -> Iterator[Hold]:
         before = [Rational(0)] * len(moves)

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from sympy import Symbol
 
 from incrsyn.base.arrays import Array
+from incrsyn.design import VertexLaw
 from incrsyn.embedding.form import AffineForm
 from incrsyn.embedding.uncertain import UncertainModel, misread_states, uncertain_model
 from incrsyn.errors import SolverError
@@ -21,7 +22,6 @@ from incrsyn.proof.closed_loop import ClosedLoop, Feedback
 from incrsyn.realization.path_mean import with_exact_means
 from incrsyn.realization.realized import Realized
 from incrsyn.runtime.pointwise_gain import PointwiseGain
-from incrsyn.runtime.vertex_gain import VertexGain
 from incrsyn.spec.model import Spec
 
 
@@ -64,10 +64,12 @@ def stored_loop(realized: Realized, model: UncertainModel) -> ClosedLoop:
     unknown |= set(form.scheduling_states) - set(realized.given)
     unknown &= set(form.scheduling_states)
     known = [place for place, each in enumerate(form.psi) if not names_of(each) & unknown]
-    if isinstance(gain, VertexGain):
+    if isinstance(design.law, VertexLaw):
         # The blend stays within the vertices, whatever it is told.
-        vertices = design.law.polytope.vertices[:, known]  # type: ignore[union-attr]
-        return ClosedLoop(model, Feedback(gain.order, tuple(form.psi[i] for i in known), gain.gains, vertices), region)
+        vertices = design.law.polytope.vertices[:, known]
+        return ClosedLoop(
+            model, Feedback(gain.order, tuple(form.psi[i] for i in known), design.law.gains, vertices), region
+        )
     if unknown and not region.is_box:
         cause = f"it does not know {', '.join(sorted(unknown))} exactly, and the region is no box"
         raise _unsupported(cause, "Design it with `synthesis: {robust: true, unmeasured: robust}`.")

@@ -21,7 +21,8 @@ def proven(design: Design, assumptions: Assumptions) -> Iterator[str]:
     yield sentences.bound(design, assumptions)
     yield sentences.convergence(design, assumptions)
     if design.objective.decay < 1:
-        yield f"The error shrinks by a factor of {design.objective.decay:.15g} or better at each step."
+        subject = "Without the model errors, the error" if assumptions.model_errors else "The error"
+        yield f"{subject} shrinks by a factor of {design.objective.decay:.15g} or better at each step."
     yield f"The certificate holds {design.law.proof}, with rounding errors accounted for."
 
 

@@ -21,7 +21,7 @@ _PER_DECADE, _MOST_FREQUENCIES = 9, 70
 # Tries to move the poles inside, and the iterations of each.
 _PULLS, _PULL_ITERATIONS = 14, 15
 # About the seconds for a sample's cost and slopes: a constant, and for each product.
-_A_SAMPLE, _PER_PRODUCT = 1e-3, 2e-8
+_A_SAMPLE, _PER_PRODUCT = 1.2e-3, 2e-8
 # The same for an update of BFGS, which grows with the cube of the unknowns.
 _PER_UPDATE = 2e-10
 
@@ -44,6 +44,11 @@ class Candidate:
     radius: float = math.inf
     # That of the stage which gave the cost.
     sharpness: float = 0.0
+
+    @property
+    def is_of_use(self) -> bool:
+        """Whether its scaled gains are about 1 or less, so that a storage is likely to exist."""
+        return self.peak < 1.05
 
 
 class Descent:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from incrsyn.base import limits
 from incrsyn.embedding.form import AffineForm
+from incrsyn.embedding.uncertain import UncertainModel, keeps_steady_state
 from incrsyn.errors import InputError
-from incrsyn.realization.closed_loop import unmeasured_states
+from incrsyn.realization.closed_loop import model_for, schedulable, unmeasured_states
+from incrsyn.realization.realized import MOVING_STEADY_STATE
 from incrsyn.spec.model import Spec
 
 
@@ -59,3 +61,23 @@ def check_provable(spec: Spec, ranges_from: Spec) -> None:
     if ranges_from.model_errors and spec.settings.objective == "linf":
         cause = "a model error bounds energies and not peaks, so it cannot go with the objective linf"
         raise InputError(cause, "Use the objective l2 or h2.", place)
+
+
+def checked_realization(spec: Spec, model: UncertainModel) -> bool:
+    """Return whether the trajectory realization has the guarantee, and refuse a spec that asks for it in vain."""
+    is_asked = str((spec.document.get("synthesis") or {}).get("realization")).lower() == "trajectory"
+    if not (has_steady_state := keeps_steady_state(model.plant)) and is_asked:
+        raise InputError(
+            f"a robust design of this plant cannot have the trajectory realization: {MOVING_STEADY_STATE}",
+            "Use `realization: velocity`, which needs no steady state.",
+            key=("synthesis", "realization"),
+        )
+    return has_steady_state
+
+
+def checked_variables(spec: Spec, form: AffineForm, kind: str) -> list[int]:
+    """Refuse all that a design by search would, and return the places of the variables that it would schedule on."""
+    check_request(spec, kind, spec.settings.method)
+    check_uncertainty(spec)
+    checked_realization(spec, model := model_for(spec, form))
+    return schedulable(spec, form, model)

@@ -15,20 +15,20 @@ from incrsyn.base.arrays import Array
 from incrsyn.design import AffineLaw
 from incrsyn.diagnosis.causes import EXACTLY, check_modes
 from incrsyn.diagnosis.refusals import CoarseSampling
-from incrsyn.embedding.uncertain import UncertainModel, keeps_steady_state, uncertain_model
-from incrsyn.errors import InputError
+from incrsyn.embedding.uncertain import UncertainModel, uncertain_model
+from incrsyn.errors import SolverError
 from incrsyn.lmi.objectives import Objective
 from incrsyn.lmi.solvers import Solver
 from incrsyn.plant.uncertain import uncertain_plant
 from incrsyn.proof.closed_loop import ClosedLoop
+from incrsyn.proof.pieces import PiecewiseCertificate
 from incrsyn.realization.closed_loop import affine_loop, model_for, schedulable
-from incrsyn.realization.realized import MOVING_STEADY_STATE
 from incrsyn.robust import starts
 from incrsyn.robust.analysis import Estimate
 from incrsyn.robust.channels import Channels
 from incrsyn.robust.descent import Candidate
 from incrsyn.robust.failure import no_controller
-from incrsyn.robust.request import check_uncertainty
+from incrsyn.robust.request import check_uncertainty, checked_realization
 from incrsyn.robust.sampled_loop import Analysis
 from incrsyn.robust.scaled_gain import lags_of
 from incrsyn.robust.search import FINE, Search
@@ -61,27 +61,46 @@ class Route:
     """The search and the analysis for one spec."""
 
     def __init__(self, spec: Spec, task: Task, solver: Solver) -> None:
+        if (mismatch := task.model.form.plant.mismatch) and mismatch.runs_away:
+            raise CoarseSampling(f"the sampled model is unstable where the plant is not: {mismatch}", task)
+        deadline.stage("deriving the uncertain plant")
         check_uncertainty(spec)
         self.spec, self.task, self.solver, self.form = spec, task, solver, task.model.form
         self.model = model_for(spec, self.form)
+        self.has_steady_state = checked_realization(spec, self.model)
+        check_modes(task, EXACTLY)
         self.scheduled = schedulable(spec, self.form, self.model)
         others = [each for place, each in enumerate(self.form.psi) if place not in self.scheduled]
         self.channels = Channels(self.model, [self.form.psi[place] for place in self.scheduled], others)
-        self.generator, self.full_order = np.random.default_rng(0), self.model.sizes["x"]
+        self.usual_order = min(self.model.sizes["x"], _USUAL_ORDER)
 
-    def best(self, order: int, wider: Found | None, budget: float) -> list[Found]:
-        """Search for controllers of this order, and return them with the lowest estimate first."""
-        found: list[Found] = []
+    def searched(self, budget: float) -> tuple[list[Found], list[Found]]:
+        """Return the controllers of the spec's order, and those of the usual one, each with the best first.
+
+        The usual order is the plant's own. It is the best start for another one, and its yardstick.
+        """
+        usual, order = self.usual_order, self.spec.settings.order
+        if order is None or order == usual:
+            return (found := self._best(usual, None, budget)), found
+        full = self._best(usual, None, budget / 2)
+        return self._best(order, next((each for each in full if each.candidate.scalings), None), budget), full
+
+    def _best(self, order: int, wider: Found | None, budget: float) -> list[Found]:
+        """Search at one order. Where the slopes' channels prove too strict, search again with a smaller reach."""
+        found, tolerance = list[Found](), self.task.backoff
         for reach in _REACHES if self.model.features else _REACHES[:1]:
             search = Search(self.channels, order, self.task.objective.decay, reach)
             earlier = [partial(np.copy, each.candidate.K) for each in found[:1]]
-            candidates = search.best_of([*earlier, *self._starts(search, wider)], budget / (3 if found else 1))
-            fresh = [self._judged(search, each) for each in candidates[:1]]
-            before, found = found[:1], sorted(found + fresh, key=lambda each: each.estimate.gamma)
-            if not fresh or (before and before[0] is found[0] and math.isfinite(found[0].estimate.gamma)):
+            candidate = search.best_of(
+                [*earlier, *self._starts(search, wider)], budget / (4 if found else 1), tolerance
+            )
+            if candidate is None:
                 break
-            candidate = fresh[0].candidate
-            if candidate.peak < 1.02 and (candidate.gamma or 0) < _CONSERVATIVE * fresh[0].estimate.gamma < math.inf:
+            fresh, to_beat = self._judged(search, candidate), found[0].estimate.gamma if found else math.inf
+            gamma = fresh.estimate.gamma
+            found = [fresh, *found] if gamma * (1 + tolerance) < to_beat else [*found, fresh]
+            is_tight = candidate.is_of_use and (candidate.gamma or 0) < _CONSERVATIVE * gamma < math.inf
+            if is_tight or (math.isfinite(to_beat) and found[0] is not fresh):
                 break
         return found
 
@@ -128,37 +147,38 @@ class Route:
         return Found(search, candidate, estimate)
 
     def _starts(self, search: Search, wider: Found | None) -> Iterator[Callable[[], Array]]:
-        decay, generator, order = self.task.objective.decay, self.generator, search.order
+        """Yield functions that make the starts. Each has its own seed, so that none depends on those before it."""
+        channels, order = self.channels, search.order
 
         def of_order(K: Array, keeps_rest: bool) -> Array:
             own = len(K) - len(search.descent.is_free) + order
-            sample = self.channels.sample(np.array(search.pool[0]), own, 1.0)
-            return K if own == order else starts.resized(K, sample, own, order, keeps_rest, generator)
+            sample = channels.sample(np.array(search.pool[0]), own, 1.0)
+            return K if own == order else starts.resized(K, sample, own, order, keeps_rest)
 
-        for keeps_rest in (True, False)[: 1 + (order < wider.search.order)] if wider else ():
-            yield partial(of_order, wider.candidate.K, keeps_rest)  # type: ignore[union-attr]
-        for number in range(_STARTS):
-            yield lambda number=number: of_order(starts.lqg(self.channels, decay, generator if number else None), True)  # type: ignore[misc]
-            if order < self.full_order:
-                yield partial(starts.at_random, self.channels, order, generator)
+        def lqg(seed: int) -> Array:
+            return of_order(starts.lqg(channels, self.task.objective.decay, seed), True)
+
+        if wider:
+            yield partial(of_order, wider.candidate.K, True)
+            yield from [partial(of_order, wider.candidate.K, False)] * (order < wider.search.order)
+        for seed in range(_STARTS):
+            yield partial(lqg, seed)
+            yield from [partial(starts.at_random, channels, order, seed)] * (order < self.usual_order)
+
+    def law(self, found: Found, certificate: PiecewiseCertificate) -> AffineLaw:
+        """Put together the law of a controller that was found."""
+        factor = self.nominal_factor(found.candidate)
+        return AffineLaw(self.task.model.ranges, tuple(self.scheduled), factor, certificate, self.has_steady_state)
 
 
 def searched_law(spec: Spec, task: Task, solver: Solver) -> tuple[AffineLaw, dict[str, Any]]:
     """Find a controller and prove it. Also return the record of how it was found."""
-    if (mismatch := task.model.form.plant.mismatch) and mismatch.runs_away:
-        raise CoarseSampling(f"the sampled model is unstable where the plant is not: {mismatch}", task)
     with np.errstate(all="ignore"):
         # 1. Derive the Jacobian with the uncertain parameters as symbols.
-        deadline.stage("deriving the uncertain plant")
         route = Route(spec, task, solver)
-        has_steady_state = _checked_realization(spec, route.model)
-        check_modes(task, EXACTLY)
 
-        # 2. Search at the plant's own order. That is also the best start for another one, and its yardstick.
-        usual, order = min(route.full_order, _USUAL_ORDER), spec.settings.order
-        found = full = route.best(usual, None, _BUDGET if order in (None, usual) else _BUDGET / 2)
-        if order not in (None, usual):
-            found = route.best(order, full[0] if full and full[0].candidate.peak < math.inf else None, _BUDGET)
+        # 2. Search for controllers.
+        found, full = route.searched(_BUDGET)
 
         # 3. Find the storage functions of the closed loop, and prove them.
         for each in (each for each in found[:2] if math.isfinite(each.estimate.gamma)):
@@ -167,20 +187,17 @@ def searched_law(spec: Spec, task: Task, solver: Solver) -> tuple[AffineLaw, dic
                 break
         else:
             raise no_controller(spec, task, solver, [route.loop(each.candidate) for each in found])
-        factor = route.nominal_factor(best.candidate)
-    origin = {"method": "search", "solver": solver.name, "optimum": best.estimate.gamma}
-    if order is not None and order < usual and full:
-        origin |= {"full_order": usual, "full_order_gamma": min(full[0].estimate.gamma, certificate.gamma)}
-    return AffineLaw(task.model.ranges, tuple(route.scheduled), factor, certificate, has_steady_state), origin
+        origin = {"method": "search", "solver": solver.name, "optimum": best.estimate.gamma}
+        if full and best.search.order < route.usual_order:
+            least = min(full[0].estimate.gamma, certificate.gamma)
+            origin |= {"full_order": route.usual_order, "full_order_gamma": least}
+        return route.law(best, certificate), origin
 
 
-def _checked_realization(spec: Spec, model: UncertainModel) -> bool:
-    """Return whether the trajectory realization has the guarantee, and refuse a spec that asks for it in vain."""
-    is_asked = str((spec.document.get("synthesis") or {}).get("realization")).lower() == "trajectory"
-    if not (has_steady_state := keeps_steady_state(model.plant)) and is_asked:
-        raise InputError(
-            f"a robust design of this plant cannot have the trajectory realization: {MOVING_STEADY_STATE}",
-            "Use `realization: velocity`, which needs no steady state.",
-            key=("synthesis", "realization"),
-        )
-    return has_steady_state
+def drafted_law(spec: Spec, task: Task, solver: Solver) -> AffineLaw:
+    """The controller that `searched_law` prefers, with an estimate of gamma and no proof. It is only for `tune`."""
+    route = Route(spec, task, solver)
+    found = route.searched(0.0)[0]
+    if not found or not math.isfinite(gamma := found[0].estimate.gamma * (1 + task.backoff)):
+        raise SolverError("no controller was found", "Change the weights.")
+    return route.law(found[0], PiecewiseCertificate(route.loop(found[0].candidate), gamma, (), 0))

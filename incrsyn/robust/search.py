@@ -24,6 +24,10 @@ LAST: Stages = ((250, 100),)
 _MOST_SAMPLES, _MOST_IN_POOL = 6, 45
 # The last stage is repeated while it lowers gamma by this share, and at most so often.
 _WORTH_MORE, _REPEATS = 0.004, 6
+# With a larger tolerance than this, the last stage gains nothing that counts.
+_WORTH_FINISHING = 0.02
+# The work that even a search without a budget spends on finding a start of use.
+_FOR_ANY_START = 3.0
 
 
 class Search:
@@ -38,12 +42,13 @@ class Search:
         # With many parameters, the middles of the faces show which corner is worst.
         self.pool: list[Key] = [tuple(row) for row in pool[:_MOST_IN_POOL].tolist()]
 
-    def best_of(self, starts: Iterable[Callable[[], Array]], budget: float) -> list[Candidate]:
-        """Try the starts roughly, and refine the best few. Return them all, the best first.
+    def best_of(self, starts: Iterable[Callable[[], Array]], budget: float, tolerance: float) -> Candidate | None:
+        """Try the starts roughly, refine the best few, and return the best of those.
 
-        It takes about the `budget`, in units of work, but tries at least one start.
+        It takes about the `budget`, in units of work. With none, it takes the first start that is of use. That one is
+        also preferred to any that is better by less than the share `tolerance`.
         """
-        found, first = [], self.descent.spent
+        found, first = list[Candidate](), self.descent.spent
 
         def has_spent(share: float) -> bool:
             return self.descent.spent > first + share * budget
@@ -52,17 +57,22 @@ class Search:
             deadline.stage(f"searching for a controller with {self.order} states, from start {number}")
             with suppress(np.linalg.LinAlgError):
                 found.append(self.advanced(Candidate(start() * self.descent.is_free), ROUGH))
-            if has_spent(0.45 if any(each.peak < 1.05 for each in found) else 0.8):
+            has_use = any(each.is_of_use for each in found)
+            if has_spent(0.45) if has_use else self.descent.spent > first + max(0.8 * budget, _FOR_ANY_START):
                 break
-        found.sort(key=_rank)
+        favourite = next((place for place, each in enumerate(found) if each.is_of_use), None)
+
+        def rank(place: int) -> tuple[float, float]:
+            return found[place].cost - math.log1p(tolerance) * (place == favourite), found[place].radius
+
         deadline.stage(f"refining the best controllers with {self.order} states")
-        for place in range(min(len(found), 3)):
-            if not place or not has_spent(0.7):
+        refined: list[int] = []
+        for place in sorted(range(len(found)), key=rank)[:3]:
+            if not refined or not has_spent(0.7):
                 found[place] = self.advanced(found[place], FINE)
-        found[:3] = sorted(found[:3], key=lambda each: (each.sharpness < FINE[-1][0], _rank(each)))
-        if found:
-            found[0] = self.finished(found[0], first + budget)
-        return found
+                refined.append(place)
+        best = found[min(refined, key=rank)] if refined else None
+        return self.finished(best, first + budget) if best and tolerance < _WORTH_FINISHING else best
 
     def finished(self, candidate: Candidate, until: float) -> Candidate:
         """Repeat the last stage for as long as it helps, and the work is not spent."""
@@ -106,7 +116,3 @@ class Search:
         count = len(self.pool[0])
         above, below = self.pool[1 : 1 + count], self.pool[1 + count : 1 + 2 * count]
         return tuple(float(peaks[high] > peaks[low]) for high, low in zip(above, below, strict=True))
-
-
-def _rank(candidate: Candidate) -> tuple[float, float]:
-    return candidate.cost, candidate.radius

@@ -19,16 +19,18 @@ def _in_units(channels: Channels) -> tuple[System, Array, Array, Array]:
     return scaled, states, controls, measurements
 
 
-def lqg(channels: Channels, decay: float, generator: np.random.Generator | None) -> Array:
-    """An LQG controller whose model of the plant is scheduled. With a generator, it gets random further weights."""
+def lqg(channels: Channels, decay: float, seed: int) -> Array:
+    """An LQG controller whose model of the plant is scheduled. With any seed but 0, it gets random further weights."""
     plant, states, controls, measurements = _in_units(channels)
     n, errors, nu, ny = len(states), channels.model.sizes["v"], len(controls), len(measurements)
-    effort, noise, load, error = 10 ** generator.uniform(-2, 0.5, 4) if generator else (0.03, 0.03, 0.1, 0.3)
-    size = float(positive_or_one(np.linalg.norm(np.hstack([plant.Cz, plant.Dzu])[errors:], 2)))
+    effort, noise, load, error = (
+        10 ** np.random.default_rng(seed).uniform(-2, 0.5, 4) if seed else (0.03, 0.03, 0.1, 0.3)
+    )
+    size = np.linalg.norm(np.hstack([plant.Cz, plant.Dzu])[errors:], 2) or 1.0
     outputs = _weighted(np.hstack([plant.Cz, plant.Dzu]), errors, error)
     outputs = np.vstack([outputs, effort * np.linalg.norm(plant.Bu, axis=0).max() * np.eye(nu, n + nu, n)])
     inputs = _weighted(np.hstack([plant.Bw.T, plant.Dyw.T]), errors, error)
-    spread = np.linalg.norm(inputs[:, :n], 2) / positive_or_one(np.linalg.norm(plant.Bu, 2))
+    spread = np.linalg.norm(inputs[:, :n], 2) / (np.linalg.norm(plant.Bu, 2) or 1.0)
     loads = load * spread * np.hstack([plant.Bu.T, np.zeros((nu, ny))])
     inputs = np.vstack([inputs, loads, noise * np.linalg.norm(plant.Cy, axis=1).max() * np.eye(ny, n + ny, n)])
     F = lq_gain(plant.A / decay, plant.Bu / decay, outputs / size)
@@ -52,9 +54,7 @@ def _weighted(rows: Array, errors: int, weight: float) -> Array:
     return np.vstack([rows[:errors] * weight * others / own, rows[errors:]])
 
 
-def resized(
-    K: Array, sample: Sample, order: int, wanted: int, keeps_rest: bool, generator: np.random.Generator
-) -> Array:
+def resized(K: Array, sample: Sample, order: int, wanted: int, keeps_rest: bool) -> Array:
     """Change the order of a controller that stabilizes this sample.
 
     Further states are weak and fast. States are removed by balancing the closed loop's Gramians (Ceton, Wortelboer and
@@ -64,6 +64,7 @@ def resized(
     A, first = np.eye(n) + loop[:n, :n], n + sample.channels
     if wanted >= order:
         speed, extra = float(np.median(np.abs(np.linalg.eigvals(loop[:n, :n])))), wanted - order
+        generator = np.random.default_rng(0)
         wider = np.insert(np.insert(K, [order] * extra, 0.0, axis=0), [order] * extra, 0.0, axis=1)
         for new in range(order, wanted):
             wider[new] = np.insert(K, [order] * extra, 0.0, axis=1)[generator.integers(len(K))]
@@ -88,15 +89,15 @@ def resized(
     return np.delete(np.delete(K, gone, axis=0), gone, axis=1)
 
 
-def at_random(channels: Channels, order: int, generator: np.random.Generator) -> Array:
+def at_random(channels: Channels, order: int, seed: int) -> Array:
     """A stable controller of low gain, with poles near the plant's in speed."""
     plant, _, controls, measurements = _in_units(channels)
-    speeds = np.abs(np.linalg.eigvals(plant.A) - 1)
+    generator, speeds = np.random.default_rng(seed), np.abs(np.linalg.eigvals(plant.A) - 1)
     speed = float(np.exp(np.log(moving).mean())) if len(moving := speeds[speeds > 1e-6]) else 0.01
     K = generator.normal(size=channels.free_entries(order).shape) * channels.free_entries(order) * 0.3
     K[:order] *= speed
     K[:order, :order] -= np.diag(np.minimum(speed * 10 ** generator.uniform(-0.5, 0.5, order), 1.0))
-    gain = speed / positive_or_one(np.linalg.norm(plant.Bu, 2) * np.linalg.norm(plant.Cy, 2))
+    gain = speed / (np.linalg.norm(plant.Bu, 2) * np.linalg.norm(plant.Cy, 2) or 1.0)
     K[order : order + len(controls)] *= controls[:, None] * gain * 10 ** generator.uniform(-1.5, 0)
     K[:, order : order + len(measurements)] /= measurements
     return np.asarray(K)

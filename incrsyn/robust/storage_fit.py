@@ -112,7 +112,7 @@ class StorageFit:
 
         Once gamma is seen to be above `worth`, the search stops with the estimate that it has.
         """
-        violations = 0
+        violations = stills = 0
         for _ in range(_ROUNDS):
             if (found := self._least_gamma()) is None:
                 break
@@ -123,11 +123,13 @@ class StorageFit:
             if violations > 2 or (violations and not may_be_held):
                 break
             if not violations:
+                # While gamma stands still, further samples only move the storage about within its freedom.
+                stills = stills + 1 if abs(gamma - self.gamma) < 1e-3 * abs(gamma) else 0
                 self.gamma, self.piece = gamma, piece
                 is_final = not may_be_held or (not self.analysis.objective.has_gain and gamma < 0.5)
                 margins = self._margins(piece, gamma * 1.003, self._sizes(piece, gamma * 1.003))
                 has_added = self._exchange(margins, -1e-4)
-                if is_final and (gamma > worth or not has_added):
+                if is_final and (gamma > worth or not has_added or stills == 2):
                     break
         if violations or self.piece is None:
             self.gamma, self.piece = math.inf, None

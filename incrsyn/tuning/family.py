@@ -25,6 +25,7 @@ Values = Mapping[str, float]
 # With more scheduling variables, the method auto spends most of its time on vertices that it then drops.
 _FEW_VARIABLES = 1
 _MANY_STATES = 10
+_UNMEASURED = {"unmeasured": Entry("robust", "gamma holds for every value of the states that have no sensor")}
 # A rate is set this far above the peak that a run has shown.
 RATE_ROOM = 1.25
 
@@ -70,6 +71,10 @@ class Family:
             form = embedded(first, plant_for_synthesis, "incremental")[1].form
         sources = state_sources(form, boundary_of(form.plant), first.observer is not None)
         family = replace(self, needs_observer=NOT_MEASURED in sources.values())
+        if first.settings.may_need_search:
+            # Such a design cannot have an observer, and has a method of its own.
+            is_open = family.needs_observer and "unmeasured" not in (self.spec.document.get("synthesis") or {})
+            return self.choosing("synthesis", _UNMEASURED) if is_open else self
         shortcuts, own = {}, self.spec.document.get("synthesis") or {}
         if len(form.psi) > _FEW_VARIABLES and objective_of(first).is_one_inequality:
             shortcuts["method"] = Entry("pointwise", "quicker than a search for vertices")
@@ -83,7 +88,9 @@ class Family:
             return [self]
         served, loads = replace(self, needs_observer=False), list(self.spec.diagram.channels.disturbances)
         estimates = {"disturbances": Entry(loads, "estimated too, so that they do not bias the states")}
-        return [served.choosing("observer", entries) for entries in [estimates] * bool(loads) + [{}]]
+        observers = [served.choosing("observer", entries) for entries in [estimates] * bool(loads) + [{}]]
+        can_search = self.spec.settings.method == "auto" and self.spec.settings.qsr is None
+        return observers + [replace(served, shortcuts={}).choosing("synthesis", _UNMEASURED)] * can_search
 
     def first_guesses(self) -> list[dict[str, float]]:
         """The values of the knobs to start from, and then less demanding ones for when those have no solution."""
@@ -124,7 +131,12 @@ class Family:
         changes: Sections = {}
         if rates := self.rates_at(values):
             changes["plant"] = {"rates": Entry(rates, "the proof assumes these; check your own runs")}
-        for part in (self.weights.sections(values) if self.weights else {}, own, {"synthesis": self.shortcuts}, self.choices):
+        for part in (
+            self.weights.sections(values) if self.weights else {},
+            own,
+            {"synthesis": self.shortcuts},
+            self.choices,
+        ):
             for section, entries in part.items():
                 if entries or section == "observer":
                     changes[section] = changes.get(section, {}) | entries

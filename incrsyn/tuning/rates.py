@@ -32,7 +32,7 @@ def with_advised_rates(family: Family, best: Trial | None, seconds: float) -> Fa
     settings = spec.settings
     if spec.rates or settings.realization != "velocity" or settings.method not in ("auto", "pointwise"):
         return None
-    if seconds <= 0 or (best and (best.gamma is None or best.has_rates)):
+    if settings.may_need_search or seconds <= 0 or (best and (best.gamma is None or best.has_rates)):
         return None
     at_least = {name: RATE_ROOM * peak for name, peak in best.peak_rates.items()} if best else {}
     with suppress(SolverError, np.linalg.LinAlgError), np.errstate(all="ignore"), deadline.limited(seconds):

@@ -147,7 +147,8 @@ def measured(
         on_loops(slice(_FEW_LOOPS, None))
         for corner in corners(spec.uncertain):
             if corner not in likely_worst:
-                yield _run_scenarios(trial, controller, corner)
+                _run_scenarios(trial, controller, corner)
+                yield None
 
     on_loops(slice(_FEW_LOOPS))
     for corner in ({}, *likely_worst):

@@ -107,7 +107,7 @@ def _companion(row: Row, letter: Expr) -> tuple[list[Expr], dict[Expr, list[Expr
         top = Poly(sympy.cancel(function * poles.as_expr()), letter).all_coeffs()
         if len(top) > len(lower) + 1:
             raise ExpressionError("it is improper unless they have their nominal values", "Add a fast pole.")
-        first, *rest = [*[Rational(0)] * (len(lower) + 1 - len(top)), *top]
+        first, *rest = [Rational(0) for _ in range(len(lower) + 1 - len(top))] + top
         direct[key] = sympy.cancel(first / lead)
         tops[key] = [sympy.factor((own - direct[key] * pole) / lead) for own, pole in zip(rest, lower, strict=True)]
     return [sympy.factor(pole / lead) for pole in lower], tops, direct
@@ -130,7 +130,7 @@ def _by_columns(
     columns: dict[Expr, Row], names: list[str], letter: Expr, scope: Scope
 ) -> tuple[dict[str, Expr], dict[str, Expr]]:
     """The controller form of each source."""
-    dynamics, outputs = {}, dict.fromkeys(names, Rational(0))
+    dynamics, outputs = dict[str, Expr](), dict.fromkeys(names, Rational(0))
     for source, column in columns.items():
         poles, tops, direct = _companion(column, letter)
         states = [Symbol(scope.new_name(f"{source} (state {i + 1})", "a state")) for i in range(len(poles))]
