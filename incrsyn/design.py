@@ -145,7 +145,7 @@ class PointwiseLaw:
 
 @dataclass(frozen=True)
 class AffineLaw:
-    """A control law of any order whose gain is affine in some of the scheduling variables. Its closed loop is proven."""
+    """A control law of any order whose gain is affine in some scheduling variables. Its closed loop is proven."""
 
     # Proven to hold each of the nominal plant's scheduling variables on the region.
     ranges: Ranges

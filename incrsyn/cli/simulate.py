@@ -96,7 +96,13 @@ def _grouped(paths: list[Path], settings: list[str] | None, realization: str | N
 
 
 def _run_group(
-    group: Group, names: list[str], changed: Spec | None, always_continuous: bool, with_rho: bool, folder: Path, as_json: bool
+    group: Group,
+    names: list[str],
+    changed: Spec | None,
+    always_continuous: bool,
+    with_rho: bool,
+    folder: Path,
+    as_json: bool,
 ) -> int:
     from incrsyn.cli.corners import Judgement, judged
     from incrsyn.controller import design_of

@@ -117,7 +117,9 @@ def _findings(found: Tuning, conflict: Conflict, spec: Spec) -> Iterator[Finding
 
     names = "; ".join(map(label, conflict.requirements))
     what = f"these together: {names}" if len(conflict.requirements) > 1 else f"this: {names}"
-    ended = {"interrupted": " before the interruption", "time limit": " within the time limit"}.get(found.stopped or "", "")
+    ended = {"interrupted": " before the interruption", "time limit": " within the time limit"}.get(
+        found.stopped or "", ""
+    )
     more = "Give it more time" if found.stopped else "Ease a requirement, or change the weights in the tuned spec"
     yield Finding(
         f"of {_designs(found)}{ended}, none met {what}",

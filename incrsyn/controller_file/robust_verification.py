@@ -17,7 +17,7 @@ from incrsyn.embedding.uncertain import keeps_steady_state
 from incrsyn.errors import Finding, GuaranteeError, InputError, SolverError, did_you_mean
 from incrsyn.guarantee import sentences
 from incrsyn.realization.realized import MOVING_STEADY_STATE, Realized
-from incrsyn.robust.stored import robust_certificate
+from incrsyn.robust.stored import NEITHER, robust_certificate
 from incrsyn.spec.model import Spec
 
 
@@ -60,7 +60,7 @@ def verify_robust(
     plant = certificate.loop.model.plant
     realizations = ("trajectory",) * keeps_steady_state(plant) + ("velocity",) * design.is_incremental
     if not realizations:
-        cause = f"found neither a proof nor an unstable loop: the standard design needs a steady state, but {MOVING_STEADY_STATE}"
+        cause = f"{NEITHER}: the standard design needs a steady state, but {MOVING_STEADY_STATE}"
         raise SolverError(cause, "Use the incremental design, in the velocity realization.", str(path))
     warnings = []
     if realized.realization not in realizations:

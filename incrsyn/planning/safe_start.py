@@ -10,7 +10,7 @@ from flint import arb_mat, ctx
 from sympy import Expr, Symbol
 
 from incrsyn.base.arrays import Array, round_down
-from incrsyn.design import Design, VertexLaw
+from incrsyn.design import Design, PointwiseLaw, VertexLaw
 from incrsyn.errors import InputError
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.terms import ONE, terms_of
@@ -90,6 +90,7 @@ class _LevelSets:
                 self.metrics, self.reaches = ([root * root.transpose()] for root in roots)
                 self.weights = np.ones((1, 1))
             else:
+                assert isinstance(law, PointwiseLaw)
                 storage = law.claim.storage
                 assert storage.R is not None
                 T, back = balls(storage.coordinates), balls(storage.coordinates).inv()

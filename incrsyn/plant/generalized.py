@@ -199,7 +199,9 @@ def assemble(spec: Spec, diagram: Diagram, insertions: Sequence[Insertion], samp
         )
     own = dict(zip(spec.diagram.channels.controls, diagram.channels.controls, strict=False))
     ranges = {own[name]: ends for name, ends in spec.limits.items() if name in own}
-    plant = GeneralizedPlant(spec.diagram, sampling, diagram, wiring, tuple(insertions), region, ranges, _input_map(spec, diagram.channels))
+    plant = GeneralizedPlant(
+        spec.diagram, sampling, diagram, wiring, tuple(insertions), region, ranges, _input_map(spec, diagram.channels)
+    )
     if len(plant.states) > limits.STATES:
         cause = f"with the inserted filters there are {len(plant.states)} states, past the limit of {limits.STATES}"
         raise InputError(cause, "Reduce the model, or use weights of lower order.", spec.source.place("plant"))

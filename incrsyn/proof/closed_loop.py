@@ -36,8 +36,8 @@ _SAMPLES = 1500
 class Feedback:
     """A controller as the proof sees it: a matrix K from (xc, y, unknowns) to (xc+, u, residuals).
 
-    K = gains[0] + the sum of rho_i gains[1 + i], or with `vertices` any blend of the gains that reproduces rho. Unknowns
-    are further signals that the step solves for, so that the residuals are zero.
+    K = gains[0] + the sum of rho_i gains[1 + i], or with `vertices` any blend of the gains that reproduces rho.
+    Unknowns are further signals that the step solves for, so that the residuals are zero.
     """
 
     order: int
@@ -235,7 +235,7 @@ class Condition:
     inputs: Array
 
     def matrix(self, loop: Any, share: Array | float = 1.0) -> Any:
-        """Return the matrix for this loop. For a stack of the features' matrices, `share` picks that of the constant."""
+        """Return the matrix for this loop. For a stack of the features' matrices, `share` picks the constant's."""
         half = self.weights @ (loop @ self.inputs) + self.fixed * (0.5 * share)
         return half + half.mT
 

@@ -49,7 +49,9 @@ class Verdict:
 
     def in_words(self, spec: Spec) -> str:
         """Say what was measured, beside the limit."""
-        limit = f"at {'least' if self.requirement.is_lower_limit else 'most'} {self.shown(self.requirement.limit, spec)}"
+        limit = (
+            f"at {'least' if self.requirement.is_lower_limit else 'most'} {self.shown(self.requirement.limit, spec)}"
+        )
         where = f" with {in_words(self.corner)}" if self.corner else ""
         return f"{label(self.requirement)} {self.reason or self.shown(self.value, spec)}{where} ({limit})"
 

@@ -30,7 +30,7 @@ from incrsyn.spec.model import Spec
 
 # There is no controller to improve, so only the proof needs room.
 _BACKOFF = 0.005
-_NEITHER = "found neither a proof nor an unstable loop"
+NEITHER = "found neither a proof nor an unstable loop"
 
 
 def robust_certificate(realized: Realized, ranges_from: Spec) -> PiecewiseCertificate:
@@ -52,7 +52,7 @@ def robust_certificate(realized: Realized, ranges_from: Spec) -> PiecewiseCertif
         loop = stored_loop(realized, model)
     except (InputError, SolverError) as refusal:
         finding = refusal.findings[0]
-        raise SolverError(f"{_NEITHER}: {finding.cause}", finding.remedy) from None
+        raise SolverError(f"{NEITHER}: {finding.cause}", finding.remedy) from None
 
     # 3. Try the model errors, and choose their filters where they matter most.
     if model.plant.errors:
@@ -75,7 +75,7 @@ def robust_certificate(realized: Realized, ranges_from: Spec) -> PiecewiseCertif
     fails = math.isinf(estimate.floor) or (not objective.has_gain and estimate.floor >= 1)
     reason = f": no storage function was found{f' with {in_words(hardest)}' * bool(hardest)}" * fails
     reason += f", for the decay of {objective.decay:g} that the spec asks for" * (fails and objective.decay < 1)
-    raise SolverError(_NEITHER + reason, "Narrow the ranges, or design for them with `synthesis: {robust: true}`.")
+    raise SolverError(NEITHER + reason, "Narrow the ranges, or design for them with `synthesis: {robust: true}`.")
 
 
 def _fitted_lags(loop: ClosedLoop, peak: witness.Peak, decay: float) -> tuple[float, ...]:

@@ -40,10 +40,12 @@ def _of_scenario(
         by_signal = given if isinstance(given, dict) else {} if given is None else {None: given}
         for signal, text in by_signal.items():
             where = (*section, kind, *filter(None, [signal]))
-            if kind == "peak":
+            if kind == "peak" and signal:
                 # As in plant.region, x' stands for the state that plant.equations makes of it.
                 signal = next(iter(diagram.stand_ins(signal)), signal) if signal.endswith("'") else signal
-                scope.knows(signal, diagram.names() - diagram.delays.arrivals.keys(), where, "Name a signal or a state.")
+                scope.knows(
+                    signal, diagram.names() - diagram.delays.arrivals.keys(), where, "Name a signal or a state."
+                )
             elif not diagram.channels.tracking and "tracking" not in scope.excused:
                 scope.fault(where, f"{kind} is about the tracking errors, and there are none", "Add channels.tracking.")
             elif signal:

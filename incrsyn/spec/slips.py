@@ -14,7 +14,13 @@ from incrsyn.spec.model import Diagram, Requirement, upstream
 from incrsyn.spec.scope import OUTPUT, Scope
 
 
-def slips(document: schema.Document, diagram: Diagram, requirements: Sequence[Requirement], sample_time: Rational, scope: Scope) -> Iterator[Finding]:
+def slips(
+    document: schema.Document,
+    diagram: Diagram,
+    requirements: Sequence[Requirement],
+    sample_time: Rational,
+    scope: Scope,
+) -> Iterator[Finding]:
     """Warn of unused signals, of references that nothing tracks, and of dead times that are approximated."""
     yield from _unused(document, diagram, {each.signal for each in requirements if each.signal}, scope)
     yield from _untracked(diagram, scope)

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from incrsyn.base import deadline
 from incrsyn.base.arrays import Array
-from incrsyn.design import Law, VertexLaw
+from incrsyn.design import Law, PointwiseLaw, VertexLaw
 from incrsyn.embedding.schedule import Schedule
 from incrsyn.lmi import search
 from incrsyn.lmi.backoff import well_inside
@@ -82,6 +82,7 @@ def at_same_gamma(task: Task, found: ProvenLaw, disturbances: Disturbances) -> L
         return None
     if isinstance(found.law, VertexLaw):
         return _at_vertices(task, found.law, optimum.aimed_at(gamma), solver)
+    assert isinstance(found.law, PointwiseLaw)
     basis, budget = found.law.claim.storage.basis, _BUDGET_FACTOR * budget_at(gamma / least - 1)
     boxes = (
         None if found.law.claim.multipliers else BoxProof(Schedule.of(task.model.form, basis, task.steps), len(basis))

@@ -52,7 +52,9 @@ def _nearest(trials: Sequence[Trial]) -> list[Verdict]:
 def _never_met(designs: Sequence[Trial], best: Trial) -> list[Verdict]:
     missed = [name for name in best.unmet if name != REGION and all(name in trial.unmet for trial in designs)]
     verdicts = [verdict for trial in designs if trial.complete for verdict in trial.verdicts]
-    return [min((each for each in verdicts if each.requirement == name), key=lambda each: each.badness) for name in missed]
+    return [
+        min((each for each in verdicts if each.requirement == name), key=lambda each: each.badness) for name in missed
+    ]
 
 
 def _conflicting(designs: Sequence[Trial], best: Trial) -> list[Requirement]:

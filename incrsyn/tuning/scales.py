@@ -1,4 +1,4 @@
-"""The typical size of each signal, from the scenarios, the limits and the plant. They make the weights free of units."""
+"""The typical size of each signal, from the scenarios, the limits and the plant. So the weights have no units."""
 
 from __future__ import annotations
 
@@ -114,7 +114,9 @@ def _bandwidth(spec: Spec, error: str) -> float:
 
 
 def _peak_limit(spec: Spec, name: str) -> float:
-    return min((each.limit for each in spec.requirements if each.kind == "peak" and each.signal == name), default=math.inf)
+    return min(
+        (each.limit for each in spec.requirements if each.kind == "peak" and each.signal == name), default=math.inf
+    )
 
 
 def _width(spec: Spec, control: str) -> float:

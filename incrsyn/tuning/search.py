@@ -61,7 +61,10 @@ class Search:
         self.trials.append(trial)
         gain = self.score(self.centre) - self.score(trial)
         if gain > _PROGRESS * (_GIVEN_UP if self.given_up else 1):
-            if self.centre and np.abs(self._point(trial.values) - self._point(self.centre.values)).max() > 0.7 * self._radius:
+            if (
+                self.centre
+                and np.abs(self._point(trial.values) - self._point(self.centre.values)).max() > 0.7 * self._radius
+            ):
                 self._radius = min(1.5 * self._radius, _MOST_RADIUS)
             self._misses = 0
         elif self.centre:
@@ -129,9 +132,11 @@ class Search:
         return best[0]
 
     def _far_point(self) -> Array:
-        """A random point around the first guess, the farthest of a few from all trials. Each failure widens the draw."""
+        """A random point around the first guess, the farthest of a few from all trials. Failures widen the draw."""
         failures = next((count for count, trial in enumerate(self.trials[::-1]) if trial.ratios), len(self.trials))
-        low, high = np.clip(self._ends, -2 - failures / 2, 2 + failures / 2) * [not knob.is_reserve for knob in self.knobs]
+        low, high = np.clip(self._ends, -2 - failures / 2, 2 + failures / 2) * [
+            not knob.is_reserve for knob in self.knobs
+        ]
         drawn = self._random.uniform(low, high, (4, len(low)))
         tried = np.array([self._point(trial.values) for trial in self.trials])
         return drawn[np.linalg.norm(drawn[:, None] - tried, axis=2).min(axis=1).argmax()]

@@ -88,7 +88,9 @@ def of_rates(controller: Controller, peaks: dict[str, float]) -> float:
 
 def _bounded(ratio: float, verdict: Verdict) -> float:
     """Keep a ratio in its range, and on the side of 1 that the verdict is on."""
-    return float(np.clip(ratio, LEAST, 1.0) if verdict.is_met else np.clip(np.nan_to_num(ratio, nan=WORST), 1.001, WORST))
+    return float(
+        np.clip(ratio, LEAST, 1.0) if verdict.is_met else np.clip(np.nan_to_num(ratio, nan=WORST), 1.001, WORST)
+    )
 
 
 def _by_decay(excess: float) -> float:

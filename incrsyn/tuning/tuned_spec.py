@@ -1,4 +1,4 @@
-"""Writes the tuned spec: the user's own text with its comments, and in it what the search chose, with short comments."""
+"""Writes the tuned spec: the user's own text and comments, and in it what the search chose, with the reasons."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.error import YAMLError
 
 from incrsyn.base import limits
 from incrsyn.base.files import read_text
@@ -55,7 +56,11 @@ def _portable(spec: Spec, folder: Path | None) -> dict[str, Any]:
             path = Path(spec.source.file).parent / entry["file"]
             # On Windows there is no relative path to another drive.
             with suppress(ValueError):
-                path = path if Path(entry["file"]).is_absolute() else Path(os.path.relpath(path.resolve(), folder.resolve()))
+                path = (
+                    path
+                    if Path(entry["file"]).is_absolute()
+                    else Path(os.path.relpath(path.resolve(), folder.resolve()))
+                )
             scenarios[name] = {key: value for key, value in entry.items() if key != "table"} | {"file": path.as_posix()}
     return spec.document | ({"scenarios": scenarios} if scenarios else {})
 

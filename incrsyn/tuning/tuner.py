@@ -138,7 +138,7 @@ class _Trials:
         return (rated, again) if is_better else (family, search)
 
     def explore_conflict(self, family: Family, search: Search) -> None:
-        """Give up each suspected requirement in turn, and add to the search's trials those that try to meet the rest."""
+        """Give up each suspected requirement in turn, and add the trials that try to meet the rest to the search."""
         for requirement in suspects(_best(search.trials)):
             side, known = Search(family.knobs, given_up=requirement), len(search.trials)
             side.go_on_from(search.trials)

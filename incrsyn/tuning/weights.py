@@ -200,7 +200,12 @@ class _Additions:
         self.filters[name] = Entry({"input": read, "tf": tf}, "integral action")
         gain = f"{self._product(0.5, f'weight_of_{error}')}/{self.scales.errors[error]:g}"
         is_lagged = "lag" in self.numbers and error in self.weights.commanded
-        self._weigh(self._beyond_lag(error, name, bandwidth) if is_lagged else name, gain, "keeps the error small, beside its step", error)
+        self._weigh(
+            self._beyond_lag(error, name, bandwidth) if is_lagged else name,
+            gain,
+            "keeps the error small, beside its step",
+            error,
+        )
         return name
 
     def _weigh(self, signal: str, gain: str, comment: str, label: str = "") -> None:
@@ -220,8 +225,13 @@ class _Additions:
     def synthesis(self) -> dict[str, Entry]:
         """The keys of `synthesis`, less those that the spec gives itself."""
         scales, spec = self.scales, self.weights.spec
-        sizes = scales.references | {name: self._product("load_share", size) for name, size in scales.disturbances.items()}
-        loads = {name: self._product("load_share", "input_load", _INPUT_LOAD * size) for name, size in scales.controls.items()}
+        sizes = scales.references | {
+            name: self._product("load_share", size) for name, size in scales.disturbances.items()
+        }
+        loads = {
+            name: self._product("load_share", "input_load", _INPUT_LOAD * size)
+            for name, size in scales.controls.items()
+        }
         written = str(spec.document.get("sample_time", ""))
         period = written and (f"*{written}" if re.fullmatch(r"[\w.]+([eE]-\d+)?", written) else f"*({written})")
         entries = {
