@@ -1,4 +1,4 @@
-"""python -m benchmarks [startup] [chain] [routes] [specs] [tune] [horizon] [step] [sweep]"""
+"""python -m benchmarks [startup] [chain] [routes] [specs] [tune] [robust] [horizon] [step] [sweep]"""
 
 import os
 import sys
@@ -6,7 +6,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-PARTS = ("startup", "chain", "routes", "specs", "tune", "horizon", "step", "sweep")
+PARTS = ("startup", "chain", "routes", "specs", "tune", "robust", "horizon", "step", "sweep")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

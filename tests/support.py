@@ -34,6 +34,8 @@ SHIPPED = sorted(
         "car",
         "column",
         "crane",
+        "distillation",
+        "flexible_joint",
         "hard_spring",
         "levitation_travel",
         "missile",
@@ -41,6 +43,7 @@ SHIPPED = sorted(
         "ship",
         "sine",
         "starter",
+        "two_masses",
     }
 )
 COMMAND = [sys.executable, "-m", "incrsyn"]
