@@ -161,7 +161,7 @@ def test_c_matches_python(name):
 
 
 def test_single_precision_raises_no_false_alarm():
-    controller = shipped("hard_spring")
+    controller = incrsyn.load_controller(FIXTURE)
     plant = Plant(controller, "stroke")
     run = plant.loop(compiled(controller, single=True))
     assert not run["status"].any()
