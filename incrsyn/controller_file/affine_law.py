@@ -40,7 +40,8 @@ def entries(law: AffineLaw, objective: Objective) -> tuple[Entry, Entry, Entry]:
         | ({"lambda": piece.forgetting, "mu": piece.mu} if objective.has_multipliers else {})
         for piece in law.certificate.pieces
     ]
-    certificate = {"states": loop.model.plant.states, "lags": list(loop.lags), "pieces": pieces}
+    certificate: Entry = {"states": loop.model.plant.states, "errors": loop.model.plant.errors}
+    certificate |= {"lags": list(loop.lags), "pieces": pieces}
     return {"ranges": [list(ends) for ends in law.ranges], "used": list(law.scheduled)}, controller, certificate
 
 
@@ -57,6 +58,8 @@ def read(file: JsonFile, spec: Spec, form: AffineForm, kind: str) -> AffineLaw:
         raise file.damaged("controller.order", f"is not a whole number up to {limits.STATES}")
     if spec.settings.order not in (None, order) or file.get("certificate", "states") != model.plant.states:
         raise file.mismatch("the controller's order or the plant's states are not what the spec in the file gives")
+    if file.get("certificate", "errors") != model.plant.errors:
+        raise file.mismatch("the certificate is not for the model errors that the spec in the file has")
     if used != schedulable(spec, form, model):
         raise file.mismatch("scheduling.used is not the variables that the controller can know exactly")
     shape = (1 + len(used), order + model.sizes["u"], order + model.sizes["y"])

@@ -16,9 +16,10 @@ from incrsyn.design import AffineLaw
 from incrsyn.embedding.uncertain import keeps_steady_state
 from incrsyn.errors import Finding, GuaranteeError, InputError, SolverError, did_you_mean
 from incrsyn.guarantee import sentences
-from incrsyn.realization.realized import MOVING_STEADY_STATE, Realized
+from incrsyn.realization.realized import MOVING_STEADY_STATE
 from incrsyn.robust.stored import NEITHER, robust_certificate
 from incrsyn.spec.model import Spec
+from incrsyn.spec.uncertain import ports_of
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def verify_robust(
     controller = load_controller(path)
     realized, own = realized_of(controller), controller.spec
     design, ranges_from = realized.design, spec or own
-    _check_names(own, ranges_from, realized)
+    _check_names(own, ranges_from)
     with deadline.limited(None, progress), np.errstate(all="ignore"):
         try:
             if isinstance(design.law, AffineLaw) and own.settings.robust and spec is None:
@@ -58,7 +59,9 @@ def verify_robust(
             error.findings = [replace(finding, place=str(path)) for finding in error.findings]
             raise
     plant = certificate.loop.model.plant
-    realizations = ("trajectory",) * keeps_steady_state(plant) + ("velocity",) * design.is_incremental
+    # An estimated load moves the steady state. Off the nominal plant that is a second loop, which the proof lacks.
+    has_steady_state = keeps_steady_state(plant) and not design.estimated_disturbances
+    realizations = ("trajectory",) * has_steady_state + ("velocity",) * design.is_incremental
     if not realizations:
         cause = f"{NEITHER}: the standard design needs a steady state, but {MOVING_STEADY_STATE}"
         raise SolverError(cause, "Use the incremental design, in the velocity realization.", str(path))
@@ -69,21 +72,23 @@ def verify_robust(
     if spec and any(spec.document.get(key) != own.document.get(key) for key in ("plant", "parameters")):
         cause = "only `uncertain` is taken from this spec; the plant and the other parameters are the controller file's"
         warnings.append(Finding(cause, "To prove another plant, design for it.", spec.source.place("plant")))
-    conditions = tuple(sentences.of_the_uncertainty(plant.parameters, plant.errors))
+    conditions = tuple(sentences.of_the_uncertainty(design, plant))
     robust_gamma = certificate.gamma if design.objective.has_gain else None
     return RobustVerification(
         controller.gamma, robust_gamma, realizations, certificate.proof, conditions, tuple(warnings)
     )
 
 
-def _check_names(own: Spec, other: Spec, realized: Realized) -> None:
+def _check_names(own: Spec, other: Spec) -> None:
     """Refuse an `uncertain` that is empty, or that does not fit the controller's own spec."""
     if not (other.uncertain or other.model_errors):
         remedy = "Give ranges under `uncertain` in a copy of the spec, and name that with --spec."
         raise InputError("the spec has nothing under `uncertain`", remedy, other.source.place())
-    diagram = realized.plant.written
-    signals = [*diagram.inputs, *diagram.outputs, *diagram.dynamics]
-    for what, names, known in (("parameter", other.uncertain, own.parameters), ("signal", other.model_errors, signals)):
+    signals = ports_of(own.document["plant"], own.diagram)
+    for what, names, known in (
+        ("parameter", other.uncertain, own.parameters),
+        ("input or output", other.model_errors, signals),
+    ):
         for name in (name for name in names if name not in known):
             remedy = f"{did_you_mean(name, known)}Keep the names of the controller's own spec."
             raise InputError(

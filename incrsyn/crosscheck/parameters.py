@@ -16,7 +16,6 @@ from incrsyn.embedding.cuts import extreme_rows
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
 from incrsyn.expressions.program import Program
-from incrsyn.intervals.region import Bounds
 from incrsyn.plant.generalized import assemble, without_unused_filters
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.corners import corners, with_plant_parameters
@@ -65,14 +64,14 @@ def frozen_at(realized: Realized, values: Mapping[str, float]) -> Iterator[Froze
             yield FrozenAt(dict(values), point, loop)
 
 
-def drawn(ranges: Bounds, count: int) -> list[dict[str, float]]:
+def drawn(ranges: Mapping[str, tuple[float, float]], count: int) -> list[dict[str, float]]:
     """Draw seeded values of the parameters, many of them at an end of their range."""
     low, high = np.reshape(list(ranges.values()), (-1, 2)).T
     shares = np.random.default_rng(8).uniform(-0.15, 1.15, (count * bool(ranges), len(ranges)))
     return [dict(zip(ranges, np.clip(low + (high - low) * row, low, high).tolist(), strict=True)) for row in shares]
 
 
-def check_parameters(realized: Realized, ranges: Bounds, gamma: float) -> None:
+def check_parameters(realized: Realized, ranges: dict[str, tuple[float, float]], gamma: float) -> None:
     """Check that the frozen loops meet the objective at some corners of these ranges, and between them."""
     every = corners(ranges)
     for values in [*every[:: len(every) // _CORNERS + 1], *every[-1:], *drawn(ranges, _DRAWN)]:

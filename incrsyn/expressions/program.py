@@ -125,6 +125,10 @@ class Program:
     def __init__(self, expressions: Sequence[Expr], names: Sequence[str]) -> None:
         self.expressions, self.names = list(expressions), list(names)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled code cannot be sent to a worker, which compiles its own.
+        return Program, (self.expressions, self.names)
+
     @cached_property
     def _floats(self) -> Callable[..., list[Any]]:
         return build(list(map(without_cancellation, self.expressions)), self.names, _FLOATS, float)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from incrsyn.design import AffineLaw, Design
 from incrsyn.guarantee.assumptions import ESTIMATED, NOT_MEASURED, Assumptions
-from incrsyn.intervals.region import Bounds
+from incrsyn.plant.uncertain import UncertainPlant
 
 # What gamma bounds: a size of z, by a size of w.
 _SIZES = {"l2": ("l2 norm", "l2 norm"), "h2": ("peak", "l2 norm"), "linf": ("peak", "peak")}
@@ -82,18 +82,27 @@ def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
         yield "The steady state is a trajectory of the plant. After a jump of it, the guarantee starts again."
 
 
-def of_the_uncertainty(ranges: Bounds, errors: Sequence[str]) -> Iterator[str]:
-    """Yield what a robust certificate assumes of the parameters with these ranges, and of these signals' errors."""
-    if ranges:
-        each = ", ".join(f"{name} in [{low:.15g}, {high:.15g}]" for name, (low, high) in ranges.items())
+def of_the_uncertainty(design: Design, plant: UncertainPlant) -> Iterator[str]:
+    """Yield what a certificate for this uncertain plant assumes of its parameters, its errors and its region."""
+    region, diagram = design.plant.region, design.plant.diagram
+    if plant.parameters:
+        each = ", ".join(f"{name} in [{low:.15g}, {high:.15g}]" for name, (low, high) in plant.parameters.items())
         yield f"The uncertain parameters are constant, with {each}."
-    if errors:
-        yield f"The relative error of {listed(errors)} is a stable transfer function within its bound."
+    if plant.errors:
+        yield f"The relative error of {listed(plant.errors)} is a stable transfer function within its bound."
+    for name in (name for name in plant.errors if name in diagram.inputs):
+        for low, high in {region.box[each] for each in (name, *diagram.stand_ins(name)) if each in region.box}:
+            yield f"{name} plus its error stays in [{low:.6g}, {high:.6g}], which a limit on {name} does not ensure."
+    if plant.parameters and not region.is_box:
+        yield "The region, with its terms and steady states, is that of the nominal parameters, and stays put."
+    if region.cells and not isinstance(design.law, AffineLaw):
+        yield "The straight line along which a step takes its path mean stays in the region."
 
 
 def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
     """Yield the assumptions about the parameters, the sensors and the actuators, as sentences."""
-    yield from of_the_uncertainty(assumptions.uncertain, assumptions.model_errors)
+    if uncertain := design.uncertain_plant:
+        yield from of_the_uncertainty(design, uncertain)
     if design.is_velocity_only and not design.rates:
         yield "The realization is velocity: no other is proven, since the steady state moves with what is uncertain."
     for name, rate in assumptions.rates.items():

@@ -83,7 +83,10 @@ class PieceProof:
                 points = np.unique(np.vstack([points, verdict.weakest[:_SCREENED]]), axis=0)
                 if failure := self._failure(piece, inequality, low, high, points, controls):
                     return Outcome(False, boxes, budget - left, failure)
-                scores = (high - low) * 1e-9 + (self._split_scores(form) if form else 0.0)
+                # The model's error has no side of its own, so the widest is blamed.
+                error = float(controls.errors @ self._reach) if controls else 1.0
+                scores = (high - low) / (high - low).max(initial=0.0) * (10 * error + 1e-9)
+                scores += self._split_scores(form) if form else 0.0
             if not len(low) or (high - low)[axis := int(scores.argmax())] <= NARROWEST:
                 return Outcome(False, boxes, budget - left)
             middle = np.where(np.arange(len(low)) == axis, (low + high) / 2, np.nan)

@@ -65,7 +65,8 @@ def stored_loop(realized: Realized, model: UncertainModel) -> ClosedLoop:
     unknown &= set(form.scheduling_states)
     known = [place for place, each in enumerate(form.psi) if not names_of(each) & unknown]
     if isinstance(design.law, VertexLaw):
-        # The blend stays within the vertices, whatever it is told.
+        # The blend stays within the vertices, whatever it is told. But a wrong state may draw all of rho inward.
+        known = [] if unknown and not region.is_box else known
         vertices = design.law.polytope.vertices[:, known]
         return ClosedLoop(
             model, Feedback(gain.order, tuple(form.psi[i] for i in known), design.law.gains, vertices), region

@@ -26,7 +26,7 @@ _NEAR = 1.02
 _FOR_HALVING, _FOR_ALL_PROOFS = 10.0, 20.0
 # If the proof fails at the spec's backoff, these are tried in turn.
 _BACKOFFS = (0.015, 0.04, 0.1, 0.25, 1.0)
-_REPAIRS = 4
+_REPAIRS = 6
 
 
 class Estimate:
@@ -75,15 +75,15 @@ class Estimate:
             worst = max(self.fits, key=lambda fit: fit.gamma)
             if worst.gamma > self._enough and self.at(worst.hardest, worst) == math.inf:
                 return math.inf
+            # A floor that has risen may make a fit worth finishing.
+            fresh = [fit for fit in self.fits if fit.is_cut_short and fit.gamma <= self._enough]
             # Without any bound yet, more work is worth it.
-            is_spent = analysis.spent > last + _FOR_HALVING * (worst.gamma == math.inf)
-            if (
-                worst.gamma <= self._enough
-                or (worst.degree == degrees[-1] and is_spent)
-                or len(self.fits) == MOST_PIECES
-            ):
+            is_spent = analysis.spent > last + _FOR_HALVING * (worst.gamma == math.inf) or len(self.fits) == MOST_PIECES
+            if not fresh and (worst.gamma <= self._enough or (worst.degree == degrees[-1] and is_spent)):
                 return self.gamma
-            self.fits.remove(worst)
+            self.fits = [fit for fit in self.fits if fit not in (fresh or [worst])]
+            if fresh:
+                continue
             if worst.degree < degrees[-1]:
                 degree, guess = degrees[degrees.index(worst.degree) + 1], worst.guess if worst.piece else self._guess
                 fresh = [StorageFit(analysis, worst.low, worst.high, degree, guess)]

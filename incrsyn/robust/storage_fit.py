@@ -24,8 +24,10 @@ _PENALTY, _MET = 1e3, 2e-7
 # The storage's polynomial may have a degree above 1 while its unknowns stay few, and is constant if they are too many.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 260, 1200
 # The share of gamma that is given for a storage that varies less, and the margin beyond which a proof gains nothing.
-_PER_VARIATION, _ENOUGH_MARGIN = 2e-3, 0.01
+_PER_VARIATION, _ENOUGH_MARGIN = 2e-3, 0.04
 _ROUNDS, _ADDED = 10, 12
+# How far from the weakest samples further ones are tried, as shares of the box.
+_PROBES = (0.15, 0.05)
 # About the seconds for each product that a solve takes.
 _PER_PRODUCT = 1.3e-9
 
@@ -92,16 +94,21 @@ class StorageFit:
 
     def __init__(self, analysis: Analysis, low: Array, high: Array, degree: int, guess: Guess | None = None) -> None:
         self.analysis, self.low, self.high, self.degree, self.pool = analysis, low, high, degree, pool_of(low, high)
-        self._loops: dict[tuple[int, int], Array] = {}
+        self._loops: dict[tuple[bytes, int], Array] = {}
         self.guess = guess or first_guess(analysis, self._loops_at(0).mean(axis=0))
         self.anchors = _unisolvent(np.array([self.weights(row) for row in range(len(self.pool))]))
-        count, corners = len(self._loops_at(0)), range(2 * len(low) + 1, len(self.pool))[: _ADDED // 2]
+        count, corners = (
+            len(self._loops_at(0)),
+            range(2 * len(low) + 1 if len(low) > 1 else 1, len(self.pool))[: _ADDED // 2],
+        )
         rows = [*self.anchors, *(corners if not degree else ())]
         self.active = list(dict.fromkeys((row, (row + k * count // 2) % count) for row in rows for k in (0, 1)))
         self._dropped: set[Sample] = set()
         # The solver's estimate of the least gamma, its storage, and the parameters that weigh most in it.
         self.gamma, self.hardest = math.inf, self.pool[0]
         self.piece: Piece | None = None
+        # Whether `minimize` has stopped early, so that gamma may be too low.
+        self.is_cut_short = False
 
     def weights(self, row: int) -> Array:
         """The polynomial's monomials at a row of the pool."""
@@ -120,7 +127,7 @@ class StorageFit:
             may_be_held = self._move_guess(piece, gamma)
             violations = violations + 1 if violation > _MET else 0
             # Better scaling soon removes a violation that is due to the guess.
-            if violations > 2 or (violations and not may_be_held):
+            if violations > 2 or (violations > 1 and not may_be_held):
                 break
             if not violations:
                 # While gamma stands still, further samples only move the storage about within its freedom.
@@ -129,10 +136,11 @@ class StorageFit:
                 is_final = not may_be_held or (not self.analysis.objective.has_gain and gamma < 0.5)
                 margins = self._margins(piece, gamma * 1.003, self._sizes(piece, gamma * 1.003))
                 has_added = self._exchange(margins, -1e-4)
-                if is_final and (gamma > worth or not has_added or stills == 2):
+                self.is_cut_short = has_added and is_final and gamma > worth
+                if self.is_cut_short or (is_final and (not has_added or stills == 2)):
                     break
         if violations or self.piece is None:
-            self.gamma, self.piece = math.inf, None
+            self.gamma, self.piece, self.is_cut_short = math.inf, None, False
         return self.gamma
 
     def with_margin(self, gamma: float) -> Piece | None:
@@ -146,16 +154,32 @@ class StorageFit:
             problem.require(_ENOUGH_MARGIN - margin)
             if (
                 solution := problem.minimize(
-                    unknowns.variation * 0.05 - margin * (1 / _ENOUGH_MARGIN), self.analysis.solver
+                    unknowns.variation * 0.02 - margin * (1 / _ENOUGH_MARGIN), self.analysis.solver
                 )
             ) is None:
                 return None
             margins = self._margins(piece := unknowns.piece(solution), gamma, sizes)
             if not (least := min(margins[sample] for sample in self.active)) > 0:
                 return None
-            if not self._exchange(margins, least / 3):
-                return piece
+            # The LMIs are not convex in the parameters, so look around the samples that have the least margin.
+            spreads = iter(_PROBES if (self.low < self.high).any() else ())
+            while not self._exchange(margins, least / 3):
+                if (spread := next(spreads, None)) is None:
+                    return piece
+                margins = self._with_probes(margins, spread, piece, gamma, sizes)
         return None
+
+    def _with_probes(self, margins: Array, spread: float, piece: Piece, gamma: float, sizes: list[Array]) -> Array:
+        """Try neighbours of the weakest rows, and keep the weakest of those in the pool. Return its margins."""
+        first, generator = len(self.pool), np.random.default_rng(len(self.pool))
+        weakest = self.pool[np.argsort(margins.min(axis=1), kind="stable")[:_ADDED]].repeat(4, axis=0)
+        # Along some axes only, so that a point on an edge may stay on it.
+        moves = generator.normal(size=weakest.shape) * (generator.random(weakest.shape) < 0.6) * spread
+        self.pool = np.vstack([self.pool, np.clip(weakest + moves * (self.high - self.low), self.low, self.high)])
+        found = self._margins(piece, gamma, sizes, first)
+        kept = np.argsort(found.min(axis=1), kind="stable")[: _ADDED // 2]
+        self.pool = np.vstack([self.pool[:first], self.pool[first + kept]])
+        return np.vstack([margins, found[kept]])
 
     def add(self, shares: Array, point: Array) -> None:
         """Add parameters and a state at which a proof has failed."""
@@ -165,7 +189,7 @@ class StorageFit:
         self.active += [(len(self.pool) - 1, index) for index in range(before, len(self._loops_at(0)))][:_ADDED]
 
     def _loops_at(self, row: int) -> Array:
-        if (key := (row, len(self.analysis.added))) not in self._loops:
+        if (key := (self.pool[row].tobytes(), len(self.analysis.added))) not in self._loops:
             self._loops[key] = self.analysis.loops_at(self.pool[row])
         return self._loops[key]
 
@@ -213,11 +237,11 @@ class StorageFit:
         )
         return (is_at_reach and gamma < 0.99 * self.gamma) or not 1 / 30 < gamma / guess.gamma < 30
 
-    def _lmis(self, piece: Piece, gamma: float) -> Iterator[Array]:
-        """Yield each inequality on the whole pool, with the shape (rows, loops, side, side)."""
-        analysis, storages = self.analysis, [piece.storage_at(shares) for shares in self.pool]
+    def _lmis(self, piece: Piece, gamma: float, first: int = 0) -> Iterator[Array]:
+        """Yield each inequality on the pool from its row `first` on, with the shape (rows, loops, side, side)."""
+        analysis, storages = self.analysis, [piece.storage_at(shares) for shares in self.pool[first:]]
         for inequality in analysis.inequalities(gamma, piece.mu):
-            pairs = enumerate(storages)
+            pairs = enumerate(storages, first)
             yield np.array(
                 [analysis.lmi(inequality, s, self._loops_at(row), self.guess.coordinates) for row, s in pairs]
             )
@@ -232,10 +256,10 @@ class StorageFit:
             sizes.append((vectors * (np.abs(values) + 1e-7)) @ vectors.T * np.outer(scale, scale))
         return sizes
 
-    def _margins(self, piece: Piece, gamma: float, sizes: list[Array]) -> Array:
+    def _margins(self, piece: Piece, gamma: float, sizes: list[Array], first: int = 0) -> Array:
         """The least eigenvalue at each sample of the pool, as a share of these sizes."""
         scales = [np.linalg.inv(np.linalg.cholesky(size)) for size in sizes]
-        pairs = zip(scales, self._lmis(piece, gamma), strict=True)
+        pairs = zip(scales, self._lmis(piece, gamma, first), strict=True)
         return np.asarray(np.min([np.linalg.eigvalsh(W @ lmis @ W.T)[..., 0] for W, lmis in pairs], axis=0))
 
     def _exchange(self, margins: Array, least: float) -> bool:

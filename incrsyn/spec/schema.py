@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from incrsyn.spec.fields import (
     ByOutput,
@@ -168,6 +168,12 @@ class ModelError(Section):
     """A stable transfer function in q, z or s."""
 
 
+Uncertainty = Annotated[
+    Annotated[Row, Tag("(range)")] | Annotated[ModelError, Tag("(error)")],
+    Discriminator(lambda given: "(error)" if isinstance(given, dict | ModelError) else "(range)"),
+]
+
+
 class Observer(Section):
     """An observer, which estimates the unmeasured scheduling states and any constant disturbances."""
 
@@ -252,7 +258,7 @@ class Document(Section):
     """[low, high] for a control. The controller knows it."""
     rate_limits: dict[Name, Row] = {}
     """The greatest change per second of a control, or of a reference's set-point; or [down, up]."""
-    uncertain: dict[Name, Row | ModelError] = {}
+    uncertain: dict[Name, Uncertainty] = {}
     """[low, high] or a share such as 10% for a parameter; {relative: TF} for an input or output of the plant."""
     synthesis: Synthesis = Field(default_factory=Synthesis)
     observer: Observer | None = None

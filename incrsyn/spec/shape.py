@@ -24,6 +24,7 @@ _SECTIONS: dict[Where, type[schema.Section]] = {
     ("channels",): schema.Channels,
     ("synthesis",): schema.Synthesis,
     ("synthesis", "objective"): schema.Supply,
+    ("uncertain", "*"): schema.ModelError,
     ("observer",): schema.Observer,
     ("scenarios", "*"): schema.Scenario,
     ("scenarios", "*", "requirements"): schema.RunRequirements,
@@ -96,7 +97,9 @@ def _unaliased(data: Any, where: Where, source: Source, findings: list[Finding])
 
 def _where(location: Where) -> Where:
     """Turn pydantic's location into a path of keys, without its labels for keys and for the branches of a union."""
-    return tuple(part for part in location if not re.match(r"\[key\]$|literal\[|function-|Supply$", str(part)))
+    return tuple(
+        part for part in location if not re.match(r"\[key\]$|literal\[|function-|Supply$|\((range|error)\)$", str(part))
+    )
 
 
 def _other_branch(fault: Any) -> bool:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from flint import fmpq_poly
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from incrsyn.errors import InputError, did_you_mean
+from incrsyn.expressions.parser import names_in
 from incrsyn.expressions.realization import unstable_factors
 from incrsyn.expressions.saturation import unclipped
-from incrsyn.expressions.terms import names_of
+from incrsyn.expressions.terms import names_of, slope
 from incrsyn.expressions.transfer import exact
 from incrsyn.intervals.region import Bounds
 from incrsyn.spec import schema
@@ -19,7 +22,7 @@ from incrsyn.spec.diagram import declare_names
 from incrsyn.spec.forms.delays import DelayLines
 from incrsyn.spec.forms.filters import read_fixed_filter
 from incrsyn.spec.forms.plant import read_plant
-from incrsyn.spec.model import Diagram, Filter, Spec
+from incrsyn.spec.model import Delays, Diagram, Filter, Spec
 from incrsyn.spec.ranges import finite_ranges
 from incrsyn.spec.scope import Scope
 from incrsyn.spec.settings import read_decay
@@ -53,16 +56,30 @@ def read_uncertain(document: schema.Document, scope: Scope) -> Bounds:
     return ranges
 
 
+def ports_of(written: Mapping[str, Any], diagram: Diagram) -> list[str]:
+    """The signals that may have a model error: those that enter the `written` plant, and those that leave it.
+
+    An error acts on the way in or out. So a term, or an output that other rows of `tf` use, would escape it.
+    """
+    feeding = {name for text in (written.get("tf") or {}).values() for name in names_in(str(text))}
+    outputs = [*(name for name in diagram.outputs if name not in diagram.terms), *(written.get("outputs") or ())]
+    return [*diagram.inputs, *(name for name in dict.fromkeys(outputs) if name not in feeding)]
+
+
 def read_model_errors(document: schema.Document, diagram: Diagram, scope: Scope) -> dict[str, Filter]:
     """Read the bound on the relative model error of each plant input or output that has one."""
-    errors, allowed = {}, [*diagram.inputs, *diagram.outputs, *diagram.dynamics]
+    errors, allowed = {}, ports_of(dict(document.plant), diagram)
     for name, entry in document.uncertain.items():
         where = ("uncertain", name)
         if not isinstance(entry, schema.ModelError):
             continue
         scope.has_version_3_forms = True
-        remedy = "For a parameter, write [low, high] or 10%." if name in scope.parameters else ""
-        if not scope.knows(name, allowed, where, remedy or "Name an input or an output of the plant."):
+        remedy = "Name an input or an output of the plant."
+        if name in scope.parameters:
+            remedy = "For a parameter, write [low, high] or 10%."
+        elif name in (*diagram.outputs, *diagram.dynamics):
+            remedy += " For a signal inside it, make that an output, and wire it back to an input under `signals`."
+        if not scope.knows(name, allowed, where, remedy):
             continue
         if bound := read_fixed_filter(name, entry.relative, (*where, "relative"), scope):
             scope.has_filter_in_s |= bound.continuous
@@ -97,6 +114,8 @@ def with_symbols(spec: Spec, diagram: Diagram, names: Collection[str]) -> Diagra
     delays = lines.finished(10**9 if is_exact else len(diagram.delays.next))
     if scope.findings:
         raise InputError.of(scope.findings)
+    if document.plant.tf:
+        _check_same_plant(spec, diagram, plant.dynamics, delays)
     return replace(
         diagram,
         dynamics={name: unclipped(value) for name, value in plant.dynamics.items()},
@@ -105,3 +124,27 @@ def with_symbols(spec: Spec, diagram: Diagram, names: Collection[str]) -> Diagra
         divisors=tuple(replace(divisor, value=unclipped(divisor.value)) for divisor in plant.divisors),
         saturated={},
     )
+
+
+def _check_same_plant(spec: Spec, nominal: Diagram, dynamics: dict[str, Expr], delays: Delays) -> None:
+    """Refuse transfer functions whose symbolic form has other approximations, or more unstable poles."""
+
+    def approximations(lines: Delays) -> list[tuple[str, int, int]]:
+        is_siso = len(nominal.inputs) == 1 and len(spec.document["plant"]["tf"]) == 1
+        return sorted(("" if is_siso else each.signal, each.steps, each.states) for each in lines.approximated.values())
+
+    def unstable_poles(rates: dict[str, Expr]) -> int:
+        values = {Symbol(name): value for name, value in spec.parameters.items()}
+        rows = [[float(slope(rate, Symbol(name)).xreplace(values)) for name in rates] for rate in rates.values()]
+        poles = np.linalg.eigvals(np.reshape(rows, (len(rates), len(rates))))
+        growth = poles.real * float(spec.sample_time) if nominal.discretization else np.abs(poles) - 1
+        return int((growth > -1e-7).sum())
+
+    if approximations(delays) != approximations(nominal.delays):
+        fault = "its long dead times would be approximated otherwise than in the nominal plant"
+    elif unstable_poles(dynamics) > unstable_poles(nominal.dynamics):
+        fault = "a pole that is not stable, and that several paths share, would get a state for each"
+    else:
+        return
+    remedy = "Write the plant under plant.equations or plant.derivative, with any dead times under plant.delays."
+    raise InputError(f"with uncertain parameters in plant.tf, {fault}", remedy, spec.source.place("plant", "tf"))

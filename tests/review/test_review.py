@@ -18,9 +18,9 @@ from incrsyn.controller import design_of, realized_of
 from incrsyn.guarantee.assumptions import assumptions_of
 from incrsyn.margins.frozen_loops import loop_at_centre
 from incrsyn.review.linear_design import linear_design
-from incrsyn.review.model_error import MOST_CORNERS, _corners
 from incrsyn.review.page import _spec_text
 from incrsyn.review.verdict import assumed
+from incrsyn.spec.corners import MOST_CORNERS, corners
 from tests.support import ROOT, saved, shipped, spec_of, variant, written
 
 MARKUP = "<script>alert(1)</script><img src=x>{{ 7*7 }}"
@@ -143,9 +143,9 @@ def test_a_plant_that_cannot_be_built_is_reported_and_stops_no_other():
 
 def test_many_parameters_get_a_seeded_choice_of_distinct_corners():
     ranges = {f"p{index}": (index, index + 0.5) for index in range(30)}
-    corners = _corners(ranges)
-    assert len(np.unique(corners, axis=0)) == MOST_CORNERS and np.isin(corners - np.arange(30), (0, 0.5)).all()
-    assert (corners == _corners(ranges)).all()
+    chosen = np.array([list(corner.values()) for corner in corners(ranges)])
+    assert len(np.unique(chosen, axis=0)) == MOST_CORNERS and np.isin(chosen - np.arange(30), (0, 0.5)).all()
+    assert corners(ranges) == corners(ranges)
 
 
 def test_a_cluster_gives_the_same_figures():

@@ -135,7 +135,9 @@ def test_a_failed_search_tells_the_best_that_it_found(cli):
         ({"uncertain": {"e": {"relative": 0.1}}}, "an input or an output"),
         ({"uncertain": {"u": {"relative": "s"}}}, "improper"),
         ({"uncertain": {"u": {"relative": "1/s"}}}, "not stable"),
-        ({"uncertain": {"u": {"relativ": 0.1}}}, "relative"),
+        ({"uncertain": {"u": {"relativ": 0.1}}}, "Did you mean 'relative'"),
+        ({"uncertain": {"u": {}}}, "has no 'relative'"),
+        ({"uncertain": {"g": [[1], 2]}}, "uncertain.g"),
         ({"observer": {}}, "cannot go with an observer"),
         ({"synthesis": {"robust": True, "method": "affine"}}, "method of its own"),
         ({"synthesis": {"order": 1, "objective": "passivity"}}, "a supply has none"),
@@ -162,3 +164,47 @@ def test_a_robust_controller_reaches_every_command(cli):
     inputs = [run.inputs[name] for name in system.input_labels]
     found = control.input_output_response(system, np.arange(600) * 0.1, inputs)
     np.testing.assert_allclose(found.outputs.ravel(), run.outputs["u"], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "plant"),
+    [
+        ("force", {"terms": {"force": "2*u"}, "derivative": {"x": "x + force + d"}, "outputs": {"y": "x"}}),
+        ("x", {"derivative": {"x": "x + u + d"}, "outputs": {"y": "x"}}),
+        ("flow", {"tf": {"flow": "u/(s + 1)", "y": "(flow + d)/(s - 1)"}}),
+    ],
+)
+def test_an_error_that_the_plants_inside_would_escape_is_refused(name, plant, cli):
+    result = cli("check", spec_file(plant={"inputs": ["u", "d"]} | plant, uncertain={name: {"relative": 5}}))
+    assert result.code == 2
+    assert "wire it back" in result.err
+
+
+@pytest.mark.parametrize(
+    ("tf", "words"),
+    [
+        ({"y": "g*exp(-20*s)*(u + d)/(b*s + 1)"}, "approximated otherwise"),
+        ({"v": "(g*u + b*d)/(s - 1)", "y": "(v + 0.1*d)/(s + 2)"}, "a state for each"),
+    ],
+)
+def test_transfer_functions_that_symbols_would_change_are_refused(tf, words, cli):
+    result = cli("check", spec_file(plant={"inputs": ["u", "d"], "tf": tf}))
+    assert result.code == 2
+    assert words in result.err
+
+
+def test_an_estimated_load_leaves_only_the_velocity_realization():
+    """Off the nominal plant the estimate follows the control, and the steady state closes a second loop."""
+    plant = {"inputs": ["u", "d"], "next": {"x": "0.5*x + 0.1*sin(x) + b*u + d"}, "outputs": {"y": "x"}}
+    channels = {"disturbances": "d", "controls": "u", "measurements": "y", "performance": ["y", "u"], "tracking": "y"}
+    sections = {"plant": plant, "channels": channels, "signals": {}, "filters": {}, "scenarios": {}, "limits": {}}
+    spec = pendulum(**sections, uncertain={"b": "10%"}, synthesis={}, observer={"disturbances": ["d"]})
+    proof = incrsyn.verify_robust(saved(incrsyn.synthesize(spec)))
+    assert (proof.realizations, len(proof.warnings)) == (("velocity",), 1)
+
+
+def test_the_range_of_an_input_is_said_to_include_its_error():
+    plant = {"inputs": ["u", "d"], "derivative": {"x": "-x + u + 0.001*u^3 + d"}, "outputs": {"y": "x"}}
+    spec = pendulum(plant=plant, uncertain={"u": {"relative": 0.05}}, synthesis={"backoff": 0.5})
+    conditions = incrsyn.verify_robust(saved(incrsyn.synthesize(spec))).conditions
+    assert any("u plus its error stays in [-6, 6]" in each for each in conditions)
