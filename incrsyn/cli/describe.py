@@ -102,9 +102,11 @@ def must_know(sources: dict[str, str], can_observe: bool) -> Rows:
 
 def rates(spec: Spec, found: Rates) -> Rows:
     """List the rates of the states that a storage function may depend on, and where each comes from."""
+    from incrsyn.guarantee.sentences import proven_rate_words
+
     lines = (
-        f"{name} changes by at most {rate.per_time:.4g} per {spec.shown_time_unit}"
-        f" ({'proven from the region' if rate.is_proven else 'assumed'})"
+        f"{name} changes by at most {rate.per_time:.12g} per {spec.shown_time_unit}"
+        f" ({proven_rate_words(spec) if rate.is_proven else 'assumed'})"
         for name, rate in found.items()
     )
     return labelled("rates", lines)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from incrsyn.design import AffineLaw, Design
 from incrsyn.guarantee.assumptions import ESTIMATED, NOT_MEASURED, Assumptions
 from incrsyn.plant.uncertain import UncertainPlant
+from incrsyn.spec.model import Spec
 
 # What gamma bounds: a size of z, by a size of w.
 _SIZES = {"l2": ("l2 norm", "l2 norm"), "h2": ("peak", "l2 norm"), "linf": ("peak", "peak")}
@@ -76,7 +77,7 @@ def of_the_model(design: Design, assumptions: Assumptions) -> Iterator[str]:
     if bounds := list(_region(design)):
         what = "The run and its steady state stay" if has_steady_state else "A run stays"
         yield f"{what} in the region: {'; '.join(bounds)}."
-    if isinstance(design.law, AffineLaw) and plant.region.cells:
+    if (isinstance(design.law, AffineLaw) or design.rates) and plant.region.cells:
         yield f"So does the straight line from each state to {'its steady state' if has_steady_state else 'the next'}."
     if has_steady_state:
         yield "The steady state is a trajectory of the plant. After a jump of it, the guarantee starts again."
@@ -107,8 +108,8 @@ def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
         yield "The realization is velocity: no other is proven, since the steady state moves with what is uncertain."
     for name, rate in assumptions.rates.items():
         unit = design.spec.shown_time_unit
-        why = ": that is proven for every run in the region" * (name in assumptions.proven_rates)
-        yield f"{name} changes by at most {rate:.4g} per {unit}{why}." if rate else f"{name} is constant during a run."
+        why = f": that is {proven_rate_words(design.spec)}" * (name in assumptions.proven_rates)
+        yield f"{name} changes by at most {rate:.12g} per {unit}{why}." if rate else f"{name} is constant during a run."
     if design.rates:
         yield f"The realization is velocity: no other is proven with a storage that depends on {listed(design.rates)}."
     if still := assumptions.still_parameters:
@@ -126,6 +127,13 @@ def of_the_loop(design: Design, assumptions: Assumptions) -> Iterator[str]:
         yield f"The controller is given {', '.join(unmeasured)}, which no sensor measures."
     for name, signal in assumptions.inner_noise.items():
         yield f"{name} is zero: it is added to {signal}, inside the controller, where no input brings it."
+
+
+def proven_rate_words(spec: Spec) -> str:
+    """Say for which runs a rate that is derived from the region is proven."""
+    clips = " while no clip is active" * bool(spec.diagram.saturated)
+    loads = ", and assumed under the made-up loads" * bool(spec.settings.input_loads)
+    return f"proven for every run in the region{clips}{loads}"
 
 
 def observer_conditions(assumptions: Assumptions) -> str:

@@ -12,7 +12,7 @@ from flint import arb_mat, ctx
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.expressions.algebra import power, substitute, with_short_coefficients, within_limits
-from incrsyn.expressions.functions import Clip, ExpressionError, ball, clipped
+from incrsyn.expressions.functions import Clip, ExpressionError, Quotient, ball, clipped
 from incrsyn.expressions.saturation import constant_ends
 from incrsyn.expressions.terms import ONE, names_of, slope, split_off, terms_of
 from incrsyn.intervals.region import Bounds
@@ -187,7 +187,9 @@ def _slope_at(point: dict[Expr, Expr], rate: Expr, state: str, varying: tuple[st
         elif not term.is_Atom and state in names_of(term) and (names_of(term) <= known or is_scheduled(term)):
             try:
                 parts = sympy.Add.make_args(substitute(slope(term, Symbol(state)), point))
-                total += coefficient * sympy.Add(*(part for part in parts if names_of(part) <= constants))
+                # The slope of sinc stays a quotient, which is no number. The hold leaves it out.
+                kept = (part for part in parts if names_of(part) <= constants and not part.has(Quotient))
+                total += coefficient * sympy.Add(*kept)
             except ExpressionError:
                 # The embedding reports the pole, by name.
                 continue

@@ -29,13 +29,13 @@ scenarios:
   step:
     duration: 15
     inputs: {r: 2*step(k - 10)}
-    requirements: {settling_time: 14, overshoot: OVERSHOOT, final_error: 0.1, peak: {v: 100}}
+    requirements: {settling_time: SETTLING, overshoot: 90%, final_error: 0.1, peak: {v: 100}}
 requirements: {disk_margin: 0.1, noise_gain: 1000, gamma: 100}
 """
 
 
-def servo(overshoot="90%"):
-    return incrsyn.synthesize(incrsyn.load_spec(written(SERVO.replace("OVERSHOOT", overshoot))))
+def servo(settling="14"):
+    return incrsyn.synthesize(incrsyn.load_spec(written(SERVO.replace("SETTLING", settling))))
 
 
 def figures(result):
@@ -70,7 +70,7 @@ def test_the_designs_figures_are_python_controls(cli):
 
 @pytest.mark.parametrize("command", [("simulate", "-o", "runs"), ("review", "--jobs", "1", "--samples", "0")])
 def test_a_failed_requirement_exits_4(command, cli):
-    result = cli(command[0], saved(servo("1%")), *command[1:], "--json")
+    result = cli(command[0], saved(servo("0.5")), *command[1:], "--json")
     assert result.code == 4
-    assert [name for name, each in figures(result).items() if not each["met"]] == ["overshoot"]
+    assert [name for name, each in figures(result).items() if not each["met"]] == ["settling_time"]
     assert "proven" not in result.err

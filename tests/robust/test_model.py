@@ -107,3 +107,10 @@ def test_a_plant_that_the_proof_does_not_cover_is_refused(plant, words):
     spec = spec_with(plant)
     with pytest.raises(incrsyn.InputError, match=words):
         incrsyn.synthesize(replace(spec, settings=replace(spec.settings, robust=True)))
+
+
+@pytest.mark.parametrize("term", ["sinc(x)", "sinc(a*x)"])
+def test_a_term_whose_slope_is_a_quotient_at_the_centre_can_be_sampled(term):
+    spec = spec_with(f"derivative: {{x: -a*x + {term} + b*u}}, outputs: {{y: x}}, region: {{x: [-2, 2]}}")
+    model = uncertain_model(uncertain_plant(spec, plant_for_synthesis(spec), spec.uncertain, {}))
+    assert model.at(np.full(2, 0.5))[0, 0, 0] == pytest.approx(np.exp(-0.15) - 1)
