@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import sympy
 from scipy.linalg import block_diag, expm, matrix_balance
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.base.arrays import Array, blend
+from incrsyn.equilibria.set_point import inner_point
 from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import substitute
-from incrsyn.expressions.functions import FRACTION, ExpressionError
+from incrsyn.expressions.functions import FRACTION, ExpressionError, is_call
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import ZERO, derivative, in_signs
 from incrsyn.expressions.terms import ONE, monomials, names_of, nonlinear_terms, split_off, total
@@ -45,18 +48,27 @@ class Table:
     weights: Array
 
     @classmethod
-    def of(cls, rows: Sequence[Sequence[Expr]], parameters: Collection[str], first: Sequence[Expr] = ()) -> Table:
-        """Multiply out the entries. The features start with those in `first`."""
+    def of(
+        cls,
+        rows: Sequence[Sequence[Expr]],
+        parameters: Collection[str],
+        first: Sequence[Expr] = (),
+        centre: Mapping[Expr, Expr] | None = None,
+    ) -> Table:
+        """Multiply out the entries. The features start with those in `first`. `centre` is a point of the region."""
         coefficients, features, found = {ONE: 0}, {each: j for j, each in enumerate((ONE, *first))}, []
         for row, entries in enumerate(rows):
             for column, entry in enumerate(entries):
                 for term, weight in monomials(entry).items() if entry != 0 else ():
                     coefficient, feature = split_off(term, parameters)
+                    if centre and names_of(feature) & {*parameters}:
+                        scale = _size_at(centre, feature, parameters)
+                        coefficient, feature = coefficient * scale, feature / scale
                     i = coefficients.setdefault(coefficient, len(coefficients))
                     found.append(((i, features.setdefault(feature, len(features)), row, column), float(weight)))
         weights = np.zeros((len(coefficients), len(features), len(rows), len(rows[0]) if rows else 0))
         for place, weight in found:
-            weights[place] = weight
+            weights[place] += weight
         return cls(tuple(coefficients), tuple(features)[1:], weights)
 
     def enclosure(self, basis: Monomials, values: dict[str, Taylor]) -> Taylor:
@@ -72,6 +84,22 @@ class Table:
     @cached_property
     def _coefficients(self) -> Program:
         return Program(self.coefficients, sorted(names_of(*self.coefficients)))
+
+
+def _size_at(centre: Mapping[Expr, Expr], feature: Expr, parameters: Collection[str]) -> Expr:
+    """The value at the centre of a feature's divisors and exponentials that hold a parameter. It is never zero.
+
+    The proof lets a parameter inside a feature vary apart from itself elsewhere. Relative to this value, the feature
+    depends on it far less: 1/(M + m*sin(x)^2) becomes M/(M + m*sin(x)^2), with the coefficient 1/M.
+    """
+    scale = ONE
+    for factor in (each for each in sympy.Mul.make_args(feature) if names_of(each) & {*parameters}):
+        base, exponent = factor.as_base_exp()
+        if (exponent.is_Integer and exponent < 0) or is_call(base, "exp"):
+            with suppress(ExpressionError):
+                value = substitute(base, centre).as_coeff_Mul()[1]
+                scale *= value**exponent if names_of(value) <= {*parameters} and value != 0 else ONE
+    return scale
 
 
 @dataclass(frozen=True)
@@ -145,7 +173,9 @@ def uncertain_model(plant: UncertainPlant) -> UncertainModel:
         rows = [in_signs(without_inactive_switches(row, plant.region)) for row in written]
         slopes = [[derivative(row, each) if each.name in names_of(row) else ZERO for each in columns] for row in rows]
         shift = _to_true_inputs(plant, names_of(*(entry for row in slopes for entry in row)))
-        table = Table.of([[substitute(entry, shift) for entry in row] for row in slopes], plant.parameters)
+        table = Table.of(
+            [[substitute(entry, shift) for entry in row] for row in slopes], plant.parameters, (), _centre(plant)
+        )
         model = UncertainModel(plant, table, Table.of(plant.A0, plant.parameters))
         _check_paths(model)
         # The other rows are the nominal plant's, which is proven smooth.
@@ -160,6 +190,13 @@ def uncertain_model(plant: UncertainPlant) -> UncertainModel:
         cause = f"with the uncertain parameters, {error.findings[0].cause}"
         raise InputError(cause, "Narrow their ranges, or the region.", key=("uncertain",)) from None
     return model
+
+
+def _centre(plant: UncertainPlant) -> dict[Expr, Expr]:
+    """The middle of each state's range, or the point of it that is nearest to zero."""
+    names = [*plant.states, *plant.nominal.varying]
+    values = inner_point(*plant.region.ends(names))
+    return {Symbol(name): Rational(f"{value:.4g}") for name, value in zip(names, values, strict=True)}
 
 
 def _to_true_inputs(plant: UncertainPlant, in_slopes: set[str]) -> dict[Expr, Expr]:

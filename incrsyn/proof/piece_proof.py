@@ -32,7 +32,7 @@ from incrsyn.proof.vertices import factor_covers
 
 # The most that a piece may take, in the units of `BoxProof`. A design gets less, so that a file that is read has
 # room for another machine's rounding.
-DESIGN_BUDGET, READING_BUDGET = 8.0, 30.0
+DESIGN_BUDGET, READING_BUDGET = 14.0, 50.0
 # What a box of the parameters costs, and an entry of a matrix that is factorized.
 _A_BOX, _PER_ENTRY = 0.03, 1e-8
 # Before the boxes of states are tried, the inequality is tested at about this many sampled states.

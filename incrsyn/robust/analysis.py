@@ -22,10 +22,10 @@ from incrsyn.robust.storage_fit import StorageFit, degrees_for
 
 # The pieces are fine enough once their gamma is within this factor of that at a single value of the parameters.
 _NEAR = 1.02
-# In units of work, which are about seconds: for halving the ranges, and for the proofs at all gammas that are tried.
-_FOR_HALVING, _FOR_ALL_PROOFS = 10.0, 20.0
+# In units of work, which are about seconds: for halving the ranges, and for the proofs near the estimate.
+_FOR_HALVING, _FOR_TIGHT_PROOFS = 10.0, 14.0
 # If the proof fails at the spec's backoff, these are tried in turn.
-_BACKOFFS = (0.015, 0.04, 0.1, 0.25, 1.0)
+_BACKOFFS, _EASY_BACKOFF = (0.015, 0.04, 0.1, 0.25, 1.0), 0.25
 _REPAIRS = 6
 
 
@@ -101,10 +101,10 @@ class Estimate:
         if not self.fits or not self.gamma < (math.inf if objective.has_gain else 1):
             return None
         proof, proven = PieceProof(loop, objective), dict[int, tuple[Piece, int]]()
-        last = self.analysis.spent + _FOR_ALL_PROOFS
+        before = self.analysis.spent
         for share in [backoff, *(each for each in _BACKOFFS if each > backoff and objective.has_gain)]:
-            # Once the work is spent, only the easiest is left to try.
-            if self.analysis.spent > last and share < _BACKOFFS[-1]:
+            # Once much work has gone into proofs that failed, only the easy ones are left to try.
+            if self.analysis.spent > before + _FOR_TIGHT_PROOFS and share < _EASY_BACKOFF:
                 continue
             gamma = round_up(self.gamma * (1 + share), 5) if objective.has_gain else 1.0
             for index, fit in sorted(enumerate(self.fits), key=lambda each: -each[1].gamma):

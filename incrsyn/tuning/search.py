@@ -98,9 +98,12 @@ class Search:
         logarithms = np.log([[trial.ratios[name] for name in names] for trial in near if trial.ratios])
         ratios = Surrogate(points[has_design], np.arcsinh(logarithms / _LINEAR_UP_TO) * _LINEAR_UP_TO)
         designs = Surrogate(points, has_design[:, None] - 0.5)
-        chosen = []
+        chosen: list[dict[str, float]] = []
         for _ in range(count):
             step = self._best_step(centre, ratios, designs, names)
+            # At the end of a range, or once rounded, the step may give a design that has been tried.
+            if self._values(centre + step) in [*chosen, *(trial.values for trial in self.trials)]:
+                step = self._far_point() - centre
             chosen.append(self._values(centre + step))
             # The next proposal believes this one's prediction, and so looks elsewhere.
             believed = ratios.predicted(step[None])[0]

@@ -189,7 +189,8 @@ def test_saturation_keeps_the_direction_of_the_controls(realization):
 
 @BOTH
 def test_a_saturated_loop_leaves_one_that_is_not_coupled_to_it_alone(realization):
-    changes = " - 50/(100*s + 1)*u2", "", "-30/(100*s + 1)*u1 + ", ""
+    # The loops differ: between two equal ones, rounding decides which of many optimal controllers couples them.
+    changes = " - 50/(100*s + 1)*u2", "", "-30/(100*s + 1)*u1 + 40/(100*s + 1)", "25/(60*s + 1)"
     controller = incrsyn.synthesize(fault("directions", *changes)).realized(realization)
     calm, stuck = (
         incrsyn.simulate(controller, "step", spec=fault("directions", *changes, "r1: 0.63", f"r1: {r1}")).columns

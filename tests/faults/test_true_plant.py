@@ -56,8 +56,10 @@ def test_a_file_with_a_fitted_rule_of_sampling_is_version_3_and_verifies():
 def test_the_summary_states_the_mismatch_and_the_gain_on_the_exactly_sampled_plant(cli):
     result = cli("synthesize", spec_file("robot"))
     assert re.search(r"measured mismatch: .* by \d+%", result.out)
-    assert "with a gain of up to 4.80" in result.out
-    assert "a frozen loop has a gain of 4.8 where v = 5, om = 5\n" in result.err
+    # Its third digit depends on which of the near-optimal controllers the machine's rounding picks.
+    gain = float(re.search(r"with a gain of up to ([\d.]+)", result.out)[1])
+    assert round(gain, 1) == 4.8
+    assert f"a frozen loop has a gain of {gain:.3g} where v = 5, om = 5\n" in result.err
 
 
 def test_the_model_is_the_same_whichever_key_gives_a_range():
