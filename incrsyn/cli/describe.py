@@ -194,8 +194,6 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         *scheduling(design.form, design.law.ranges),
         ("controller", _controller(realized)),
         *guarantee(design.objective.kind, design.kind, gamma, design.objective.decay),
-        *[("", "that is without the model errors, which may be slower")]
-        * bool(assumptions.model_errors and design.objective.decay < 1),
         *h2_meaning(spec, gamma),
         *[("from", ", ".join(sentences.design_inputs(design)))]
         * bool(spec.settings.sizes or spec.settings.input_loads),

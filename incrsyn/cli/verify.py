@@ -67,7 +67,7 @@ def command(
 
 def _robust(path: Path, spec: Spec | None, as_json: bool) -> int:
     """Try the robust proof on one file, print the result, and return the exit code."""
-    record = {"file": str(path), "verified": False, "robust_gamma": None}
+    record: dict[str, Any] = {"file": str(path), "verified": False, "robust_gamma": None}
     try:
         with terminal.progress(f"verifying {path}") as progress:
             proof = incrsyn.verify_robust(path, spec, progress=progress)
@@ -76,6 +76,7 @@ def _robust(path: Path, spec: Spec | None, as_json: bool) -> int:
     terminal.tell("warning", proof.warnings)
     if as_json:
         gammas = {"gamma": proof.gamma, "robust_gamma": proof.robust_gamma, "realizations": proof.realizations}
+        record |= {"conditions": proof.conditions}
         terminal.show_json(
             record | {"verified": True, "exit_code": 0} | gammas | {"warnings": [*map(str, proof.warnings)]}
         )

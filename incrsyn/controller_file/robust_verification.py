@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,7 +17,9 @@ from incrsyn.design import AffineLaw
 from incrsyn.embedding.uncertain import keeps_steady_state
 from incrsyn.errors import Finding, GuaranteeError, InputError, SolverError, did_you_mean
 from incrsyn.guarantee import sentences
-from incrsyn.realization.realized import MOVING_STEADY_STATE
+from incrsyn.guarantee.assumptions import assumptions_of
+from incrsyn.guarantee.gaps import gaps
+from incrsyn.realization.realized import MOVING_STEADY_STATE, Realized
 from incrsyn.robust.stored import NEITHER, robust_certificate
 from incrsyn.spec.model import Spec
 from incrsyn.spec.uncertain import ports_of
@@ -60,7 +63,7 @@ def verify_robust(
             raise
     plant = certificate.loop.model.plant
     # An estimated load moves the steady state. Off the nominal plant that is a second loop, which the proof lacks.
-    has_steady_state = keeps_steady_state(plant) and not design.estimated_disturbances
+    has_steady_state = keeps_steady_state(plant) and not (design.estimated_disturbances or design.is_velocity_only)
     realizations = ("trajectory",) * has_steady_state + ("velocity",) * design.is_incremental
     if not realizations:
         cause = f"{NEITHER}: the standard design needs a steady state, but {MOVING_STEADY_STATE}"
@@ -69,14 +72,29 @@ def verify_robust(
     if realized.realization not in realizations:
         cause = f"the robust gamma does not hold for the file's trajectory realization: {MOVING_STEADY_STATE}"
         warnings.append(Finding(cause, "Run and export this controller with `--realization velocity`.", str(path)))
+        other = Realized(design, "velocity")
+        warnings += [each for each in gaps(other, assumptions_of(other)) if each not in controller.warnings]
     if spec and any(spec.document.get(key) != own.document.get(key) for key in ("plant", "parameters")):
         cause = "only `uncertain` is taken from this spec; the plant and the other parameters are the controller file's"
         warnings.append(Finding(cause, "To prove another plant, design for it.", spec.source.place("plant")))
-    conditions = tuple(sentences.of_the_uncertainty(design, plant))
+    conditions = (*sentences.of_the_uncertainty(design, plant), *_further_conditions(realized, realizations))
     robust_gamma = certificate.gamma if design.objective.has_gain else None
     return RobustVerification(
         controller.gamma, robust_gamma, realizations, certificate.proof, conditions, tuple(warnings)
     )
+
+
+def _further_conditions(own: Realized, realizations: tuple[str, ...]) -> Iterator[str]:
+    """Yield what the other realization assumes beyond the file's own, which is all that `verify` lists."""
+
+    def conditions(realized: Realized) -> list[str]:
+        design, assumptions = realized.design, assumptions_of(realized)
+        bounded = f"The bound is on {sentences.bounded_signals(design, assumptions)}."
+        return [bounded, *sentences.of_the_model(design, assumptions), *sentences.of_the_loop(design, assumptions)]
+
+    for name in (name for name in realizations if name != own.realization):
+        further = (each for each in conditions(Realized(own.design, name)) if each not in conditions(own))
+        yield from (f"In the {name} realization: {each}" for each in further)
 
 
 def _check_names(own: Spec, other: Spec) -> None:

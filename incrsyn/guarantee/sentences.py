@@ -91,6 +91,8 @@ def of_the_uncertainty(design: Design, plant: UncertainPlant) -> Iterator[str]:
         yield f"The uncertain parameters are constant, with {each}."
     if plant.errors:
         yield f"The relative error of {listed(plant.errors)} is a stable transfer function within its bound."
+    if plant.errors and design.objective.decay < 1:
+        yield "The decay holds only without the model errors, which may be slower."
     for name in (name for name in plant.errors if name in diagram.inputs):
         for low, high in {region.box[each] for each in (name, *diagram.stand_ins(name)) if each in region.box}:
             yield f"{name} plus its error stays in [{low:.6g}, {high:.6g}], which a limit on {name} does not ensure."

@@ -71,7 +71,7 @@ def _broken_rates(loop: Loop, columns: dict[str, Array]) -> Iterator[Exit]:
         name, last = rates.names[index], int(np.flatnonzero(is_broken.any(axis=1))[-1]) + 1
         peak = np.abs(np.diff(paths[:, index])).max() / float(design.plant.sample_time)
         words = (
-            f"from step {k + 1} {name} changed faster than its rate of {design.rates[name].per_time:.4g}, by up to"
+            f"from step {k + 1} {name} changed faster than its rate of {design.rates[name].per_time:.12g}, by up to"
             f" {peak:.4g} per {design.spec.shown_time_unit}"
         )
         if last < loop.scenario.steps - 1 == len(paths) - 1:

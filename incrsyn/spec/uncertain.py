@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from flint import fmpq_poly
 from sympy import Expr, Symbol
 
+from incrsyn.base.arrays import Array
 from incrsyn.errors import InputError, did_you_mean
 from incrsyn.expressions.parser import names_in
 from incrsyn.expressions.realization import unstable_factors
@@ -22,7 +24,7 @@ from incrsyn.spec.diagram import declare_names
 from incrsyn.spec.forms.delays import DelayLines
 from incrsyn.spec.forms.filters import read_fixed_filter
 from incrsyn.spec.forms.plant import read_plant
-from incrsyn.spec.model import Delays, Diagram, Filter, Spec
+from incrsyn.spec.model import Delays, Diagram, Filter, Spec, upstream
 from incrsyn.spec.ranges import finite_ranges
 from incrsyn.spec.scope import Scope
 from incrsyn.spec.settings import read_decay
@@ -59,11 +61,15 @@ def read_uncertain(document: schema.Document, scope: Scope) -> Bounds:
 def ports_of(written: Mapping[str, Any], diagram: Diagram) -> list[str]:
     """The signals that may have a model error: those that enter the `written` plant, and those that leave it.
 
-    An error acts on the way in or out. So a term, or an output that other rows of `tf` use, would escape it.
+    An error acts on the way in or out. So the plant's own use of a term, or of an output in other rows of `tf`, would
+    escape it. On an output that nothing reads it would have no effect.
     """
     feeding = {name for text in (written.get("tf") or {}).values() for name in names_in(str(text))}
-    outputs = [*(name for name in diagram.outputs if name not in diagram.terms), *(written.get("outputs") or ())]
-    return [*diagram.inputs, *(name for name in dict.fromkeys(outputs) if name not in feeding)]
+    outputs, channels = dict.fromkeys([*diagram.outputs, *(written.get("outputs") or ())]), diagram.channels
+    # Without weights, `tune` is yet to read the sensors.
+    ends = {*channels.measurements, *channels.performance, *diagram.inputs} if channels.performance else set(outputs)
+    read = upstream(diagram.sources_outside_plant(), ends) - feeding - diagram.terms.keys()
+    return [*diagram.inputs, *(name for name in outputs if name in read)]
 
 
 def read_model_errors(document: schema.Document, diagram: Diagram, scope: Scope) -> dict[str, Filter]:
@@ -78,7 +84,10 @@ def read_model_errors(document: schema.Document, diagram: Diagram, scope: Scope)
         if name in scope.parameters:
             remedy = "For a parameter, write [low, high] or 10%."
         elif name in (*diagram.outputs, *diagram.dynamics):
-            remedy += " For a signal inside it, make that an output, and wire it back to an input under `signals`."
+            remedy += (
+                " The output must be one that the controller or a weight reads. For a signal inside the plant, give it"
+                " an output of another name, and wire it back to an input under `signals`."
+            )
         if not scope.knows(name, allowed, where, remedy):
             continue
         if bound := read_fixed_filter(name, entry.relative, (*where, "relative"), scope):
@@ -92,7 +101,7 @@ def read_model_errors(document: schema.Document, diagram: Diagram, scope: Scope)
     return errors
 
 
-def with_symbols(spec: Spec, diagram: Diagram, names: Collection[str]) -> Diagram:
+def with_symbols(spec: Spec, diagram: Diagram, ranges: Bounds) -> Diagram:
     """Return the diagram with its plant read again, and these parameters as symbols in it.
 
     The signals and filters are the controller's, and keep the nominal values.
@@ -104,7 +113,7 @@ def with_symbols(spec: Spec, diagram: Diagram, names: Collection[str]) -> Diagra
     scope.read_parameters(document.parameters)
     decay = read_decay(document.synthesis, scope)
     for name in scope.in_order(document.parameters, lambda name: ("parameters", name), "parameters"):
-        value = Symbol(name) if name in names else scope.constant(document.parameters[name], ("parameters", name))
+        value = Symbol(name) if name in ranges else scope.constant(document.parameters[name], ("parameters", name))
         if value is not None and names_of(value):
             scope.symbolic[name] = value
     lines, listed = DelayLines(scope), document.plant.model_copy(update={"inputs": list(diagram.inputs)})
@@ -115,7 +124,7 @@ def with_symbols(spec: Spec, diagram: Diagram, names: Collection[str]) -> Diagra
     if scope.findings:
         raise InputError.of(scope.findings)
     if document.plant.tf:
-        _check_same_plant(spec, diagram, plant.dynamics, delays)
+        _check_same_plant(spec, diagram, plant.dynamics, delays, ranges)
     return replace(
         diagram,
         dynamics={name: unclipped(value) for name, value in plant.dynamics.items()},
@@ -126,24 +135,31 @@ def with_symbols(spec: Spec, diagram: Diagram, names: Collection[str]) -> Diagra
     )
 
 
-def _check_same_plant(spec: Spec, nominal: Diagram, dynamics: dict[str, Expr], delays: Delays) -> None:
-    """Refuse transfer functions whose symbolic form has other approximations, or more unstable poles."""
+def _check_same_plant(spec: Spec, nominal: Diagram, dynamics: dict[str, Expr], delays: Delays, ranges: Bounds) -> None:
+    """Refuse transfer functions whose symbolic form has other approximations, or a slow pole twice."""
 
     def approximations(lines: Delays) -> list[tuple[str, int, int]]:
         is_siso = len(nominal.inputs) == 1 and len(spec.document["plant"]["tf"]) == 1
         return sorted(("" if is_siso else each.signal, each.steps, each.states) for each in lines.approximated.values())
 
-    def unstable_poles(rates: dict[str, Expr]) -> int:
-        values = {Symbol(name): value for name, value in spec.parameters.items()}
+    def poles(rates: dict[str, Expr], corner: Sequence[float] = ()) -> Array:
+        """The poles in z, with the nominal parameters or at a corner."""
+        values = {
+            Symbol(name): value for name, value in (spec.parameters | dict(zip(ranges, corner, strict=False))).items()
+        }
         rows = [[float(slope(rate, Symbol(name)).xreplace(values)) for name in rates] for rate in rates.values()]
-        poles = np.linalg.eigvals(np.reshape(rows, (len(rates), len(rates))))
-        growth = poles.real * float(spec.sample_time) if nominal.discretization else np.abs(poles) - 1
-        return int((growth > -1e-7).sum())
+        found = np.linalg.eigvals(np.nan_to_num(np.reshape(rows, (len(rates), len(rates)))))
+        return np.exp(found * float(spec.sample_time)) if nominal.discretization else found
 
+    def slow_repeats(found: Array) -> int:
+        slow = found[np.abs(found) > spec.settings.decay - 1e-7]
+        return int(np.tril(np.abs(slow[:, None] - slow) < 1e-6, -1).any(axis=1).sum())
+
+    tried = [(), *itertools.product(*ranges.values())] if len(dynamics) > len(nominal.dynamics) else []
     if approximations(delays) != approximations(nominal.delays):
         fault = "its long dead times would be approximated otherwise than in the nominal plant"
-    elif unstable_poles(dynamics) > unstable_poles(nominal.dynamics):
-        fault = "a pole that is not stable, and that several paths share, would get a state for each"
+    elif any(slow_repeats(poles(dynamics, corner)) > slow_repeats(poles(nominal.dynamics)) for corner in tried):
+        fault = "a shared pole that may be unstable or slower than the decay would get a state for each"
     else:
         return
     remedy = "Write the plant under plant.equations or plant.derivative, with any dead times under plant.delays."

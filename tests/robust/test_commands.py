@@ -170,6 +170,8 @@ def test_a_robust_controller_reaches_every_command(cli):
     ("name", "plant"),
     [
         ("force", {"terms": {"force": "2*u"}, "derivative": {"x": "x + force + d"}, "outputs": {"y": "x"}}),
+        ("force", {"terms": {"force": "u"}, "derivative": {"x": "x + force"}, "outputs": {"y": "x", "force": "force"}}),
+        ("x", {"derivative": {"x": "x + u + d"}, "outputs": {"y": "x", "x": "x"}}),
         ("x", {"derivative": {"x": "x + u + d"}, "outputs": {"y": "x"}}),
         ("flow", {"tf": {"flow": "u/(s + 1)", "y": "(flow + d)/(s - 1)"}}),
     ],
@@ -185,6 +187,7 @@ def test_an_error_that_the_plants_inside_would_escape_is_refused(name, plant, cl
     [
         ({"y": "g*exp(-20*s)*(u + d)/(b*s + 1)"}, "approximated otherwise"),
         ({"v": "(g*u + b*d)/(s - 1)", "y": "(v + 0.1*d)/(s + 2)"}, "a state for each"),
+        ({"v": "(u + b*d)/(s + g - 1.9)", "y": "(v + 0.1*d)/(s + 2)"}, "a state for each"),
     ],
 )
 def test_transfer_functions_that_symbols_would_change_are_refused(tf, words, cli):
@@ -208,3 +211,13 @@ def test_the_range_of_an_input_is_said_to_include_its_error():
     spec = pendulum(plant=plant, uncertain={"u": {"relative": 0.05}}, synthesis={"backoff": 0.5})
     conditions = incrsyn.verify_robust(saved(incrsyn.synthesize(spec))).conditions
     assert any("u plus its error stays in [-6, 6]" in each for each in conditions)
+
+
+def test_the_advice_to_switch_to_velocity_comes_with_what_that_assumes(cli):
+    plant = {"inputs": ["u", "d"], "next": {"x": "p*x + b*u + d"}, "outputs": {"y": "x"}}
+    sections = {"plant": plant, "varying": {"p": {"range": [0.3, 0.6]}}, "scenarios": {}}
+    spec = pendulum(**sections, uncertain={"b": "1%"}, synthesis={"backoff": 0.5})
+    record = json.loads(cli("verify", saved(incrsyn.synthesize(spec)), "--robust", "--json").out)
+    assert record["realizations"] == ["velocity"]
+    assert any("(p) hold still" in each for each in record["conditions"])
+    assert any("b in [0.99, 1.01]" in each for each in record["conditions"])
