@@ -54,10 +54,10 @@ def command(
     if as_json:
         terminal.show_json(review.record() | {"exit_code": code, "file": str(file)})
         raise typer.Exit(code)
+    verdicts = describe.verdicts(verdicts_of(review), spec)
     rows = [
         *describe.guarantee(spec.settings.objective, controller.design, controller.gamma),
-        *describe.labelled("measured", _margins(review.record())),
-        *describe.verdicts(verdicts_of(review), spec),
+        *describe.labelled("measured", [*_margins(review.record()), *(text for _, text in verdicts)]),
         *describe.labelled("look at", review.concerns),
         ("wrote", str(file)),
     ]

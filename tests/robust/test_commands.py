@@ -203,7 +203,8 @@ def test_an_estimated_load_leaves_only_the_velocity_realization():
     sections = {"plant": plant, "channels": channels, "signals": {}, "filters": {}, "scenarios": {}, "limits": {}}
     spec = pendulum(**sections, uncertain={"b": "10%"}, synthesis={}, observer={"disturbances": ["d"]})
     proof = incrsyn.verify_robust(saved(incrsyn.synthesize(spec)))
-    assert (proof.realizations, len(proof.warnings)) == (("velocity",), 1)
+    assert proof.realizations == ("velocity",)
+    assert "--realization velocity" in proof.warnings[0].remedy
 
 
 def test_the_range_of_an_input_is_said_to_include_its_error():
