@@ -17,6 +17,7 @@ from incrsyn.controller import Controller, design_of, realized_of
 from incrsyn.crosscheck.loop import check_design
 from incrsyn.crosscheck.model import check_embedding, check_frozen_loops
 from incrsyn.design import Design, objective_of
+from incrsyn.diagnosis.causes import NEARLY, check_modes
 from incrsyn.diagnosis.refusals import CoarseSampling
 from incrsyn.diagnosis.retries import Attempt, with_retries
 from incrsyn.diagnosis.solving import solve
@@ -130,6 +131,8 @@ def drafted(spec: Spec) -> Controller:
             check_request(spec, "incremental", spec.settings.method)
             law = drafted_law(spec, task, Solver(chosen_solver(spec) or DENSE))
             return Controller(Design(spec, "incremental", task.model.form, law, None, {}))
+        # No weight mends a mode that is hidden, and the solver would be slow to give up.
+        check_modes(task, NEARLY)
         found, solver = None, solvers_to_try(task, chosen_solver(spec))[0]
         with suppress(np.linalg.LinAlgError):
             found = by_method(task, checked_method(task, spec.settings.method), solver)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import sys
 from collections.abc import Sequence
@@ -30,6 +31,7 @@ from incrsyn.plant.generalized import GeneralizedPlant
 # states that it depends on, so beyond two it is looser.
 TIGHTNESS, LOOSE_TIGHTNESS = 2e-5, 3e-3
 SAMPLES = 4000
+_FAR_OUT = (1e9, 1e12, 1e15)
 
 Ranges = list[tuple[float, float]]
 
@@ -83,6 +85,8 @@ def bounded(form: AffineForm, region: Region) -> LpvModel:
     model = LpvModel(form, [], *evaluated(form.psi, form.arguments, region.sample(form.arguments, SAMPLES)))
     ranges, peaks = [], [model.points[:0]]
     for variable, seen in zip(form.psi, model.samples.T, strict=True):
+        if _growing_names(form, variable):
+            raise _unbounded(form, variable)
         tightness = TIGHTNESS if len(names_of(variable)) <= 2 else LOOSE_TIGHTNESS
         (high, top), (low, bottom) = (
             upper_bound(side * variable, form.arguments, region, side * seen, tightness) for side in (1, -1)
@@ -145,6 +149,21 @@ def _rounded_up(bound: float, tolerance: float) -> float:
     return max(float((Decimal(bound) / grid).to_integral_value(ROUND_CEILING) * grid), bound)
 
 
+def _growing_names(form: AffineForm, variable: Expr) -> list[str]:
+    """The names without a range along which a variable is seen to grow on and on.
+
+    Branch and bound would spend all its budget on such a variable before it gave up.
+    """
+    region, names = form.plant.region, sorted(names_of(variable) - {FRACTION.name})
+    program, points, growing = Program([variable], names), region.sample(names, 20), []
+    for (column, name), side in itertools.product(enumerate(names), (0, 1)):
+        if math.isinf(end := region.range_of(name)[side]) and len(region.linked([name])) == 1:
+            moved = (np.where(np.arange(len(names)) == column, math.copysign(far, end), points) for far in _FAR_OUT)
+            near, middle, far = (np.abs(program.rows(each)) for each in moved)
+            growing += [name] * bool(((far > 30 * middle) & (middle > 30 * near) & (near > 0)).mean() > 0.5)
+    return growing
+
+
 def _unbounded(form: AffineForm, variable: Expr) -> InputError:
     plant = form.plant
     names = [name for name in plant.symbols if name in names_of(variable) - {FRACTION.name}]
@@ -176,7 +195,8 @@ def _unbounded(form: AffineForm, variable: Expr) -> InputError:
         )
         return any(found.bound == math.inf for found in bounds)
 
-    blamed = [name for name in free if is_to_blame(name)] or free
+    growing = _growing_names(form, variable)
+    blamed = [name for name in free if name in growing or is_to_blame(name)] or free
     error = NeedsRange(
         f"{cause} has no provable bound while {' and '.join(repr(name) for name in blamed)}"
         f" {'are' if blamed[1:] else 'is'} unbounded",

@@ -12,6 +12,9 @@ from incrsyn.embedding.model import evaluated
 from incrsyn.embedding.system import System
 from incrsyn.realization.realized import Realized
 
+# The frozen points across the region at which margins are stated.
+POINTS = 40
+
 
 @dataclass(frozen=True)
 class FrozenLoop:
@@ -45,8 +48,8 @@ def frozen_loops(realized: Realized, count: int) -> list[FrozenLoop]:
 
 
 def loops_for_margins(realized: Realized) -> list[FrozenLoop]:
-    """The frozen loops on which margins are stated: 40 across the region, and last the one at its centre."""
-    return [*frozen_loops(realized, 40)[:-1], loop_at_centre(realized)]
+    """The frozen loops on which margins are stated: some across the region, and last the one at its centre."""
+    return [*frozen_loops(realized, POINTS)[:-1], loop_at_centre(realized)]
 
 
 def loop_at_centre(realized: Realized) -> FrozenLoop:

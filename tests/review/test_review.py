@@ -30,7 +30,7 @@ STEPS = 30
 @pytest.fixture(autouse=True)
 def _few_points(monkeypatch):
     """The extremes come first, and a plant with one state has few."""
-    monkeypatch.setattr("incrsyn.review.gather.POINTS", 4)
+    monkeypatch.setattr("incrsyn.margins.frozen_loops.POINTS", 4)
 
 
 def document(**more):
