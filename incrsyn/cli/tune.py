@@ -126,7 +126,7 @@ def _findings(found: Tuning, conflict: Conflict, spec: Spec) -> Iterator[Finding
         f"The best one was written. A better one may exist. {more}.",
     )
     for scenario in conflict.outside:
-        remedy = "Widen plant.region or plant.rates, or ask less of the scenario. `incrsyn simulate` shows where."
+        remedy = "Widen what it leaves, or ask less of the scenario. `incrsyn simulate` names the state and the step."
         yield Finding(f"'{scenario}' leaves the region", remedy, spec.source.place("scenarios", scenario))
     nearest = {each.requirement: each for each in (*conflict.never_met, *conflict.nearest)}
     for requirement, verdict in nearest.items():

@@ -64,7 +64,8 @@ def state_rates(spec: Spec, form: AffineForm) -> dict[str, StateRate]:
                 spec.source.place("plant", "rates"),
             )
         return {}
-    if not (spec.rates or form.scheduling_states):
+    # An empty entry asks for a constant storage.
+    if spec.document["plant"].get("rates") == {} or not (spec.rates or form.scheduling_states):
         return {}
     plant, rates = form.plant, {}
     known = exactly_known(plant, spec.observer is not None)

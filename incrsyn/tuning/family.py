@@ -9,6 +9,7 @@ from typing import Any
 from incrsyn.base.arrays import round_up
 from incrsyn.design import objective_of
 from incrsyn.embedding.load_ranges import embedded
+from incrsyn.embedding.rates import state_rates
 from incrsyn.errors import InputError
 from incrsyn.expressions.parser import normalized
 from incrsyn.guarantee.assumptions import NOT_MEASURED, state_sources
@@ -39,6 +40,8 @@ class Family:
     choices: Sections = field(default_factory=dict)
     # Keys of `synthesis` that only save time.
     shortcuts: dict[str, Entry] = field(default_factory=dict)
+    # Whether its specs ask for a constant storage. The rates that a region implies make a design far slower.
+    skips_rates: bool = False
     # Whether the controller schedules on a state that has no sensor, and the spec leaves the observer to us.
     needs_observer: bool = False
     # Whether a trial runs all of `synthesize`, and not a draft.
@@ -75,6 +78,8 @@ class Family:
             # Such a design cannot have an observer, and has a method of its own.
             is_open = family.needs_observer and "unmeasured" not in (self.spec.document.get("synthesis") or {})
             return self.choosing("synthesis", _UNMEASURED) if is_open else self
+        if "rates" not in self.spec.document["plant"] and state_rates(first, form):
+            family = replace(family, skips_rates=True)
         shortcuts, own = {}, self.spec.document.get("synthesis") or {}
         if len(form.psi) > _FEW_VARIABLES and objective_of(first).is_one_inequality:
             shortcuts["method"] = Entry("pointwise", "quicker than a search for vertices")
@@ -129,6 +134,8 @@ class Family:
         spelt = {normalized(key): key for key in self.spec.document.get("parameters") or ()}
         own = {"parameters": {spelt[name]: Entry(values[name]) for name in self.spec.tune}}
         changes: Sections = {}
+        if self.skips_rates:
+            changes["plant"] = {"rates": Entry({}, "a constant storage, which is far quicker to design")}
         if rates := self.rates_at(values):
             changes["plant"] = {"rates": Entry(rates, "the proof assumes these; check your own runs")}
         for part in (

@@ -67,7 +67,7 @@ def _finished(family: Family, draft: Trial, folder: Path | None) -> Finished:
 
 def refusal(family: Family, tried: int) -> Family:
     """No draft had a solution: ask `synthesize` why. Return the family that follows its advice, or raise its error."""
-    family = replace(family, shortcuts={})
+    family = replace(family, shortcuts={}, skips_rates=False)
     try:
         synthesize(family.spec_at(family.first_guesses()[-1]))
     except InputError:

@@ -162,3 +162,17 @@ def test_synthesize_sends_a_spec_without_weights_to_tune(cli):
 @pytest.mark.parametrize("name", FOR_TUNE)
 def test_the_examples_are_met(name):
     assert incrsyn.tune(incrsyn.load_spec(FOR_TUNE[name])).met
+
+
+def test_a_slope_without_a_range_is_refused_before_any_search_for_its_bound(monkeypatch):
+    """Branch and bound would spend its whole budget on the inflow, for each design."""
+    from incrsyn.embedding import model
+
+    searched = []
+    bound = model.upper_bound
+    monkeypatch.setattr(model, "upper_bound", lambda *given: searched.append(bound(*given)) or searched[-1])
+    text = tank().replace("(flow/1 - valve*sqrt(h) - leak)/1", "(flow - valve*sqrt(h))/h^2 - leak")
+    found = incrsyn.tune(spec_of(yaml.safe_load(text.replace("settling_time: 3", "settling_time: 12"))))
+    assert searched
+    assert all(value < 1e3 for value, _ in searched)
+    assert yaml.safe_load(found.spec_text)["plant"]["rates"] == {}
