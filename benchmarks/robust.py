@@ -36,8 +36,8 @@ def by_dkpy() -> str:
     import dkpy
 
     def twice(top: list[float], bottom: list[float], inputs: str, outputs: str) -> control.StateSpace:
-        one = control.ss(control.tf(top, bottom))
-        return control.ss(control.append(one, one), input_prefix=inputs, output_prefix=outputs)
+        matrices = (np.kron(np.eye(2), each) for each in control.ssdata(control.tf(top, bottom)))
+        return control.ss(*matrices, input_prefix=inputs, output_prefix=outputs)
 
     blocks = [
         control.ss(-np.eye(2) / 75, GAINS / 75, np.eye(2), 0, input_prefix="true", output_prefix="y"),
