@@ -114,7 +114,9 @@ def _with_suggestion(
     with suppress(TimeLimitError, np.linalg.LinAlgError), np.errstate(all="ignore"), deadline.as_advice():
         for change in changes:
             try:
-                solve(resolve(change.document, spec.source))
+                # A constant storage shows that there is a solution, and far sooner than one with derived rates.
+                plant = change.document["plant"]
+                solve(resolve(change.document | {"plant": plant | {"rates": plant.get("rates") or {}}}, spec.source))
             except (TimeLimitError, CrossCheckError):
                 raise
             except RegionTooWide as other:

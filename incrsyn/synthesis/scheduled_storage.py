@@ -22,7 +22,8 @@ WORTH_A_BASIS, WORTH_A_DERIVED_RATE = 1.02, 1.1
 FLOOR_MAY_RISE = 1.15
 # How far above the frozen gamma a design must still be for the first basis to be tried, and for the richer one.
 FIRST_GAP, RICHER_GAP = 1.04, 1.3
-# Up to this many states, filters included, the richer basis in a state is solved within seconds.
+# Up to this many states, filters included, a basis in a state is solved within seconds. Beyond that, a rate that
+# nobody asked for is used only if there is no solution without it.
 FEW_STATES = 8
 
 
@@ -85,7 +86,7 @@ def _better_bases(task: Task, constant: Iterate | None, solver: Solver) -> list[
         return bool(choices and task.rates.keys() & set(chosen))
 
     # Once a state has helped, a second one takes minutes for a few percent. So does a richer basis, unless it is small.
-    for name in derived:
+    for name in derived if constant is None or len(form.plant.states) <= FEW_STATES else ():
         if not has_a_state() and try_basis([*chosen, name], 1, WORTH_A_DERIVED_RATE, WORTH_A_DERIVED_RATE):
             chosen = [*chosen, name]
     if not has_a_state() or (len(chosen) == 1 and len(form.plant.states) <= FEW_STATES):
