@@ -69,7 +69,8 @@ def show_table(title: str, rows: Iterable[tuple[str, str]]) -> None:
 
 def show_json(record: dict[str, Any]) -> None:
     """Print a record to stdout, as JSON on one line."""
-    print(json.dumps(record, allow_nan=False), flush=True)
+    # numpy's booleans and integers pass for Python's everywhere but here.
+    print(json.dumps(record, allow_nan=False, default=lambda scalar: scalar.item()), flush=True)
 
 
 def message(*lines: str) -> None:

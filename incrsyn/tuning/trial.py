@@ -53,7 +53,7 @@ class Trial:
     @property
     def worst(self) -> float:
         """The largest ratio. The design passes if that is at most 1."""
-        return max(self.ratios.values(), default=math.inf)
+        return float(max(self.ratios.values(), default=math.inf))
 
     @property
     def score(self) -> float:

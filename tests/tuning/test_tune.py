@@ -70,6 +70,14 @@ def test_units_do_not_matter(time, flow, level, cli):
     assert scaled["gamma"] == pytest.approx(plain["gamma"], rel=0.1)
 
 
+def test_a_run_that_is_nearer_to_the_regions_edge_than_to_any_requirement_passes(cli):
+    text = tank(settling=9, peak=2).replace("[0.3, 3]", "[0.999, 2]").replace("disk_margin: 0.8", "disk_margin: 0.1")
+    text = text.replace("overshoot: 2%", "overshoot: 90%").replace("uncertain: {valve: 10%}", "")
+    result, record = tuned(cli, text)
+    assert (result.code, record["met"]) == (0, True)
+    assert incrsyn.tune(incrsyn.load_spec("spec.yaml")).met is True
+
+
 @pytest.mark.long
 def test_the_result_does_not_depend_on_the_jobs(cli):
     files = [Path(tuned(cli, tank(settling=1.5), "--jobs", jobs)[1]["file"]).read_text() for jobs in "12"]
