@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
+from decimal import ROUND_FLOOR, Context, Decimal
 
 
 def in_words(point: Mapping[str, float] | Iterable[tuple[str, float]]) -> str:
     """Format a point as `x = 1, y = 2`, with four significant digits."""
     return ", ".join(f"{name} = {value:.4g}" for name, value in dict(point).items())
+
+
+def decay_factor(decay: float) -> str:
+    """Write a proven decay with four digits of its distance from 1, rounded toward 1 so that it stays true."""
+    return f"{1 - Context(4, ROUND_FLOOR).create_decimal(1 - Decimal(f'{decay:.15g}')):f}"
 
 
 def shortened(words: str, length: int) -> str:

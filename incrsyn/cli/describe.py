@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any
 
+from incrsyn.base.wording import decay_factor
+
 if TYPE_CHECKING:
     from incrsyn.design import Design
     from incrsyn.embedding.form import AffineForm
@@ -128,7 +130,7 @@ def guarantee(objective: str, design: str, gamma: float | None, decay: float = 1
     else:
         yield "gamma", f"{gamma!r}, a bound on the {kind} {GAINS[objective]}"
     if decay < 1:
-        yield "decay", f"the error shrinks by a factor of {decay:.15g} or better at each step"
+        yield "decay", f"the error shrinks by a factor of {decay_factor(decay)} or better at each step"
 
 
 def verdicts(found: Iterable[Verdict], spec: Spec) -> Rows:
@@ -153,7 +155,7 @@ def h2_meaning(spec: Spec, gamma: float | None) -> Rows:
 def _shrinks(decay: float, spec: Spec) -> str:
     seconds = -float(spec.sample_time) / math.log(decay)
     unit = spec.time_unit if spec.has_sample_time else "steps"
-    return f"shrinks by a factor of {decay:.15g} at each step, a time constant of {seconds:.3g} {unit}"
+    return f"shrinks by a factor of {decay_factor(decay)} at each step, a time constant of {seconds:.3g} {unit}"
 
 
 def _controller(realized: Realized) -> str:

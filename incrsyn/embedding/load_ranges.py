@@ -43,7 +43,8 @@ def embedded(spec: Spec, plant_of: Callable[[Spec], GeneralizedPlant], kind: str
         # What a dead time holds of an input has that input's range.
         inputs = {state: name for name in plant.diagram.inputs for state in plant.diagram.stand_ins(name)}
         names = dict.fromkeys(inputs.get(name, name) for name in error.names if name not in spec.region)
-        ranges = {name: found for name in names if (found := _of_loads(name, plant) or _of_limits(name, plant, spec))}
+        derived = {name: _of_loads(name, plant, spec) or _of_limits(name, plant, spec) for name in names}
+        ranges = {name: found for name, found in derived.items() if found}
         if not ranges:
             raise
     region = (spec.document["plant"].get("region") or {}) | {name: each.ends for name, each in ranges.items()}
@@ -67,13 +68,29 @@ def _source(name: str, plant: GeneralizedPlant) -> Expr:
     return plant.wiring.signals[plant.diagram.filters[name].input if name in plant.inserted_filters else name]
 
 
-def _of_loads(name: str, plant: GeneralizedPlant) -> _Range | None:
-    """Derive the range of an input that only disturbances move, for disturbances up to 1."""
-    loads = list(plant.channels.disturbances)
-    if name not in filtered_loads(plant) or not names_of(source := _source(name, plant)) <= set(loads):
+def _of_loads(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
+    """Derive the range of an input that only disturbances move. Those without a size go up to 1."""
+    written = dict(zip(plant.channels.disturbances, plant.written.channels.disturbances, strict=True))
+    if name not in filtered_loads(plant) or not names_of(source := _source(name, plant)) <= written.keys():
         return None
-    ends = [float(f"{end:.6g}") for end in Region(dict.fromkeys(loads, (-_ROOM, _ROOM))).enclosure(source)]
-    return _Range(ends, "disturbances up to 1") if np.isfinite(ends).all() and ends[0] < ends[1] else None
+    loads = {each: written[each] for each in sorted(names_of(source))}
+    sized = {each: _span(load, spec) for each, load in loads.items() if load in spec.settings.sizes}
+    box = dict.fromkeys(loads, (-_ROOM, _ROOM)) | {each: _with_room(*span) for each, span in sized.items()}
+    ends = [float(f"{end:.6g}") for end in Region(box).enclosure(source)]
+    reasons = [f"{loads[each]} from {low:.6g} to {high:.6g}" for each, (low, high) in sized.items()]
+    reasons += [f"{'other ' * bool(sized)}disturbances up to 1"] * (len(sized) < len(loads))
+    return _Range(ends, " and ".join(reasons)) if np.isfinite(ends).all() and ends[0] < ends[1] else None
+
+
+def _span(load: str, spec: Spec) -> tuple[float, float]:
+    """The values of a disturbance in the scenarios; or, if none moves it, those up to its size."""
+    low, high = _extremes(load, spec)
+    return (low, high) if low < high else (-spec.settings.sizes[load], spec.settings.sizes[load])
+
+
+def _with_room(low: float, high: float) -> tuple[float, float]:
+    room = (_ROOM - 1) * max(-low, high)
+    return low - room, high + room
 
 
 def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
@@ -86,7 +103,8 @@ def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
     limited = [each for each in used.values() if each in spec.limits]
     if not limited:
         return None
-    sizes = {each: _largest(each, spec) or 1.0 for each in used.values() if each in written.exogenous}
+    loads = [each for each in used.values() if each in written.exogenous]
+    sizes = {each: max(map(abs, _extremes(each, spec))) or spec.settings.sizes.get(each, 1.0) for each in loads}
     known: Bounds = spec.limits | {each: (-_ROOM * size, _ROOM * size) for each, size in sizes.items()}
     box = {each: known.get(label, plant.range_of(each)) for each, label in used.items()}
     ends = list(Region(box).enclosure(source))
@@ -95,18 +113,18 @@ def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
     # Outward to six digits, but not for the last bit that interval arithmetic adds.
     ways = ROUND_FLOOR, ROUND_CEILING
     ends = [float(Context(6, way).create_decimal(f"{end:.13g}")) for end, way in zip(ends, ways, strict=True)]
-    loads = " and ".join(f"{each} up to {size:.6g}" for each, size in sizes.items())
-    return _Range(ends, f"the limits of {' and '.join(limited)}{f', with room for {loads}' * bool(loads)}")
+    room = " and ".join(f"{each} up to {size:.6g}" for each, size in sizes.items())
+    return _Range(ends, f"the limits of {' and '.join(limited)}{f', with room for {room}' * bool(room)}")
 
 
-def _largest(name: str, spec: Spec) -> float:
-    """The greatest size of an exogenous input in the scenarios, with room for their noise."""
-    largest = 0.0
+def _extremes(name: str, spec: Spec) -> tuple[float, float]:
+    """The least and greatest value of an exogenous input in the scenarios, zero included, with room for their noise."""
+    low = high = 0.0
     for scenario in spec.scenarios.values():
         values = scenario.samples[name][1] if name in scenario.samples else np.zeros(1)
         if name in scenario.inputs:
             clock = np.arange(scenario.steps)[:, None] * [1.0, float(spec.sample_time)]
             values = Program([scenario.inputs[name]], [STEP.name, TIME.name]).rows(clock)
-        peak = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-        largest = max(largest, float(peak) + 5 * scenario.noise.get(name, 0.0))
-    return largest
+        finite, noise = values[np.isfinite(values)], 5 * scenario.noise.get(name, 0.0)
+        low, high = min(low, float(finite.min(initial=0.0)) - noise), max(high, float(finite.max(initial=0.0)) + noise)
+    return low, high

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from incrsyn.base.wording import in_words
+from incrsyn.base.wording import decay_factor, in_words
 from incrsyn.design import Design
 from incrsyn.guarantee import sentences
 from incrsyn.guarantee.assumptions import Assumptions
@@ -22,7 +22,7 @@ def proven(design: Design, assumptions: Assumptions) -> Iterator[str]:
     yield sentences.convergence(design, assumptions)
     if design.objective.decay < 1:
         subject = "Without the model errors, the error" if assumptions.model_errors else "The error"
-        yield f"{subject} shrinks by a factor of {design.objective.decay:.15g} or better at each step."
+        yield f"{subject} shrinks by a factor of {decay_factor(design.objective.decay)} or better at each step."
     yield f"The certificate holds {design.law.proof}, with rounding errors accounted for."
 
 

@@ -13,6 +13,7 @@ import yaml
 
 import incrsyn
 from benchmarks.chain import chain_spec
+from incrsyn.cli import describe
 from tests.support import COMMAND, SPECS, saved, shipped, text_of, written
 
 PAPER = SPECS / "paper.yaml"
@@ -216,3 +217,10 @@ def test_progress_on_a_terminal_and_a_clean_stop_on_ctrl_c():
         False,
         [spec.name],
     )
+
+
+@pytest.mark.parametrize(
+    ("decay", "shown"), [(0.9, "0.9"), (0.998071861252402, "0.998072"), (0.123441, "0.1235"), (1 - 2e-9, "0.999999998")]
+)
+def test_a_decay_is_shown_short_and_never_below_what_is_proven(decay, shown):
+    assert f"a factor of {shown} or better" in dict(describe.guarantee("l2", "incremental", 1.0, decay))["decay"]
