@@ -7,6 +7,8 @@ import pytest
 import yaml
 
 import incrsyn
+from incrsyn.embedding import model
+from incrsyn.tuning.family import Family
 from tests.support import FOR_TUNE, mostly_long, spec_of, written
 
 TANK = """\
@@ -174,13 +176,17 @@ def test_the_examples_are_met(name):
 
 def test_a_slope_without_a_range_is_refused_before_any_search_for_its_bound(monkeypatch):
     """Branch and bound would spend its whole budget on the inflow, for each design."""
-    from incrsyn.embedding import model
-
     searched = []
     bound = model.upper_bound
     monkeypatch.setattr(model, "upper_bound", lambda *given: searched.append(bound(*given)) or searched[-1])
     text = tank().replace("(flow/1 - valve*sqrt(h) - leak)/1", "(flow - valve*sqrt(h))/h^2 - leak")
-    found = incrsyn.tune(spec_of(yaml.safe_load(text.replace("settling_time: 3", "settling_time: 12"))))
+    Family.of(spec_of(yaml.safe_load(text)))
     assert searched
     assert all(value < 1e3 for value, _ in searched)
-    assert yaml.safe_load(found.spec_text)["plant"]["rates"] == {}
+
+
+@pytest.mark.parametrize(("own", "written_rates"), [("", {}), ("rates: {h: 1}", {"h": 1})])
+def test_a_search_starts_without_the_rates_that_the_region_implies(own, written_rates):
+    text = tank().replace("[flow, leak]", "[flow]").replace(" - leak", "").replace("disturbances: [leak], ", "")
+    family = Family.of(spec_of(yaml.safe_load(text.replace("  region:", f"  {own}\n  region:"))))
+    assert family.document(family.first_guesses()[0])["plant"]["rates"] == written_rates
