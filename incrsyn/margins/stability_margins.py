@@ -70,12 +70,21 @@ def _one_loop(sensitivity: Matrices, angles: Array, S: Array) -> LoopMargins:
     crossovers, there = _crossings(sensitivity, angles, S, lambda values: values.real - 0.5)
     lag = np.angle(1 - 1 / there)
     phase = np.degrees(np.abs(lag)).min(initial=math.inf)
-    delay = (lag % (2 * np.pi) / crossovers).min(initial=math.inf)
-    if S[-1].real < 0.5:
-        # With |L| > 1 at Nyquist, one step turns the sign of a gain that the loop cannot do without.
-        delay = min(delay, 1.0)
+    delay = min((lag % (2 * np.pi) / crossovers).min(initial=math.inf), _within_a_step(sensitivity, angles, S))
     highest = float(crossovers.max()) if len(crossovers) else None
     return LoopMargins(disk_margin(sensitivity), float(down), float(up), float(phase), float(delay), highest)
+
+
+def _within_a_step(sensitivity: Matrices, angles: Array, S: Array) -> float:
+    """Return the least delay of up to one step that makes the loop unstable; infinite if none does.
+
+    Under a delay f the plant gets the last input for that share of the step, which is about (1 - f) u + f u / z. Near
+    Nyquist that is no mere lag. It puts a pole on the unit circle where W = (1 - S)(1 - 1/z) equals 1/f.
+    """
+    (A, B, C, D), W = sensitivity, (1 - S) * (1 - np.exp(-1j * angles))
+    system = np.c_[np.vstack([A, -C]), np.zeros(len(A) + 1)], np.vstack([B, 1 - D]), np.c_[-C, -1.0], 1 - D
+    largest = np.r_[_crossings(system, angles[1:-1], W[1:-1], np.imag)[1], W[-1]].real.max()
+    return float(1 / largest) if largest >= 1 else math.inf
 
 
 def _crossings(system: Matrices, angles: Array, values: Array, level: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -7,12 +7,13 @@ from functools import cache
 import control
 import numpy as np
 import pytest
+from scipy import signal
 
 import incrsyn
 from incrsyn.controller import realized_of
 from incrsyn.margins.frozen_loops import frozen_loops
-from incrsyn.margins.ports import LoopOpening
-from incrsyn.margins.stability_margins import disk_margin
+from incrsyn.margins.ports import LoopOpening, PortLoop
+from incrsyn.margins.stability_margins import disk_margin, loop_margins
 from incrsyn.margins.survey import survey
 from tests.support import ROOT, saved, spec_of
 
@@ -150,3 +151,21 @@ def test_a_sensor_may_be_a_state_and_a_measurement_at_once():
     vertex = json.loads(saved(controller).read_text())["controller"]["vertices"][0]
     K, G = -control.ss(*(vertex[key] for key in "ABCD"), 1), control.ss(1.2, 1, 1, 0, 1)
     assert surveyed(controller).noise[0].white == pytest.approx(control.norm(control.feedback(K, G), 2), rel=1e-6)
+
+
+def test_no_delay_within_the_margin_makes_a_loop_of_high_gain_unstable():
+    """A delay of f steps gives the plant (1 - f) u + f u/z."""
+    generator, limited_by_it = np.random.default_rng(0), 0
+    for _ in range(60):
+        poles = np.poly(generator.uniform(-0.7, 0.7, 3))
+        top = generator.normal(size=3)
+        bottom = poles - np.r_[0, top]
+        A, B, C, D = signal.tf2ss(bottom, poles)
+        (margins,) = loop_margins(PortLoop({}, A, B, C, D, 1))
+
+        def radius(f, top=top, bottom=bottom):
+            return np.abs(np.roots(np.polyadd(np.r_[bottom, 0], np.polymul(top, [1 - f, f])))).max()
+
+        assert all(radius(f) < 1 for f in np.linspace(0, 0.999, 50) * min(margins.delay, 1))
+        limited_by_it += margins.delay < 1 and radius(1.001 * margins.delay) > 1
+    assert limited_by_it > 10
