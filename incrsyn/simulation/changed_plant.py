@@ -10,12 +10,14 @@ from incrsyn.errors import InputError, did_you_mean
 from incrsyn.expressions.terms import names_of
 from incrsyn.plant.generalized import GeneralizedPlant, assemble, without_unused_filters, written_sampling
 from incrsyn.realization.realized import Realized
-from incrsyn.spec.model import Spec
+from incrsyn.spec.model import Diagram, Spec, upstream
 
 
 def changed_plant(realized: Realized, other: Spec) -> GeneralizedPlant:
     """The other spec's diagram, with the controller's own filters in it."""
     own = realized.plant
+    if not other.has_weights:
+        other = replace(other, diagram=_with_weights(other.diagram, own.written))
     channels, theirs = own.written.channels, other.diagram.channels
     if other.sample_time != own.sample_time:
         cause = f"its sample_time is {float(other.sample_time):g}, but the controller's is {float(own.sample_time):g}"
@@ -57,3 +59,18 @@ def changed_plant(realized: Realized, other: Spec) -> GeneralizedPlant:
     if own.sampling != written_sampling(realized.design.spec):
         sampling = replace(own.sampling, reserved=sampling.reserved)
     return assemble(other, without_unused_filters(diagram), own.insertions, sampling)
+
+
+def _with_weights(diagram: Diagram, tuned: Diagram) -> Diagram:
+    """Give a spec that was written for `tune` the signals, filters and sensor noise that `tune` added to it."""
+    channels = tuned.channels
+    lacking = upstream(tuned.sources_outside_plant(), {*channels.measurements, *channels.performance}) - diagram.names()
+    noises = tuple(name for name in channels.disturbances if name in lacking)
+    return replace(
+        diagram,
+        signals=diagram.signals | {name: value for name, value in tuned.signals.items() if name in lacking},
+        filters=diagram.filters | {name: block for name, block in tuned.filters.items() if name in lacking},
+        channels=replace(
+            diagram.channels, disturbances=diagram.channels.disturbances + noises, performance=channels.performance
+        ),
+    )

@@ -72,6 +72,21 @@ def test_units_do_not_matter(time, flow, level, cli):
     assert scaled["gamma"] == pytest.approx(plain["gamma"], rel=0.1)
 
 
+def test_a_tuned_controller_runs_on_a_changed_copy_of_the_users_own_spec(cli):
+    _, record = tuned(cli, tank())
+    controller, tuned_text = incrsyn.load_controller(record["file"]), Path(record["tuned_spec"]).read_text()
+    assert cli("simulate", record["file"], "--spec", "spec.yaml", "-o", "runs").code == 0
+    runs = [
+        incrsyn.simulate(controller, "fill", spec=incrsyn.load_spec(written(text), {"valve": 0.7})).columns["flow"]
+        for text in (tank(), tuned_text)
+    ]
+    assert runs[0] == pytest.approx(runs[1], abs=1e-12)
+    assert runs[0][-1] == pytest.approx(0.7 * 1.5**0.5, rel=1e-3)
+    renamed = cli("simulate", record["file"], "--spec", written(tank().replace("level", "height")))
+    assert renamed.code == 2
+    assert "needs the signal 'level'" in renamed.err
+
+
 def test_a_run_that_is_nearer_to_the_regions_edge_than_to_any_requirement_passes(cli):
     text = tank(settling=9, peak=2).replace("[0.3, 3]", "[0.999, 2]").replace("disk_margin: 0.8", "disk_margin: 0.1")
     text = text.replace("overshoot: 2%", "overshoot: 90%").replace("uncertain: {valve: 10%}", "")
