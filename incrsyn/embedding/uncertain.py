@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import sympy
 from scipy.linalg import block_diag, expm, matrix_balance
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.base.arrays import Array, blend
+from incrsyn.embedding.relative_terms import relative_to
 from incrsyn.equilibria.set_point import inner_point
 from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import substitute
-from incrsyn.expressions.functions import FRACTION, ExpressionError, is_call
+from incrsyn.expressions.functions import FRACTION, ExpressionError
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import ZERO, derivative, in_signs
 from incrsyn.expressions.terms import ONE, monomials, names_of, nonlinear_terms, split_off, total
@@ -59,16 +58,14 @@ class Table:
         coefficients, features, found = {ONE: 0}, {each: j for j, each in enumerate((ONE, *first))}, []
         for row, entries in enumerate(rows):
             for column, entry in enumerate(entries):
-                for term, weight in monomials(entry).items() if entry != 0 else ():
+                terms = monomials(entry) if entry != 0 else {}
+                for term, weight in (relative_to(centre, terms, parameters) if centre else terms).items():
                     coefficient, feature = split_off(term, parameters)
-                    if centre and names_of(feature) & {*parameters}:
-                        scale = _size_at(centre, feature, parameters)
-                        coefficient, feature = coefficient * scale, feature / scale
                     i = coefficients.setdefault(coefficient, len(coefficients))
                     found.append(((i, features.setdefault(feature, len(features)), row, column), float(weight)))
         weights = np.zeros((len(coefficients), len(features), len(rows), len(rows[0]) if rows else 0))
         for place, weight in found:
-            weights[place] += weight
+            weights[place] = weight
         return cls(tuple(coefficients), tuple(features)[1:], weights)
 
     def enclosure(self, basis: Monomials, values: dict[str, Taylor]) -> Taylor:
@@ -84,22 +81,6 @@ class Table:
     @cached_property
     def _coefficients(self) -> Program:
         return Program(self.coefficients, sorted(names_of(*self.coefficients)))
-
-
-def _size_at(centre: Mapping[Expr, Expr], feature: Expr, parameters: Collection[str]) -> Expr:
-    """The value at the centre of a feature's divisors and exponentials that hold a parameter. It is never zero.
-
-    The proof lets a parameter inside a feature vary apart from itself elsewhere. Relative to this value, the feature
-    depends on it far less: 1/(M + m*sin(x)^2) becomes M/(M + m*sin(x)^2), with the coefficient 1/M.
-    """
-    scale = ONE
-    for factor in (each for each in sympy.Mul.make_args(feature) if names_of(each) & {*parameters}):
-        base, exponent = factor.as_base_exp()
-        if (exponent.is_Integer and exponent < 0) or is_call(base, "exp"):
-            with suppress(ExpressionError):
-                value = substitute(base, centre).as_coeff_Mul()[1]
-                scale *= value**exponent if names_of(value) <= {*parameters} and value != 0 else ONE
-    return scale
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,9 @@ _NEAR = 1.02
 # In units of work, which are about seconds: for halving the ranges, and for the proofs near the estimate.
 _FOR_HALVING, _FOR_TIGHT_PROOFS = 10.0, 14.0
 # If the proof fails at the spec's backoff, these are tried in turn.
-_BACKOFFS, _EASY_BACKOFF = (0.015, 0.04, 0.1, 0.25, 1.0), 0.25
+_BACKOFFS = (0.015, 0.04, 0.1, 0.25, 1.0)
+# Each time that the work for tight proofs has gone into ones that failed, the least backoff left is the next of these.
+_EASY_BACKOFFS = (0.0, 0.1, 0.25)
 _REPAIRS = 6
 
 
@@ -103,8 +105,8 @@ class Estimate:
         proof, proven = PieceProof(loop, objective), dict[int, tuple[Piece, int]]()
         before = self.analysis.spent
         for share in [backoff, *(each for each in _BACKOFFS if each > backoff and objective.has_gain)]:
-            # Once much work has gone into proofs that failed, only the easy ones are left to try.
-            if self.analysis.spent > before + _FOR_TIGHT_PROOFS and share < _EASY_BACKOFF:
+            times = int((self.analysis.spent - before) / _FOR_TIGHT_PROOFS)
+            if share < _EASY_BACKOFFS[min(times, len(_EASY_BACKOFFS) - 1)]:
                 continue
             gamma = round_up(self.gamma * (1 + share), 5) if objective.has_gain else 1.0
             for index, fit in sorted(enumerate(self.fits), key=lambda each: -each[1].gamma):

@@ -20,6 +20,9 @@ PLANTS = {
     "derivative": "derivative: {x: v, v: (u - a*v - b*sin(x))/J}, outputs: {y: a*x}, region: {x: [-1, 2]}",
     "inside a function": "derivative: {x: -exp(a*x)/(b + x^2) + u}, outputs: {y: x}, region: {x: [-1, 1]}",
     "equations": "equations: [(a + b*cos(x)^2)*x'' + x' + x = u], outputs: {y: x}, region: {x: [-1, 1], x': [-1, 1]}",
+    "divisors": "derivative: {x: u - x/(a + x + 2) + sin(x)/(3*a + 3*x + 6)^2 - 1/(4 + b*cos(a*x))}, outputs: {y: x},"
+    " region: {x: [0.1, 0.5]}",
+    "Arrhenius": "derivative: {x: u - b*x*exp(-a/x) - exp(a*(x - 1) + x)^2}, outputs: {y: x}, region: {x: [0.2, 1.8]}",
     "state space": "state_space: {domain: s, A: [[-a, 1], [-J, -b]], B: [0, 1/a], C: [[b, 0]], outputs: [y]}",
     "next": "next: {x: 0.4*a*x + b*u}, outputs: {y: x}",
     "part of a step late": "derivative: {x: v, v: -a*x - v + b*u}, outputs: {y: x}, delays: {u: 0.23, y: 0.14}",
