@@ -14,6 +14,7 @@ from incrsyn.errors import Finding, GuaranteeError, InputError
 
 if TYPE_CHECKING:
     from incrsyn import Spec, Tuning
+    from incrsyn.margins.survey import NoiseGain
     from incrsyn.tuning.conflicts import Conflict
 
 _INTERRUPTED = 130
@@ -40,6 +41,7 @@ def command(
     from incrsyn.batch.workers import usable_cores
     from incrsyn.controller import realized_of
     from incrsyn.controller_file.document import file_name, serialized
+    from incrsyn.requirements.of_design import unlimited_noise_gain
     from incrsyn.tuning.finish import tuned_name
     from incrsyn.tuning.result import conflict_in, verdicts_of
 
@@ -70,6 +72,8 @@ def command(
             entries = ", ".join(f"{name}: {rate:g}" for name, rate in added.items())
             rows.append(("added", f"`rates: {{{entries}}}` under `plant`, since no design without them passed"))
         rows += [("tuned", f"{chosen}, in {_designs(found)}"), *describe.verdicts(verdicts_of(found), spec)]
+        if path_of_noise := unlimited_noise_gain(controller):
+            rows += describe.labelled("noise", _about_noise(path_of_noise))
         terminal.show_table(f"{spec.name}: tuned design", [*rows, ("wrote", f"{file}, {tuned}")])
     if conflict:
         terminal.tell("error", _findings(found, conflict, spec))
@@ -92,6 +96,13 @@ class _Log:
 
 def _added_rates(found: Tuning, spec: Spec) -> dict[str, float]:
     return {name: rate for name, rate in found.controller.spec.rates.items() if name not in spec.rates}
+
+
+def _about_noise(path: NoiseGain) -> list[str]:
+    return [
+        f"noise on {path.sensor} reaches {path.actuator} with a measured gain of up to {path.peak:.3g}",
+        "nothing limits that: if the sensors are noisy, add `noise_gain` to `requirements`",
+    ]
 
 
 def _designs(found: Tuning) -> str:

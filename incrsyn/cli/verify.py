@@ -105,8 +105,8 @@ def _words(start: SafeStart | None) -> str:
         return f"anywhere, since the region is unbounded; {covered}"
     if not any(start.offsets.values()):
         return (
-            "none is proven, which does not affect gamma. Either the set-point jumps too far, the steady state is at"
-            " the region's edge, or a varying parameter breaks its range or rate"
+            "none is proven, which does not affect gamma. A set-point that jumps is the usual cause; others are a"
+            " steady state at the region's edge, and a varying parameter beyond its range or rate"
         )
     offsets = " or ".join(f"{name} within {offset:g}" for name, offset in start.offsets.items())
     return f"{offsets} of x*; {covered}"

@@ -79,6 +79,12 @@ def peak_noise_gain(loop: PortLoop) -> float:
     return float(Responses.of(loop, _FREQUENCIES).noise.max())
 
 
+def loudest_path(ports: LoopOpening, loops: Sequence[PortLoop]) -> NoiseGain | None:
+    """The path from a sensor to an actuator that has the highest peak in a stable one of these loops."""
+    responses = [Responses.of(loop, _FREQUENCIES) for loop in loops if loop.is_stable]
+    return max(_noise_gains(ports, responses) if responses else [], key=lambda path: path.peak, default=None)
+
+
 def _worst(margins: Sequence[LoopMargins]) -> LoopMargins:
     return LoopMargins(
         disk=min(each.disk for each in margins),

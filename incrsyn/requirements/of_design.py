@@ -11,7 +11,7 @@ from incrsyn.controller import Controller, realized_of
 from incrsyn.margins.frozen_loops import loops_for_margins
 from incrsyn.margins.ports import LoopOpening, PortLoop
 from incrsyn.margins.stability_margins import disk_margin
-from incrsyn.margins.survey import peak_noise_gain
+from incrsyn.margins.survey import NoiseGain, loudest_path, peak_noise_gain
 from incrsyn.requirements.verdict import Verdict
 from incrsyn.simulation.changed_plant import changed_plant
 from incrsyn.spec.model import Requirement, Spec
@@ -23,6 +23,14 @@ def design_verdicts(controller: Controller, other: Spec | None = None) -> list[V
     with np.errstate(all="ignore"):
         loops = closed_loops(controller, other) if any(each.kind != "gamma" for each in own) else []
         return [verdict_on_loops(each, controller, loops) for each in own]
+
+
+def unlimited_noise_gain(controller: Controller) -> NoiseGain | None:
+    """Measure the highest noise gain, if no requirement limits it."""
+    if any(each.kind == "noise_gain" for each in controller.spec.requirements):
+        return None
+    with np.errstate(all="ignore"):
+        return loudest_path(LoopOpening(realized_of(controller)), closed_loops(controller))
 
 
 def closed_loops(controller: Controller, other: Spec | None = None) -> list[PortLoop]:

@@ -25,6 +25,8 @@ from incrsyn.tuning.trial import Job, Trial, run_job
 _ROOM, _DESIGNS_FOR_ROOM = 0.95, 6
 # It gives up after so many designs or stalls, or so many designs if none had a solution.
 _MOST_DESIGNS, _MOST_STALLS, _MOST_FAILURES = 150, 4, 10
+# It also gives up after this much work, in units that are about seconds. Designs with rates take several each.
+_MOST_WORK = 300.0
 # The designs that are spent on each way out of a conflict.
 _DESIGNS_A_WAY_OUT = 10
 # The last design takes about as long as so many drafts.
@@ -139,12 +141,17 @@ class _Trials:
 
     def explore_conflict(self, family: Family, search: Search) -> None:
         """Give up each suspected requirement in turn, and add the trials that try to meet the rest to the search."""
+        if self.stopped:
+            return
+        self.tell("looking for the nearest values that can be met")
         for requirement in suspects(_best(search.trials)):
             side, known = Search(family.knobs, given_up=requirement), len(search.trials)
             side.go_on_from(search.trials)
             while not self.stopped and len(side.trials) < known + _DESIGNS_A_WAY_OUT:
                 self._run(family, side, None, lambda _: False)
             search.trials = side.trials
+        # The search itself was over, so more time would not have changed its result.
+        self.stopped = self.stopped if self.stopped == "interrupted" else None
 
     def _run(
         self, family: Family, search: Search, guesses: list[dict[str, float]] | None, is_over: Callable[[Search], bool]
@@ -194,7 +201,8 @@ def _is_over(search: Search) -> bool:
         return len(trials) >= _MOST_FAILURES
     if _best(trials).worst <= _ROOM or any(trial.worst <= 1 for trial in trials[:-_DESIGNS_FOR_ROOM]):
         return True
-    return _best(trials).worst > 1 and (len(trials) >= _MOST_DESIGNS or search.stalls >= _MOST_STALLS)
+    is_spent = len(trials) >= _MOST_DESIGNS or sum(trial.work for trial in trials) >= _MOST_WORK
+    return _best(trials).worst > 1 and (is_spent or search.stalls >= _MOST_STALLS)
 
 
 def _nothing_yet(stopped: str) -> BaseException:

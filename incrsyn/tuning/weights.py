@@ -82,12 +82,14 @@ class Weights:
         if "decay" in (spec.document.get("synthesis") or {}):
             del usual["decay_share"]
         reserve = {"input_load": (1.0, 0.01, 100.0, "a factor on the made-up loads")} if scales.disturbances else {}
+        reserve["roll_off"] = (0.0, 0.0, 3.0, "the price of a control's fast changes; raise it for less noise")
         if self.commanded:
             usual["lag"] = (0.7, 0.0, 3.0, "softens a step of a reference; raise it for less overshoot")
         groups = {
             "bandwidth": list(scales.errors),
             "weight": list(scales.errors)[1:] and list(scales.errors),
             "effort": list(scales.controls),
+            "load": list(scales.controls),
             "noise": [*self.in_errors, *self.others],
         }
         for kind, names in groups.items():
@@ -107,10 +109,12 @@ class Weights:
 
     @property
     def other_starts(self) -> list[dict[str, float]]:
-        """Values for loops of another character than the first: one of low gain, and one that fights loads."""
+        """Values for loops of another character than the first: of low gain, hard on loads, and smooth."""
+        loads = {"input_load": 20.0} if "input_load" in self._numbers else {"load_share": 10.0}
         starts = (
             {"noise_share": 1.0, "load_share": 0.05, "decay_share": 0.05, "effort": 1.5},
             {"noise_share": 0.02, "load_share": 8.0, "decay_share": 0.03, "effort": 0.2},
+            {"noise_share": 0.3, "decay_share": 0.03, "effort": 0.1, "roll_off": 1.0, "lag": 0.3, **loads},
         )
         return [{self.name(key): value for key, value in each.items() if key in self._numbers} for each in starts]
 
@@ -152,9 +156,18 @@ class _Additions:
         self.measurements = [self._integrated(name, value, seen) for name, value in weights.errors.items()]
         self.measurements += [*weights.references, *map(self._with_noise, weights.others)]
         for name, scale in self.scales.controls.items():
-            self._weigh(name, f"{self._product('effort', f'effort_of_{name}')}/{scale:g}", "keeps the control small")
+            gain = f"{self._product('effort', f'effort_of_{name}')}/{scale:g}"
+            if "roll_off" in numbers:
+                gain += f"*(1 + {numbers['roll_off']}*(1 - z^-1)/({numbers['bandwidth']}{self._times_period}))"
+            self._weigh(name, gain, "keeps the control small" + " and smooth" * ("roll_off" in numbers))
         for name, room in self.scales.peaks.items():
             self._weigh(name, f"{self._product(f'weight_of_{name}')}/{room:g}", "for its peak")
+
+    @property
+    def _times_period(self) -> str:
+        """The text that multiplies by the sample time, as the spec writes it."""
+        written = str(self.weights.spec.document.get("sample_time", ""))
+        return written and (f"*{written}" if re.fullmatch(r"[\w.]+([eE]-\d+)?", written) else f"*({written})")
 
     def _product(self, *factors: str | float) -> str:
         """Multiply those of these numbers that the design uses, and any constants."""
@@ -229,14 +242,13 @@ class _Additions:
             name: self._product("load_share", size) for name, size in scales.disturbances.items()
         }
         loads = {
-            name: self._product("load_share", "input_load", _INPUT_LOAD * size)
+            name: self._product("load_share", "input_load", f"load_of_{name}", _INPUT_LOAD * size)
             for name, size in scales.controls.items()
         }
-        written = str(spec.document.get("sample_time", ""))
-        period = written and (f"*{written}" if re.fullmatch(r"[\w.]+([eE]-\d+)?", written) else f"*({written})")
+        decay = f"exp(-{self._product('decay_share', 'bandwidth')}{self._times_period})"
         entries = {
             "realization": Entry("velocity", "for set-points and unknown loads"),
-            "decay": Entry(f"exp(-{self._product('decay_share', 'bandwidth')}{period})", "against slow tails"),
+            "decay": Entry(decay, "against slow tails"),
             "backoff": Entry(BACKOFF),
             "sizes": Entry(sizes, "gamma counts each input in units of its size"),
             "input_loads": Entry(loads, "made-up loads, which give the actuators a margin"),

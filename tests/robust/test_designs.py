@@ -12,6 +12,8 @@ from tests.robust.loops import ANGLES, PERIOD, controller_matrices, designed, pe
 from tests.support import mostly_long, seeds, shipped, spec_of, variant
 
 STATIC = "synthesis: {robust: true, backoff: 0.03, order: 0}"
+# Under the full gravity a static gain barely has a storage, and so its gamma is far above any run.
+STATIC_AND_LIGHT = f"{STATIC}\nparameters: {{g: 0.5, b: 1, c: 1}}"
 UNSURE_SENSOR = "uncertain: {c: 20%, u: {relative: 0.1}}"
 
 
@@ -20,7 +22,9 @@ def test_no_sampled_plant_has_a_gain_above_gamma(seed):
     """A random linear plant, with parameters in A, B and C, and a model error at its input."""
     generator = np.random.default_rng(seed)
     A0, A1 = generator.normal(size=(2, 2, 2)).round(2)
-    A0, (B, Bd, C) = A0 - 1.2 * np.eye(2), generator.normal(size=(3, 2)).round(2)
+    # Stable for every a, so that some controller exists.
+    growth = max(np.linalg.eigvals(A0 + a * A1).real.max() for a in np.linspace(-0.2, 0.2, 9))
+    A0, (B, Bd, C) = A0 - max(1.2, round(growth + 0.3, 1)) * np.eye(2), generator.normal(size=(3, 2)).round(2)
     rates = {
         f"x{i}": f"({A0[i, 0]} + a*{A1[i, 0]})*x0 + ({A0[i, 1]} + a*{A1[i, 1]})*x1 + b*{B[i]}*u + {Bd[i]}*d"
         for i in (0, 1)
@@ -55,7 +59,7 @@ def test_no_sampled_plant_has_a_gain_above_gamma(seed):
     assert 0.8 * controller.gamma < max(gains) <= controller.gamma
 
 
-@pytest.mark.parametrize("changes", mostly_long(["{}", STATIC, UNSURE_SENSOR], "{}"))
+@pytest.mark.parametrize("changes", mostly_long(["{}", STATIC_AND_LIGHT, UNSURE_SENSOR], "{}"))
 def test_no_run_of_the_nonlinear_loop_has_a_gain_above_gamma(changes):
     """The plant is written out here. A model error is a gain, or a dead time, of full size."""
     controller, generator, ratios = designed(changes), np.random.default_rng(0), []

@@ -8,6 +8,7 @@ import yaml
 
 import incrsyn
 from incrsyn.embedding import model
+from incrsyn.requirements.of_design import unlimited_noise_gain
 from incrsyn.tuning.family import Family
 from tests.support import FOR_TUNE, mostly_long, spec_of, written
 
@@ -85,6 +86,23 @@ def test_a_tuned_controller_runs_on_a_changed_copy_of_the_users_own_spec(cli):
     renamed = cli("simulate", record["file"], "--spec", written(tank().replace("level", "height")))
     assert renamed.code == 2
     assert "needs the signal 'level'" in renamed.err
+
+
+def test_a_noise_gain_that_nothing_limits_is_shown(cli):
+    shown = cli("tune", written(tank()), "--jobs", 1).out
+    (path,) = incrsyn.review_controller(incrsyn.load_controller("tank.controller.json"), samples=0).record()[
+        "noise_gains"
+    ]
+    assert f"noise on level reaches flow with a measured gain of up to {path['peak']:.3g}" in shown
+    assert "nothing limits" not in cli("tune", written(tank().replace("0.8}", "0.8, noise_gain: 99}")), "--jobs", 1).out
+
+
+def test_a_roll_off_lowers_the_noise_gain_at_nyquist():
+    family, gains = Family.of(spec_of(yaml.safe_load(tank()))), []
+    for roll_off in (0.0, 1.0):
+        controller = incrsyn.synthesize(family.spec_at(family.first_guesses()[0] | {"roll_off": roll_off}))
+        gains.append(unlimited_noise_gain(controller).nyquist)
+    assert gains[1] < 0.5 * gains[0]
 
 
 def test_a_run_that_is_nearer_to_the_regions_edge_than_to_any_requirement_passes(cli):
