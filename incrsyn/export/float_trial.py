@@ -47,8 +47,8 @@ class FloatComparison:
         return Finding(
             f"float will not do for this controller: in the scenario '{self.scenario}', {self.signal} is off by"
             f" {self.difference:.3g} from its value in double, where its range is {self.span:.3g}",
-            "Export it without --float. Or design again with `synthesis: {method: projection}` or a larger"
-            " synthesis.backoff, which give a better conditioned controller.",
+            "Export it without --float. Or count each signal that is far larger than its changes from its operating"
+            " point, and design again. A larger synthesis.backoff also gives a better conditioned controller.",
         )
 
 

@@ -89,7 +89,7 @@ def stored_loop(realized: Realized, model: UncertainModel) -> ClosedLoop:
 def _implicit(gain: PointwiseGain) -> Feedback:
     """Write Parrott's central solution as equations that are affine in rho.
 
-    With the reading r, the step's result is -(M21 b + M22 r), where a = M11 b + M12 r and b = M11' a.
+    With the reading r, the step adds -(M21 b + M22 r) to the constant part, where a = M11 b + M12 r and b = M11' a.
     """
     i, j, (outputs, moved), (read, inputs) = gain.fixed_rows, gain.fixed_columns, gain.out_of.shape, gain.into.shape
     gains = np.array([block_diag(M, M[:i, :j].T) for M in gain.loops])
@@ -99,9 +99,7 @@ def _implicit(gain: PointwiseGain) -> Feedback:
     left[outputs + i :, i + moved :] = np.eye(j)
     right[:j, inputs + i :], right[j : j + read, :inputs] = np.eye(j), gain.into
     right[j + read :, inputs : inputs + i] = np.eye(i)
-    return Feedback(
-        gain.order, (), gains, around=(left, right, block_diag(np.zeros((outputs, inputs)), -np.eye(i + j)))
-    )
+    return Feedback(gain.order, (), gains, around=(left, right, block_diag(gain.constant, -np.eye(i + j))))
 
 
 def _unsupported(reason: str, remedy: str) -> SolverError:

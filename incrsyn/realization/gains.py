@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from incrsyn.base.arrays import Array, column_space, positive_or_one
+from incrsyn.base.arrays import Array, blend, column_space, positive_or_one
 from incrsyn.design import AffineLaw, Design, PointwiseLaw, VertexLaw
 from incrsyn.embedding.polytope import Polytope
 from incrsyn.expressions.program import Program
@@ -70,6 +70,10 @@ def _pointwise_gain(design: Design, law: PointwiseLaw) -> PointwiseGain:
     middle, nearness = _middle_of(points), 1 / positive_or_one(np.ptp(points[:, rated], axis=0))
     # In a box, the middle stays inside whatever values the storage's states take.
     anchors = _along(points, rated, nearness) if rated and not form.plant.region.is_box else middle[None]
+    loops, i, j = rows.T @ loops @ columns, len(rows) - out_of.shape[1], len(columns) - into.shape[1]
+    # M22 can be a million times the rest. Cancelled here once, it costs each step no digits.
+    reached = loops[0, i:, j:] + blend(psi(middle), loops[1:, i:, j:])
+    loops[0, i:, j:] -= reached
     return PointwiseGain(
         order=n,
         anchors=anchors[:, : len(form.scheduling_states)],
@@ -78,9 +82,10 @@ def _pointwise_gain(design: Design, law: PointwiseLaw) -> PointwiseGain:
         usual=middle[[*map(psi.names.index, design.storage_arguments)]],
         centre=psi(middle),
         psi=psi,
-        loops=rows.T @ loops @ columns,
-        fixed_rows=len(rows) - out_of.shape[1],
-        fixed_columns=len(columns) - into.shape[1],
+        constant=-out_of @ reached @ into.T,
+        loops=loops,
+        fixed_rows=i,
+        fixed_columns=j,
         into=into.T,
         out_of=out_of,
         basis=Program(storage.basis, design.storage_arguments),

@@ -49,6 +49,8 @@ class PointwiseGain:
     usual: Array
     centre: Array
     psi: Program
+    # A part of the gain that is always applied. M is the loop that this part has closed.
+    constant: Array
     # M's constant term and its coefficient of each scheduling variable. M11 has the two fixed sizes.
     loops: Array
     fixed_rows: int
@@ -109,7 +111,8 @@ class PointwiseGain:
             change = -M[i:, j:] @ reading - M[i:, :j] @ np.linalg.solve(unreached, M[:i, :j].T @ (M[:i, j:] @ reading))
         except np.linalg.LinAlgError:
             return None
-        return np.asarray(self.out_of @ (row_factor[i:, i:] @ change if self.basis.expressions else change))
+        change = row_factor[i:, i:] @ change if self.basis.expressions else change
+        return np.asarray(self.constant @ fed + self.out_of @ change)
 
     def _roots(self, parameters: Array) -> tuple[Array, Array]:
         """The Cholesky factors of R and of S - inv(R)."""

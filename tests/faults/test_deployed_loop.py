@@ -242,12 +242,17 @@ def test_integrators_stay_bounded_in_saturation(realization, weight):
 
 
 def test_export_says_whether_float_will_do(cli):
-    # A stored file, since a new design of that plant need not be ill-conditioned.
-    stored = Path(__file__).with_name("float_conditioning.controller.json")
-    bad, good = (cli("export", path, "--float") for path in (stored, controller_file("feedforward")))
+    far_from_zero = incrsyn.synthesize(fault("feedforward", "{y: x}", "{y: x + 3e6}", "r: 1,", "r: 3e6 + 1,"))
+    bad, good = (cli("export", path, "--float") for path in (saved(far_from_zero), controller_file("feedforward")))
     assert (bad.code, good.code) == (0, 0)
     assert "float will not do" in bad.err
     assert (good.err, "measured on load" in good.out) == ("", True)
+
+
+def test_an_ill_conditioned_storage_costs_the_step_no_digits(cli):
+    # A stored file, since a new design of that plant need not be ill-conditioned.
+    result = cli("export", Path(__file__).with_name("float_conditioning.controller.json"), "--float")
+    assert float(result.out.partition("within ")[2].split()[0]) <= 1e-4
 
 
 def test_export_says_when_float_was_not_tried(cli, monkeypatch):
