@@ -106,6 +106,10 @@ class Family:
         """Values far from the first guess that often do better."""
         return [self.first_guesses()[0] | other for other in (self.weights.other_starts if self.weights else ())]
 
+    def late_guesses(self) -> list[dict[str, float]]:
+        """Values for when the search has stalled. They move knobs that are in reserve until then."""
+        return [self.first_guesses()[0] | self.weights.smooth_start] if self.weights else []
+
     @property
     def knobs(self) -> list[Knob]:
         """The parameters under `tune`, and the numbers of the made weights."""

@@ -119,9 +119,13 @@ class _Trials:
             return search
         if not (family.is_exact or _is_over(search) or _best(search.trials).worst <= 1) and family.second_guesses():
             self._run(family, search, family.second_guesses(), _is_over)
+        late = family.late_guesses()
         while not (self.stopped or _is_over(search)):
-            # The size of a round does not depend on the workers, so that the result does not either.
-            self._run(family, search, None, _is_over)
+            if search.stalls and late:
+                self._run(family, search, [late.pop()], _is_over)
+            else:
+                # The size of a round does not depend on the workers, so that the result does not either.
+                self._run(family, search, None, _is_over)
         return search
 
     def searched_with_rates(self, family: Family, search: Search) -> tuple[Family, Search]:

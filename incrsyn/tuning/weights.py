@@ -109,14 +109,23 @@ class Weights:
 
     @property
     def other_starts(self) -> list[dict[str, float]]:
-        """Values for loops of another character than the first: of low gain, hard on loads, and smooth."""
-        loads = {"input_load": 20.0} if "input_load" in self._numbers else {"load_share": 10.0}
+        """Values for loops of another character than the first: one of low gain, and one that fights loads."""
         starts = (
             {"noise_share": 1.0, "load_share": 0.05, "decay_share": 0.05, "effort": 1.5},
             {"noise_share": 0.02, "load_share": 8.0, "decay_share": 0.03, "effort": 0.2},
-            {"noise_share": 0.3, "decay_share": 0.03, "effort": 0.1, "roll_off": 1.0, "lag": 0.3, **loads},
         )
-        return [{self.name(key): value for key, value in each.items() if key in self._numbers} for each in starts]
+        return [self._named(each) for each in starts]
+
+    @property
+    def smooth_start(self) -> dict[str, float]:
+        """Values for a loop with a roll-off and large made-up loads, which often has more margin for its speed."""
+        loads = {"input_load": 20.0} if "input_load" in self._numbers else {"load_share": 10.0}
+        return self._named(
+            {"noise_share": 0.3, "decay_share": 0.03, "effort": 0.1, "roll_off": 1.0, "lag": 0.3} | loads
+        )
+
+    def _named(self, values: Mapping[str, float]) -> dict[str, float]:
+        return {self.name(key): value for key, value in values.items() if key in self._numbers}
 
     @property
     def gentler_starts(self) -> list[dict[str, float]]:
