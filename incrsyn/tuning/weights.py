@@ -109,8 +109,9 @@ class Weights:
 
     @property
     def other_starts(self) -> list[dict[str, float]]:
-        """Values for loops of another character than the first: one of low gain, and one that fights loads."""
+        """Values for loops of another character than the first: with no slow mode, of low gain, and hard on loads."""
         starts = (
+            {"noise_share": 0.3, "decay_share": 0.85},
             {"noise_share": 1.0, "load_share": 0.05, "decay_share": 0.05, "effort": 1.5},
             {"noise_share": 0.02, "load_share": 8.0, "decay_share": 0.03, "effort": 0.2},
         )
