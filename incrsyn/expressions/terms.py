@@ -122,17 +122,24 @@ def _multiplied_out(term: Expr) -> Terms:
         elif base.is_Add and exponent.is_Integer and exponent > 0:
             parts = [monomials(base)] * exponent
         else:
-            product = {known * factor: coefficient for known, coefficient in product.items()}
+            product = _times(product, {factor: ONE})
             continue
         changed = True
         for part in parts:
             if len(product) * len(part) > _MOST_TERMS or len(parts) > 20:
                 return {term: ONE}
-            product, before = {}, product
-            for known, coefficient in before.items():
-                _add(product, {known * other: value for other, value in part.items()}, coefficient)
+            product = _times(product, part)
     # New products may hold sums or squared cosines again.
     return monomials(total(product)) if changed else product
+
+
+def _times(first: Terms, second: Terms) -> Terms:
+    """Multiply two sums. Different terms can give one product: sqrt(a*x) and a*x/sqrt(a*x) do, times sqrt(a*x)."""
+    product: Terms = {}
+    for known, coefficient in first.items():
+        for other, value in second.items():
+            _add(product, {known * other: value}, coefficient)
+    return product
 
 
 def _add(terms: Terms, more: Terms, factor: Rational) -> None:
