@@ -13,7 +13,7 @@ from incrsyn.lmi.frozen import angle_grid, frequency_response, frozen_gain
 from incrsyn.margins.ports import Matrices, PortLoop
 
 # Frequencies on a logarithmic scale, and evenly spaced ones, between which a dead time's phase turns only a little.
-_LOGARITHMIC, _EVEN = 200, 100
+_LOGARITHMIC, _EVEN, _ON_A_PEAK = 200, 100, 24
 # Steps of the secant rule on each crossing.
 _REFINEMENTS = 4
 # A loop that fails only at a gain factor beyond this, or below its inverse, has a pole or zero on the unit circle.
@@ -49,12 +49,20 @@ def loop_margins(loop: PortLoop) -> list[LoopMargins]:
     if not loop.is_stable:
         return [LoopMargins(0.0, 1.0, 1.0, 0.0, 0.0, None)] * loop.actuators
     A, B, C, D = loop.sensitivity
-    angles = np.union1d(angle_grid(A, _LOGARITHMIC), np.linspace(0, np.pi, _EVEN))
+    angles = np.unique(np.r_[angle_grid(A, _LOGARITHMIC), np.linspace(0, np.pi, _EVEN), _around_resonances(A)])
     responses = frequency_response(A, B, C, D, angles)
     return [
         _one_loop((A, B[:, [i]], C[[i]], D[np.ix_([i], [i])]), angles, responses[:, i, i])
         for i in range(loop.actuators)
     ]
+
+
+def _around_resonances(A: Array) -> Array:
+    """Frequencies across each sharp peak, within which the response goes round a whole circle."""
+    poles = np.linalg.eigvals(A)
+    sharp = poles[(poles.imag > 0) & (1 - np.abs(poles) < 0.2 * np.angle(poles))]
+    angles = np.angle(sharp) + np.outer(np.tan(np.linspace(-1.45, 1.45, _ON_A_PEAK)), 1 - np.abs(sharp))
+    return np.asarray(angles[(angles > 0) & (angles < np.pi)])
 
 
 def _one_loop(sensitivity: Matrices, angles: Array, S: Array) -> LoopMargins:

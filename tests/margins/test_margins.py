@@ -153,12 +153,14 @@ def test_a_sensor_may_be_a_state_and_a_measurement_at_once():
     assert surveyed(controller).noise[0].white == pytest.approx(control.norm(control.feedback(K, G), 2), rel=1e-6)
 
 
-def test_no_delay_within_the_margin_makes_a_loop_of_high_gain_unstable():
+@pytest.mark.parametrize("resonances", [0, 3])
+def test_no_delay_within_the_margin_makes_a_loop_of_high_gain_unstable(resonances):
     """A delay of f steps gives the plant (1 - f) u + f u/z."""
     generator, limited_by_it = np.random.default_rng(0), 0
     for _ in range(60):
-        poles = np.poly(generator.uniform(-0.7, 0.7, 3))
-        top = generator.normal(size=3)
+        sharp = generator.uniform(0.97, 0.999, resonances) * np.exp(1j * generator.uniform(0, np.pi, resonances))
+        poles = np.poly([*generator.uniform(-0.7, 0.7, 3), *sharp, *sharp.conj()]).real
+        top = generator.normal(size=len(poles) - 1)
         bottom = poles - np.r_[0, top]
         A, B, C, D = signal.tf2ss(bottom, poles)
         (margins,) = loop_margins(PortLoop({}, A, B, C, D, 1))
