@@ -76,16 +76,25 @@ def _of_loads(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
     loads = {each: written[each] for each in sorted(names_of(source))}
     sized = {each: _span(load, spec) for each, load in loads.items() if load in spec.settings.sizes}
     box = dict.fromkeys(loads, (-_ROOM, _ROOM)) | {each: _with_room(*span) for each, span in sized.items()}
-    ends = [float(f"{end:.6g}") for end in Region(box).enclosure(source)]
+    ends = list(Region(box).enclosure(source))
+    if not (np.isfinite(ends).all() and ends[0] < ends[1]):
+        return None
+    ends = _outward(ends) if sized else [float(f"{end:.6g}") for end in ends]
     reasons = [f"{loads[each]} from {low:.6g} to {high:.6g}" for each, (low, high) in sized.items()]
     reasons += [f"{'other ' * bool(sized)}disturbances up to 1"] * (len(sized) < len(loads))
-    return _Range(ends, " and ".join(reasons)) if np.isfinite(ends).all() and ends[0] < ends[1] else None
+    return _Range(ends, " and ".join(reasons)) if ends[0] < ends[1] else None
+
+
+def _outward(ends: list[float]) -> list[float]:
+    """Round outward to six digits, but not for the last bit that interval arithmetic adds."""
+    ways = ROUND_FLOOR, ROUND_CEILING
+    return [float(Context(6, way).create_decimal(f"{end:.13g}")) for end, way in zip(ends, ways, strict=True)]
 
 
 def _span(load: str, spec: Spec) -> tuple[float, float]:
     """The values of a disturbance in the scenarios; or, if none moves it, those up to its size."""
-    low, high = _extremes(load, spec)
-    return (low, high) if low < high else (-spec.settings.sizes[load], spec.settings.sizes[load])
+    (low, high), size = _extremes(load, spec), spec.settings.sizes[load]
+    return (low, high) if any(_extremes(load, spec, deviations=0)) else (min(low, -size), max(high, size))
 
 
 def _with_room(low: float, high: float) -> tuple[float, float]:
@@ -110,14 +119,12 @@ def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
     ends = list(Region(box).enclosure(source))
     if not (np.isfinite(ends).all() and ends[0] < ends[1]):
         return None
-    # Outward to six digits, but not for the last bit that interval arithmetic adds.
-    ways = ROUND_FLOOR, ROUND_CEILING
-    ends = [float(Context(6, way).create_decimal(f"{end:.13g}")) for end, way in zip(ends, ways, strict=True)]
+    ends = _outward(ends)
     room = " and ".join(f"{each} up to {size:.6g}" for each, size in sizes.items())
     return _Range(ends, f"the limits of {' and '.join(limited)}{f', with room for {room}' * bool(room)}")
 
 
-def _extremes(name: str, spec: Spec) -> tuple[float, float]:
+def _extremes(name: str, spec: Spec, deviations: int = 5) -> tuple[float, float]:
     """The least and greatest value of an exogenous input in the scenarios, zero included, with room for their noise."""
     low = high = 0.0
     for scenario in spec.scenarios.values():
@@ -125,6 +132,6 @@ def _extremes(name: str, spec: Spec) -> tuple[float, float]:
         if name in scenario.inputs:
             clock = np.arange(scenario.steps)[:, None] * [1.0, float(spec.sample_time)]
             values = Program([scenario.inputs[name]], [STEP.name, TIME.name]).rows(clock)
-        finite, noise = values[np.isfinite(values)], 5 * scenario.noise.get(name, 0.0)
+        finite, noise = values[np.isfinite(values)], deviations * scenario.noise.get(name, 0.0)
         low, high = min(low, float(finite.min(initial=0.0)) - noise), max(high, float(finite.max(initial=0.0)) + noise)
     return low, high

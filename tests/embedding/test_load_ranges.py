@@ -30,6 +30,8 @@ WITH_WEIGHTS = HEATER.replace("tracking: [e]", "tracking: [e], measurements: [e]
         ("d: 2", "4*step(t - 5)", [9.96, 14.04], "d from 0 to 4"),
         ("d: 2", "3*step(t - 5) - 8*step(t - 9)", [4.95, 13.05], "d from -5 to 3"),
         ("d: 2", "0", [7.98, 12.02], "d from -2 to 2"),
+        ("d: 2", "0}, noise: {d: 0.001", [7.98, 12.02], "d from -2 to 2"),
+        ("d: 2", "1e-9*step(t - 5)", [9.99999, 10.0001], "d from 0 to 1e-09"),
     ],
 )
 def test_a_disturbance_with_a_size_counts_with_its_values_in_the_scenarios(sizes, load, ends, reason):
