@@ -69,7 +69,7 @@ def insertions(spec: Spec, plant: GeneralizedPlant) -> Rows:
     )
 
 
-def sampling(plant: GeneralizedPlant, loops: TrueLoops | None = None) -> Rows:
+def sampling(plant: GeneralizedPlant, loops: TrueLoops | None = None, is_robust: bool = False) -> Rows:
     """How near the sampled model is to the differential equation, unless it is exact."""
     lines = []
     if plant.sampling.implicit:
@@ -80,7 +80,9 @@ def sampling(plant: GeneralizedPlant, loops: TrueLoops | None = None) -> Rows:
         gain = f", with a gain of up to {loops.gain:.4g}" if loops.gain else ""
         dead_times = " and true dead times" * bool(plant.diagram.delays.approximated)
         count = f"{loops.count} frozen loops are" if loops.count > 1 else "the loop is"
-        lines.append(f"measured with exact sampling{dead_times}: {count} stable{gain}")
+        lines.append(
+            f"measured with exact sampling{dead_times}: {count} stable{gain}{', on the nominal plant' * is_robust}"
+        )
     return labelled("sampling", lines)
 
 
@@ -211,7 +213,7 @@ def design_summary(realized: Realized, gamma: float | None) -> tuple[list[tuple[
         least = "the least gamma of this controller" if origin["method"] == "search" else "the optimum"
         rows.append(("backoff", f"about {size} above {least} that {solver} estimates{forced}"))
     rows += _search(design, assumptions.unscheduled_states)
-    rows += sampling(design.plant, loops := true_loops(realized))
+    rows += sampling(design.plant, loops := true_loops(realized), design.spec.settings.robust)
     rows += must_know(sources, design.is_incremental)
     if design.observer:
         rows.append(("observer", f"its error {_shrinks(design.observer.decay, spec)}"))

@@ -16,11 +16,12 @@ from incrsyn.embedding.cuts import extreme_rows
 from incrsyn.embedding.system import System
 from incrsyn.errors import InputError
 from incrsyn.expressions.program import Program
+from incrsyn.expressions.terms import nonlinear_terms
 from incrsyn.plant.generalized import assemble, without_unused_filters
 from incrsyn.realization.realized import Realized
 from incrsyn.spec.corners import corners, with_plant_parameters
 
-_POINTS, _DIRECTIONS, _CORNERS, _DRAWN = 200, 6, 6, 3
+_POINTS, _DIRECTIONS, _OTHERS, _CORNERS, _DRAWN = 200, 6, 8, 6, 3
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class FrozenAt:
 
 
 def frozen_at(realized: Realized, values: Mapping[str, float]) -> Iterator[FrozenAt]:
-    """Yield the controller's frozen loops on the sampled plant with these parameter values, at extreme states.
+    """Yield the controller's frozen loops on the sampled plant with these parameter values, at some states.
 
     The controller schedules on the true states. Values with which the spec cannot be read give no loop.
     """
@@ -54,7 +55,9 @@ def frozen_at(realized: Realized, values: Mapping[str, float]) -> Iterator[Froze
         points[:, : len(plant.variables)] = 0
     named = points[:, [plant.symbols.index(name) for name in names]]
     rho = Program(design.form.psi, names).rows(named)
-    chosen = extreme_rows(np.nan_to_num(rho), _DIRECTIONS)
+    # A term that vanishes at the nominal parameters shows in no rho, so some other states are taken too.
+    is_bent = any(nonlinear_terms(row) for _, row in plant.rows)
+    chosen = np.union1d(extreme_rows(np.nan_to_num(rho), _DIRECTIONS), np.arange(_OTHERS * is_bent))
     jacobians = PlainFunctions([row for _, row in plant.rows], plant.symbols).jacobians(points[chosen])
     for jacobian, row in zip(jacobians[..., : len(plant.variables)], chosen, strict=True):
         point = dict(zip(names, named[row].tolist(), strict=True))

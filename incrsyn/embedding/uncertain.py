@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,14 +12,13 @@ from scipy.linalg import block_diag, expm, matrix_balance
 from sympy import Expr, Rational, Symbol
 
 from incrsyn.base.arrays import Array, blend
-from incrsyn.embedding.relative_terms import relative_to
-from incrsyn.equilibria.set_point import inner_point
+from incrsyn.embedding.relative_terms import Centre
 from incrsyn.errors import InputError, NeedsRange
 from incrsyn.expressions.algebra import substitute
 from incrsyn.expressions.functions import FRACTION, ExpressionError
 from incrsyn.expressions.program import Program
 from incrsyn.expressions.switches import ZERO, derivative, in_signs
-from incrsyn.expressions.terms import ONE, monomials, names_of, nonlinear_terms, split_off, total
+from incrsyn.expressions.terms import ONE, Terms, monomials, names_of, nonlinear_terms, split_off, total
 from incrsyn.intervals.inactive_switches import without_inactive_switches
 from incrsyn.intervals.smoothness import check_continuous, check_slopes
 from incrsyn.intervals.taylor import (
@@ -52,20 +52,21 @@ class Table:
         rows: Sequence[Sequence[Expr]],
         parameters: Collection[str],
         first: Sequence[Expr] = (),
-        centre: Mapping[Expr, Expr] | None = None,
+        rewritten: Callable[[Terms], Terms] = dict,
     ) -> Table:
-        """Multiply out the entries. The features start with those in `first`. `centre` is a point of the region."""
-        coefficients, features, found = {ONE: 0}, {each: j for j, each in enumerate((ONE, *first))}, []
+        """Multiply out the entries. The features start with those in `first`. `rewritten` keeps a sum's value."""
+        coefficients, features = {ONE: 0}, {each: j for j, each in enumerate((ONE, *first))}
+        # Terms that are written differently may land in one place. They are summed exactly, and rounded once.
+        found: defaultdict[tuple[int, int, int, int], Rational] = defaultdict(int)
         for row, entries in enumerate(rows):
             for column, entry in enumerate(entries):
-                terms = monomials(entry) if entry != 0 else {}
-                for term, weight in (relative_to(centre, terms, parameters) if centre else terms).items():
+                for term, weight in rewritten(monomials(entry)).items() if entry != 0 else ():
                     coefficient, feature = split_off(term, parameters)
                     i = coefficients.setdefault(coefficient, len(coefficients))
-                    found.append(((i, features.setdefault(feature, len(features)), row, column), float(weight)))
+                    found[i, features.setdefault(feature, len(features)), row, column] += weight
         weights = np.zeros((len(coefficients), len(features), len(rows), len(rows[0]) if rows else 0))
-        for place, weight in found:
-            weights[place] = weight
+        for place, weight in found.items():
+            weights[place] = float(weight)
         return cls(tuple(coefficients), tuple(features)[1:], weights)
 
     def enclosure(self, basis: Monomials, values: dict[str, Taylor]) -> Taylor:
@@ -154,9 +155,8 @@ def uncertain_model(plant: UncertainPlant) -> UncertainModel:
         rows = [in_signs(without_inactive_switches(row, plant.region)) for row in written]
         slopes = [[derivative(row, each) if each.name in names_of(row) else ZERO for each in columns] for row in rows]
         shift = _to_true_inputs(plant, names_of(*(entry for row in slopes for entry in row)))
-        table = Table.of(
-            [[substitute(entry, shift) for entry in row] for row in slopes], plant.parameters, (), _centre(plant)
-        )
+        shifted = [[substitute(entry, shift) for entry in row] for row in slopes]
+        table = Table.of(shifted, plant.parameters, rewritten=Centre(plant).relative)
         model = UncertainModel(plant, table, Table.of(plant.A0, plant.parameters))
         _check_paths(model)
         # The other rows are the nominal plant's, which is proven smooth.
@@ -171,13 +171,6 @@ def uncertain_model(plant: UncertainPlant) -> UncertainModel:
         cause = f"with the uncertain parameters, {error.findings[0].cause}"
         raise InputError(cause, "Narrow their ranges, or the region.", key=("uncertain",)) from None
     return model
-
-
-def _centre(plant: UncertainPlant) -> dict[Expr, Expr]:
-    """The middle of each state's range, or the point of it that is nearest to zero."""
-    names = [*plant.states, *plant.nominal.varying]
-    values = inner_point(*plant.region.ends(names))
-    return {Symbol(name): Rational(f"{value:.4g}") for name, value in zip(names, values, strict=True)}
 
 
 def _to_true_inputs(plant: UncertainPlant, in_slopes: set[str]) -> dict[Expr, Expr]:

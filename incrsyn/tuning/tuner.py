@@ -80,7 +80,7 @@ def tune(
                 family, search, last = whole, again, finished(whole, _best(again.trials), home, tell)
 
         # 5. If requirements are still unmet, find what each of those that conflict would have to give.
-        if last.controller and last.trial.worst > 1:
+        if last.controller and last.trial.worst > 1 and not trials.stopped:
             trials.explore_conflict(family, search)
             if (best := _best(search.trials)).worst <= 1:
                 last = min(last, finished(family, best, home, tell), key=lambda each: each.trial.rank)
@@ -145,8 +145,6 @@ class _Trials:
 
     def explore_conflict(self, family: Family, search: Search) -> None:
         """Give up each suspected requirement in turn, and add the trials that try to meet the rest to the search."""
-        if self.stopped:
-            return
         self.tell("looking for the nearest values that can be met")
         for requirement in suspects(_best(search.trials)):
             side, known = Search(family.knobs, given_up=requirement), len(search.trials)
@@ -154,8 +152,9 @@ class _Trials:
             while not self.stopped and len(side.trials) < known + _DESIGNS_A_WAY_OUT:
                 self._run(family, side, None, lambda _: False)
             search.trials = side.trials
-        # The search itself was over, so more time would not have changed its result.
-        self.stopped = self.stopped if self.stopped == "interrupted" else None
+        if self.stopped == "time limit":
+            # The search itself was over, so more time would not have changed its result.
+            self.stopped = None
 
     def _run(
         self, family: Family, search: Search, guesses: list[dict[str, float]] | None, is_over: Callable[[Search], bool]

@@ -8,8 +8,10 @@ import pytest
 import yaml
 
 import incrsyn
+from incrsyn.controller import realized_of
+from incrsyn.crosscheck.parameters import frozen_at
 from tests.robust.loops import PENDULUM, designed, pendulum
-from tests.support import ROOT, mostly_long, saved, variant, written
+from tests.support import ROOT, mostly_long, saved, spec_of, variant, written
 
 
 def spec_file(name="spec.yaml", **sections):
@@ -222,3 +224,12 @@ def test_the_advice_to_switch_to_velocity_comes_with_what_that_assumes(cli):
     assert record["realizations"] == ["velocity"]
     assert any("(p) hold still" in each for each in record["conditions"])
     assert any("b in [0.99, 1.01]" in each for each in record["conditions"])
+
+
+def test_the_cross_check_sees_a_term_that_the_nominal_plant_lacks():
+    text = (
+        PENDULUM.replace("-g*sin(x)", "-x + g*sin(x)").replace("g: 2,", "g: 0,").replace("g: 20%, b: 20%", "g: [0, 1]")
+    )
+    spec = spec_of(yaml.safe_load(text.replace("robust: true, backoff: 0.03, order: 2", "robust: false")))
+    loops = frozen_at(realized_of(incrsyn.synthesize(spec)), {"g": 1.0})
+    assert np.ptp([each.loop[0][1, 0] for each in loops]) > 0.1

@@ -23,6 +23,8 @@ PLANTS = {
     "divisors": "derivative: {x: u - x/(a + x + 2) + sin(x)/(3*a + 3*x + 6)^2 - 1/(4 + b*cos(a*x))}, outputs: {y: x},"
     " region: {x: [0.1, 0.5]}",
     "Arrhenius": "derivative: {x: u - b*x*exp(-a/x) - exp(a*(x - 1) + x)^2}, outputs: {y: x}, region: {x: [0.2, 1.8]}",
+    "roots of products": "derivative: {x: u - x + 0.1*b*sqrt(a*x)*sin(0.5*x*sqrt(a*x))}, outputs: {y: x},"
+    " region: {x: [0.3, 1]}",
     "state space": "state_space: {domain: s, A: [[-a, 1], [-J, -b]], B: [0, 1/a], C: [[b, 0]], outputs: [y]}",
     "next": "next: {x: 0.4*a*x + b*u}, outputs: {y: x}",
     "part of a step late": "derivative: {x: v, v: -a*x - v + b*u}, outputs: {y: x}, delays: {u: 0.23, y: 0.14}",
@@ -117,3 +119,10 @@ def test_a_term_whose_slope_is_a_quotient_at_the_centre_can_be_sampled(term):
     spec = spec_with(f"derivative: {{x: -a*x + {term} + b*u}}, outputs: {{y: x}}, region: {{x: [-2, 2]}}")
     model = uncertain_model(uncertain_plant(spec, plant_for_synthesis(spec), spec.uncertain, {}))
     assert model.at(np.full(2, 0.5))[0, 0, 0] == pytest.approx(np.exp(-0.15) - 1)
+
+
+def test_a_bounded_slope_is_not_split_into_large_terms_that_cancel():
+    spec = spec_with("next: {x: exp(x)/(a + exp(x)) + b*u}, outputs: {y: x}, region: {x: [-10, 10]}")
+    model = uncertain_model(uncertain_plant(spec, plant_for_synthesis(spec), spec.uncertain, {}))
+    features = Program(model.features, ["a", "x"]).rows(np.array([[1.5, x] for x in np.linspace(-10, 10, 21)]))
+    assert np.abs(features * model.at(np.full(2, 0.5))[1:, 0, 0]).max() < 2
