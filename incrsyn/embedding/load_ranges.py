@@ -113,7 +113,8 @@ def _of_limits(name: str, plant: GeneralizedPlant, spec: Spec) -> _Range | None:
     if not limited:
         return None
     loads = [each for each in used.values() if each in written.exogenous]
-    sizes = {each: max(map(abs, _extremes(each, spec))) or spec.settings.sizes.get(each, 1.0) for each in loads}
+    spans = {each: (_span if each in spec.settings.sizes else _extremes)(each, spec) for each in loads}
+    sizes = {each: max(map(abs, span)) or 1.0 for each, span in spans.items()}
     known: Bounds = spec.limits | {each: (-_ROOM * size, _ROOM * size) for each, size in sizes.items()}
     box = {each: known.get(label, plant.range_of(each)) for each, label in used.items()}
     ends = list(Region(box).enclosure(source))

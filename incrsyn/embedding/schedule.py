@@ -105,6 +105,6 @@ def storage_basis(form: AffineForm, names: Sequence[str], richness: int) -> tupl
 def _angular_rate(psi: Sequence[Expr], parameter: Symbol) -> Rational | None:
     """Return a parameter's least factor inside sines and cosines; None if it also stands elsewhere, or in none."""
     waves = {part for each in psi for part in each.atoms(Call) if part.name in ("sin", "cos") and part.has(parameter)}
-    if not waves or any(each.xreplace(dict.fromkeys(waves, sympy.Dummy())).has(parameter) for each in psi):
+    if not waves or any(each.xreplace({wave: sympy.Dummy() for wave in waves}).has(parameter) for each in psi):
         return None
     return min(abs(terms_of(wave.args[0]).get(parameter, 0)) for wave in waves) or None

@@ -114,7 +114,6 @@ def monomials(expression: Expr) -> Terms:
 
 def _multiplied_out(term: Expr) -> Terms:
     product = {ONE: ONE}
-    changed = False
     for factor in sympy.Mul.make_args(term):
         base, exponent = factor.as_base_exp()
         if is_call(base, "cos") and exponent.is_Integer and exponent > 1:
@@ -124,13 +123,12 @@ def _multiplied_out(term: Expr) -> Terms:
         else:
             product = _times(product, {factor: ONE})
             continue
-        changed = True
         for part in parts:
             if len(product) * len(part) > _MOST_TERMS or len(parts) > 20:
                 return {term: ONE}
             product = _times(product, part)
-    # New products may hold sums or squared cosines again.
-    return monomials(total(product)) if changed else product
+    # New products may hold sums or squared cosines again, or a number: sympy leaves that of sqrt(-x)^2 nested.
+    return product if product == {term: ONE} else monomials(total(product))
 
 
 def _times(first: Terms, second: Terms) -> Terms:

@@ -66,7 +66,11 @@ class ClosedLoop:
 
     @cached_property
     def _scheduling(self) -> Table:
-        return Table.of([self.feedback.variables], self.model.plant.parameters, first=self.model.features)
+        table = Table.of([self.feedback.variables], self.model.plant.parameters, first=self.model.features)
+        if len(table.coefficients) > 1:
+            # The loop takes the first coefficient alone, and would be that of another controller.
+            raise AssertionError(f"the controller's variables have the factors {table.coefficients[1:]}")
+        return table
 
     @property
     def features(self) -> tuple[Expr, ...]:

@@ -7,7 +7,9 @@ from scipy.optimize import nnls
 from incrsyn import InputError
 from incrsyn.embedding.cuts import cut_off, may_be_loose
 from incrsyn.embedding.polytope import Polytope
+from incrsyn.embedding.schedule import _angular_rate
 from incrsyn.expressions.algebra import text
+from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import Program
 from incrsyn.proof.coverage import uncovered
 from tests.support import embedded, seeds
@@ -190,3 +192,8 @@ def test_coverage_notices_a_missing_vertex():
 def test_a_kink_is_covered_with_the_slopes_of_both_sides(function, slopes):
     model = embedded({"x": function, "y": "0"}, SQUARE)
     assert sorted(model.form.system.at(model.polytope.vertices).A[:, 0, 0]) == pytest.approx(slopes, abs=1e-4)
+
+
+@pytest.mark.parametrize(("variable", "is_angle"), [("sin(x) - cos(x)", True), ("x*sin(x) - x*cos(x)", False)])
+def test_a_state_is_an_angle_only_if_it_stands_in_waves_alone(variable, is_angle):
+    assert (_angular_rate([parse(variable)], parse("x")) is not None) == is_angle

@@ -46,3 +46,13 @@ def test_a_load_beyond_one_does_not_take_a_tuned_run_out_of_its_region():
     found = incrsyn.tune(incrsyn.load_spec(written(HEATER)))
     assert found.met
     assert incrsyn.simulate(found.controller, "draw").left_region is None
+
+
+def test_noise_alone_leaves_a_load_on_a_limited_control_its_size():
+    text = WITH_WEIGHTS.replace("flow: 10 + d", "flow: 10 + heat/5000 + d").replace(
+        "4*step(t - 5)", "0}, noise: {d: 0.001"
+    )
+    spec, _ = embedded(
+        incrsyn.load_spec(written(text + "synthesis: {sizes: {d: 2}}")), plant_for_synthesis, "incremental"
+    )
+    assert spec.document["plant"]["region"]["flow"] == [7.98, 13.02]

@@ -9,6 +9,7 @@ import sympy
 from incrsyn.embedding.uncertain import Table
 from incrsyn.expressions.parser import parse
 from incrsyn.expressions.program import Program
+from incrsyn.expressions.switches import derivative
 from incrsyn.expressions.terms import monomials, total
 
 NAMES, POINT = ["a", "x", "y"], np.array([0.7, 1.3, 0.4])
@@ -43,3 +44,12 @@ def test_a_table_adds_terms_that_land_in_one_place():
     plain = parse("a*x")
     twice = {plain: 2, sympy.Mul(*plain.args, 1, evaluate=False): 3}
     assert Table.of([[plain]], ["a"], rewritten=lambda _: twice).at({"a": 1.0}).ravel().tolist() == [0, 5]
+
+
+@pytest.mark.parametrize(
+    "text", ["sqrt(-y)*sin(x*sqrt(-y))", "(-y)^1.5*sin(x*sqrt(-y))", "sqrt(2 - y)*exp(x*sqrt(2 - y))"]
+)
+def test_no_term_of_a_slope_keeps_a_number_among_its_factors(text):
+    slope = derivative(parse(text), sympy.Symbol("x"))
+    assert all(term.as_coeff_Mul()[0] == 1 for term in monomials(slope))
+    assert Table.of([[slope]], []).coefficients == (1,)

@@ -233,3 +233,26 @@ def test_the_cross_check_sees_a_term_that_the_nominal_plant_lacks():
     spec = spec_of(yaml.safe_load(text.replace("robust: true, backoff: 0.03, order: 2", "robust: false")))
     loops = frozen_at(realized_of(incrsyn.synthesize(spec)), {"g": 1.0})
     assert np.ptp([each.loop[0][1, 0] for each in loops]) > 0.1
+
+
+@pytest.mark.long
+def test_a_plant_and_its_mirror_image_get_the_same_robust_gamma():
+    text = """
+    sample_time: 0.05
+    parameters: {b: 1}
+    varying: {p: {range: [1, 4]}}
+    plant:
+      inputs: [u, d]
+      derivative: {x: -x + b*u + d + 0.5*sqrt(p)*sin(x*sqrt(p))}
+      outputs: {y: x}
+      region: {x: [-3, 3]}
+    signals: {zu: 0.3*u, m: y + 0.05*n}
+    channels: {disturbances: [d, n], controls: [u], measurements: [m], performance: [y, zu]}
+    uncertain: {b: 5%}
+    synthesis: {method: pointwise}
+    """
+    plain, mirrored = (
+        incrsyn.verify_robust(saved(incrsyn.synthesize(spec_of(yaml.safe_load(each))))).robust_gamma
+        for each in (text, text.replace("[1, 4]", "[-4, -1]").replace("sqrt(p)", "sqrt(-p)"))
+    )
+    assert mirrored == pytest.approx(plain, rel=0.01)
