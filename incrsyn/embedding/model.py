@@ -155,6 +155,8 @@ def _growing_names(form: AffineForm, variable: Expr) -> list[str]:
     Branch and bound would spend all its budget on such a variable before it gave up.
     """
     region, names = form.plant.region, sorted(names_of(variable) - {FRACTION.name})
+    if np.isfinite(region.ends(names)).all():
+        return []
     program, points, growing = Program([variable], names), region.sample(names, 20), []
     for (column, name), side in itertools.product(enumerate(names), (0, 1)):
         if math.isinf(end := region.range_of(name)[side]) and len(region.linked([name])) == 1:
